@@ -1,0 +1,31 @@
+"""The two ways in which the engine objects: it refuses, or it answers with a warning."""
+
+from dataclasses import dataclass
+
+
+class HarmophaseError(ValueError):
+    """A refusal. `code` is stable; `detail` names the cause and the remedy.
+
+    `parameter` is the argument at fault, where there is one.
+    """
+
+    def __init__(self, code: str, detail: str, parameter: str | None = None) -> None:
+        super().__init__(code, detail, parameter)
+        self.code = code
+        self.detail = detail
+        self.parameter = parameter
+
+    def __str__(self) -> str:
+        return self.detail
+
+
+class TooLargeError(HarmophaseError):
+    """The input holds, or claims to hold, more data than a limit allows."""
+
+
+@dataclass(frozen=True)
+class ResultWarning:
+    """A reason why a result may be wrong. `code` is stable; `message` is for people."""
+
+    code: str
+    message: str
