@@ -1,0 +1,28 @@
+"""Modulation parameters that change along a record."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmophase.arrays import BoolArray, FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """ψm and θ at knots along the record: straight lines join the knots, and the outer values extend outward.
+
+    θ is unwrapped and counted against the calibration's fixed N, so a drifting clock shows as a slope of θ.
+    """
+
+    index: FloatArray
+    """The knots' sample indices in the record, rising."""
+    psi_m: FloatArray
+    theta: FloatArray
+    samples_per_period: FloatArray
+    """The local N that θ's slope amounts to."""
+    held: BoolArray
+    """True where the signal said nothing and the last good values were kept."""
+
+    def at(self, index: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """ψm and θ at sample indices."""
+        return np.interp(index, self.index, self.psi_m), np.interp(index, self.index, self.theta)

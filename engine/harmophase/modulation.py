@@ -1,0 +1,155 @@
+"""The signal model and its parameters.
+
+    x_i = 2π i / N + θ                                                   the carrier's phase
+    u_i = dark + (1 + m sin(x_i + β)) (U0 + Um cos(φ_i + ψm sin x_i))    the photodetector's sample
+
+With m = 0 and dark = 0 this is equations (1) and (3) of Liokumovich et al., arXiv:1904.13140.
+"""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from harmophase.arrays import TURN, FloatArray
+from harmophase.checks import finite, positive
+from harmophase.problems import HarmophaseError
+
+DEFAULT_SAMPLES_PER_PERIOD = 4.0
+MIN_SAMPLES_PER_PERIOD = 3.0
+"""Three unknowns (U0, Um, φ) need three samples."""
+MAX_PSI_M = 1e4
+MAX_ANGLE = 1e12
+"""Beyond this a float64 no longer holds an angle to a milliradian."""
+
+
+@dataclass(frozen=True)
+class IntensityModulation:
+    """The factor `1 + depth · sin(carrier + phase)` on the light, as a current-tuned laser has it."""
+
+    depth: float = 0.0
+    phase: float = 0.0
+
+    def __post_init__(self) -> None:
+        finite("intensity_modulation", self.phase)
+        if not 0 <= finite("intensity_modulation", self.depth) < 1:
+            raise HarmophaseError(
+                "invalid_parameter",
+                f"The depth of intensity_modulation must be at least 0 and below 1, not {self.depth:g}.",
+                "intensity_modulation",
+            )
+
+    def gain(self, carrier: FloatArray) -> FloatArray:
+        if not self.depth:
+            return np.ones_like(carrier)
+        return 1 + self.depth * np.sin(carrier + self.phase)
+
+
+STEADY_LIGHT = IntensityModulation()
+
+
+@dataclass(frozen=True)
+class Modulation:
+    """Everything that demodulation assumes about a signal. Angles are in radians.
+
+    `dark_offset` is the reading without light, in the samples' unit. It matters only with intensity
+    modulation, where it is the part of the offset that the modulation does not scale.
+    """
+
+    psi_m: float
+    theta: float = 0.0
+    samples_per_period: float = DEFAULT_SAMPLES_PER_PERIOD
+    intensity: IntensityModulation = STEADY_LIGHT
+    dark_offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_psi_m(self.psi_m)
+        check_angle("theta", self.theta)
+        check_samples_per_period(self.samples_per_period)
+        finite("dark_offset", self.dark_offset)
+
+    def carrier(self, start: int, count: int) -> FloatArray:
+        return carrier_phase(self.samples_per_period, self.theta, start, count)
+
+
+def carrier_phase(samples_per_period: float, theta: float, start: int, count: int) -> FloatArray:
+    """The carrier's phase at `count` samples from index `start`, less whole turns; exact at any `start`."""
+    turns = float(Fraction(start) / Fraction(samples_per_period) % 1)
+    return np.arange(count) * (TURN / samples_per_period) + (TURN * turns + theta)
+
+
+def check_psi_m(psi_m: float) -> float:
+    if positive("psi_m", psi_m) > MAX_PSI_M:
+        raise HarmophaseError(
+            "invalid_parameter", f"psi_m is {psi_m:g}. Give it in radians, at most {MAX_PSI_M:g}.", "psi_m"
+        )
+    return float(psi_m)
+
+
+def check_angle(name: str, angle: float) -> float:
+    if abs(finite(name, angle)) > MAX_ANGLE:
+        raise HarmophaseError(
+            "invalid_parameter", f"{name} is {angle:g}. Give it in radians, within ±{MAX_ANGLE:g}.", name
+        )
+    return float(angle)
+
+
+def check_samples_per_period(samples_per_period: float) -> float:
+    if finite("samples_per_period", samples_per_period) < MIN_SAMPLES_PER_PERIOD:
+        raise HarmophaseError(
+            "invalid_parameter",
+            f"samples_per_period is {samples_per_period:g}, but offset, amplitude and phase take at least "
+            f"{MIN_SAMPLES_PER_PERIOD:g} samples a period. Sample faster or modulate more slowly.",
+            "samples_per_period",
+        )
+    return float(samples_per_period)
+
+
+@dataclass(frozen=True)
+class Rates:
+    """N, the sample rate and the modulation frequency (Hz); `None` where nothing states or implies one."""
+
+    samples_per_period: float | None
+    sample_rate: float | None
+    modulation_frequency: float | None
+
+
+def resolve_rates(
+    samples_per_period: float | None, sample_rate: float | None, modulation_frequency: float | None
+) -> Rates:
+    """Complete the three from any two, and refuse three that disagree."""
+    period = None if samples_per_period is None else check_samples_per_period(samples_per_period)
+    rate = None if sample_rate is None else _check_frequency("sample_rate", sample_rate)
+    frequency = (
+        None
+        if modulation_frequency is None
+        else _check_frequency("modulation_frequency", modulation_frequency)
+    )
+    if rate and frequency:
+        ratio = rate / frequency
+        if period is None:
+            # Division can miss a whole ratio by its last bits.
+            period = check_samples_per_period(
+                round(ratio) if math.isclose(ratio, round(ratio), rel_tol=1e-14) else ratio
+            )
+        elif not math.isclose(period, ratio, rel_tol=1e-6):
+            raise HarmophaseError(
+                "conflicting_parameters",
+                f"samples_per_period is {period:.9g}, but sample_rate / modulation_frequency is {ratio:.9g}. "
+                "Leave out one of the three.",
+                "samples_per_period",
+            )
+    elif period and rate:
+        frequency = rate / period
+    elif period and frequency:
+        rate = frequency * period
+    return Rates(period, rate, frequency)
+
+
+def _check_frequency(name: str, hertz: float) -> float:
+    if not 1e-12 <= positive(name, hertz) <= 1e18:
+        raise HarmophaseError(
+            "invalid_parameter", f"{name} is {hertz:g}. Give it in Hz, from 1e-12 to 1e18.", name
+        )
+    return float(hertz)
