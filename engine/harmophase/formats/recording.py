@@ -1,0 +1,164 @@
+"""What every reader returns, and the choice of channels from it."""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import ArrayLike
+
+from harmophase.arrays import SampleArray
+from harmophase.checks import sample_array
+from harmophase.formats.limits import ReadLimits
+from harmophase.formats.objections import listed
+from harmophase.problems import HarmophaseError, ResultWarning
+
+ChannelChoice = Sequence[str | int] | str | int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One signal. `samples` is 1-D, in its stored type, and may be a view into the bytes that were read.
+
+    `sample_rate` (Hz) is the channel's own; it matters where the channels of a file differ in it.
+    """
+
+    name: str
+    unit: str | None
+    samples: SampleArray
+    sample_rate: float | None = field(default=None, kw_only=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """The signals of one file. `sample_rate` and `modulation_frequency` are in Hz, where it states them."""
+
+    format: str
+    channels: tuple[Channel, ...]
+    sample_rate: float | None = None
+    modulation_frequency: float | None = None
+    warnings: tuple[ResultWarning, ...] = ()
+
+    @classmethod
+    def from_array(cls, array: ArrayLike) -> "Recording":
+        """A recording of a 1-D or channels × samples array, with the names "0", "1", …"""
+        rows = np.atleast_2d(sample_array(array))
+        return cls("array", tuple(Channel(str(index), None, row) for index, row in enumerate(rows)))
+
+    @property
+    def n_samples(self) -> int:
+        """The length of the longest channel."""
+        return max((len(channel.samples) for channel in self.channels), default=0)
+
+    @property
+    def samples(self) -> SampleArray:
+        """1-D for one channel, channels × samples for several."""
+        rows = [channel.samples for channel in self.channels]
+        if len(rows) == 1:
+            return rows[0]
+        if len({len(row) for row in rows}) > 1:
+            lengths = listed([f"{channel.name[:40]}: {len(channel.samples)}" for channel in self.channels])
+            raise HarmophaseError(
+                "ragged_samples",
+                f"The channels differ in length ({lengths}). Choose channels of one length.",
+                "channel",
+            )
+        if len({channel.sample_rate for channel in self.channels} - {None}) > 1 and self.sample_rate is None:
+            raise HarmophaseError(
+                "mixed_sample_rates",
+                "The channels differ in sample rate. Choose channels of one rate.",
+                "channel",
+            )
+        return _stacked(rows)
+
+    def select(self, channel: ChannelChoice) -> "Recording":
+        """The channels given by name or by index from 0, in that order, or "all"."""
+        indices, warnings = choose([each.name for each in self.channels], channel)
+        channels = tuple(self.channels[index] for index in indices)
+        rate = common_rate(channels) if any(each.sample_rate for each in self.channels) else self.sample_rate
+        return replace(self, channels=channels, sample_rate=rate, warnings=self.warnings + warnings)
+
+
+def common_rate(channels: Sequence[Channel]) -> float | None:
+    """The sample rate on which all the channels agree, if there is one."""
+    rates = [channel.sample_rate or 0.0 for channel in channels]
+    return rates[0] if min(rates) > 0 and max(rates) <= min(rates) * (1 + 1e-9) else None
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """Names by which each channel can be chosen: a blank one becomes its index, a repeat gets a number."""
+    taken: dict[str, int] = {}
+    for index, name in enumerate(names):
+        stem = name = name or str(index)
+        while name in taken:
+            taken[stem] += 1
+            name = f"{stem} #{taken[stem]}"
+        taken[name] = 1
+    return list(taken)
+
+
+def choose(names: Sequence[str], channel: ChannelChoice) -> tuple[list[int], tuple[ResultWarning, ...]]:
+    """The indices that `channel` picks from `names`, and a warning for each name that is also an index."""
+    wanted = list(channel) if isinstance(channel, list | tuple | range) else [channel]
+    if channel is None or not wanted:
+        if len(names) == 1:
+            return [0], ()
+        raise HarmophaseError(
+            "channel_required",
+            f"There are {len(names)} signals: {listed(names)}. Set channel to a name, an index from 0, or all.",
+            "channel",
+        )
+    positions = {name: index for index, name in enumerate(names)}
+    indices: list[int] = []
+    warnings = []
+    for item in wanted:
+        index = _as_index(item, len(names))
+        if isinstance(item, str) and item in positions:
+            indices.append(positions[item])
+            if index not in (None, positions[item]):
+                message = f"channel {item} was taken as the channel named {item!r}, not as the index {item}."
+                warnings.append(ResultWarning("channel_name_is_index", message))
+        elif index is not None:
+            indices.append(index)
+        elif isinstance(item, str) and item.lower() == "all":
+            indices.extend(range(len(names)))
+        else:
+            raise _unknown(names, str(item))
+        # Repeats must not turn a small file into a large array.
+        if len(indices) > (most := max(len(names), ReadLimits.max_channels)):
+            raise HarmophaseError("too_many_channels", f"Choose at most {most} channels.", "channel")
+    return indices, tuple(dict.fromkeys(warnings))
+
+
+def _as_index(item: object, count: int) -> int | None:
+    if isinstance(item, str) and item.isascii() and item.isdigit() and len(item) < 10:
+        item = int(item)
+    if isinstance(item, int | np.integer) and not isinstance(item, bool) and 0 <= item < count:
+        return int(item)
+    return None
+
+
+def _unknown(names: Sequence[str], item: str) -> HarmophaseError:
+    folded = {name[:100].casefold(): name for name in names}
+    nearest = difflib.get_close_matches(item[:100].casefold(), folded, n=1, cutoff=0.3)
+    hint = f" The nearest is {listed([folded[nearest[0]]])}." if nearest else ""
+    return HarmophaseError(
+        "unknown_channel",
+        f"There is no channel {listed([item])}.{hint} Choose from {listed(names)}, "
+        f"or an index from 0 to {len(names) - 1}.",
+        "channel",
+    )
+
+
+def _stacked(rows: list[SampleArray]) -> SampleArray:
+    """The rows as one array: a view if they lie evenly spaced in one buffer, else a copy."""
+    first = rows[0]
+    addresses = [row.ctypes.data for row in rows]
+    spacing = set(np.diff(addresses).tolist())
+    alike = all(
+        row.base is first.base and row.dtype == first.dtype and row.strides == first.strides for row in rows
+    )
+    if first.base is None or not alike or len(spacing) != 1:
+        return np.stack(rows)
+    return as_strided(first, (len(rows), len(first)), (spacing.pop(), first.strides[0]), writeable=False)
