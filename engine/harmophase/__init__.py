@@ -1,0 +1,1 @@
+"""Phase demodulation, self-calibration and error analysis for sinusoidal phase modulation."""

@@ -46,7 +46,7 @@ def sample_array(samples: ArrayLike) -> SampleArray:
             "ragged_samples", "The channels in samples differ in length. Cut them to one length.", "samples"
         ) from None
     if np.ma.is_masked(samples):
-        array = np.ma.filled(np.ma.asarray(samples, dtype=np.float64), np.nan)  # type: ignore[no-untyped-call]
+        array = np.ma.filled(np.ma.asarray(samples, dtype=np.float64), np.nan)
     if array.dtype.kind == "O" and all(
         issubclass(kind, numbers.Real | None) for kind in set(map(type, array.flat))
     ):

@@ -26,3 +26,14 @@ class Drift:
     def at(self, index: FloatArray) -> tuple[FloatArray, FloatArray]:
         """ψm and θ at sample indices."""
         return np.interp(index, self.index, self.psi_m), np.interp(index, self.index, self.theta)
+
+    def between(self, start: float, stop: float) -> "Drift":
+        """The knots from sample index `start` up to `stop`."""
+        kept = (self.index >= start) & (self.index < stop)
+        return Drift(
+            self.index[kept],
+            self.psi_m[kept],
+            self.theta[kept],
+            self.samples_per_period[kept],
+            self.held[kept],
+        )

@@ -76,7 +76,7 @@ class Modulation:
 def carrier_phase(samples_per_period: float, theta: float, start: int, count: int) -> FloatArray:
     """The carrier's phase at `count` samples from index `start`, less whole turns; exact at any `start`."""
     turns = float(Fraction(start) / Fraction(samples_per_period) % 1)
-    return np.arange(count) * (TURN / samples_per_period) + (TURN * turns + theta)
+    return np.arange(count, dtype=np.float64) * (TURN / samples_per_period) + (TURN * turns + theta)
 
 
 def check_psi_m(psi_m: float) -> float:

@@ -49,7 +49,7 @@ class LinearAlgorithm:
 
     @property
     def centre(self) -> float:
-        return (self.weights.shape[-1] - 1) / 2
+        return (int(self.weights.shape[-1]) - 1) / 2
 
     @property
     def noise(self) -> FloatArray:

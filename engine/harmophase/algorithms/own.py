@@ -14,6 +14,8 @@ from harmophase.problems import HarmophaseError, ResultWarning
 
 _REFUSED_ERROR = 1e-3
 _WARNED_ERROR = 1e-6
+_MAX_OVERLAP = 64
+"""Time and memory grow with the number of windows that share a sample."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,10 @@ def own_scheme(
                 f"With a step of {step} each window would see other shifts. "
                 f"Use a multiple of samples_per_period ({period})."
             )
+    if len(a) > _MAX_OVERLAP * step:
+        raise _refusal(
+            f"A window of {len(a)} samples spans over {_MAX_OVERLAP} steps. Raise step, or use decimate."
+        )
     a, b, warnings = _normalise(a, b, shifts)
     return Scheme(
         "custom",
@@ -117,9 +123,9 @@ def _normalise(
     error = float(np.abs(np.angle(phasor)).max()) if scale > 1e-12 else np.pi
     if error > _REFUSED_ERROR:
         raise _refusal(
-            f"On an ideal signal atan2(Σ a u, Σ b u) misses φ by up to {error:.3g} rad. a and b must each sum "
-            "to zero and give sin φ and cos φ at one positive scale. Check their order and signs, and psi_m, "
-            "theta and samples_per_period (or shifts)."
+            f"On an ideal signal atan2(Σ a u, Σ b u) misses φ by up to {error:.3g} rad. a and b must each "
+            "sum to zero and give sin φ and cos φ at one positive scale. Check their order and signs, and "
+            "psi_m, theta and samples_per_period (or shifts)."
         )
     rounded = ResultWarning(
         "rounded_coefficients",

@@ -1,0 +1,54 @@
+"""Anti-aliased decimation of the phase with a symmetric low-pass, whose delay is known exactly."""
+
+import numpy as np
+
+from harmophase.arrays import FloatArray
+from harmophase.demodulation.kernel import StridedFilter
+
+MAX_FACTOR = 100_000
+# Flat to 1e-4 up to 0.64 of the new Nyquist frequency, and 90 dB down from that frequency on.
+_OUTPUTS_SPANNED = 32
+_KAISER_BETA = 9.1
+_CUTOFF = 0.815
+_BLOCK = 2**17
+
+
+class Decimator:
+    """Output j is made of the windows from j · factor on, so that its place in a record is fixed."""
+
+    def __init__(self, factor: int) -> None:
+        self.factor = factor
+        self.length = 1 if factor == 1 else _OUTPUTS_SPANNED * factor + 1
+        self._filter: StridedFilter | None = None
+
+    def usable(self, windows: range) -> tuple[range, int]:
+        """The windows that whole outputs use, and the number of those outputs."""
+        first = -(-windows.start // self.factor) * self.factor
+        count = max(0, (windows.stop - first - self.length) // self.factor + 1)
+        return range(first, first + (count - 1) * self.factor + self.length if count else first), count
+
+    def __call__(self, values: FloatArray) -> FloatArray:
+        """Decimate each row of values on `usable` windows. An output that holds a NaN is NaN."""
+        if self.factor == 1 or not values.size:
+            return values
+        if self._filter is None:
+            taps = np.sinc(_CUTOFF * (np.arange(self.length) - self.length // 2) / self.factor)
+            taps *= np.kaiser(self.length, _KAISER_BETA)
+            self._filter = StridedFilter(taps[None] / taps.sum(), self.factor)
+        count = (values.shape[1] - self.length) // self.factor + 1
+        result = np.empty((len(values), count))
+        size = max(_BLOCK // self.factor, 4 * _OUTPUTS_SPANNED)
+        for row, out in zip(values, result, strict=True):
+            for start in range(0, count, size):
+                block = row[start * self.factor : (start + size - 1) * self.factor + self.length]
+                out[start : start + size] = self._block(block, self._filter)
+        return result
+
+    def _block(self, values: FloatArray, low_pass: StridedFilter) -> FloatArray:
+        missing = ~np.isfinite(values)
+        with np.errstate(over="ignore", invalid="ignore"):
+            result: FloatArray = low_pass(np.where(missing, 0.0, values))[0]
+        if missing.any():
+            before = np.concatenate([[0], np.cumsum(missing)])
+            result[before[self.length :: self.factor] > before[: -self.length : self.factor]] = np.nan
+        return result

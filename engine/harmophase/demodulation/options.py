@@ -1,0 +1,131 @@
+"""What a caller may ask of a demodulation, checked once."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypedDict, get_args
+
+import numpy as np
+
+from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
+from harmophase.arrays import FloatArray
+from harmophase.calibration import Calibration
+from harmophase.checks import positive, whole
+from harmophase.demodulation.decimation import MAX_FACTOR
+from harmophase.modulation import Rates, check_angle, resolve_rates
+from harmophase.problems import HarmophaseError
+
+CalibrationMode = Literal["off", "once", "track"]
+Extra = Literal["amplitude", "offset", "time", "displacement"]
+MAX_START_INDEX = 2**53
+"""The last index that JSON and float64 hold exactly."""
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `demodulate` and `StreamDemodulator`; `demodulate` describes them."""
+
+    psi_m: float | None
+    theta: float | None
+    samples_per_period: float | None
+    sample_rate: float | None
+    modulation_frequency: float | None
+    algorithm: str | Coefficients
+    order: int | None
+    unwrap: bool
+    calibrate: CalibrationMode
+    calibration: Calibration | Sequence[Calibration] | None
+    decimate: int
+    wavelength: float | None
+    passes: int
+    include: Collection[Extra]
+    start_index: int
+    previous_phase: float | Sequence[float | None] | FloatArray | None
+    guards: Guards
+    threads: int | None
+
+
+@dataclass(frozen=True)
+class Request:
+    """`Options` with their defaults filled in."""
+
+    psi_m: float | None
+    theta: float | None
+    rates: Rates
+    algorithm: str | Coefficients
+    order: int | None
+    unwrap: bool
+    calibrate: CalibrationMode
+    calibrations: tuple[Calibration, ...]
+    decimate: int
+    metres_per_radian: float | None
+    include: frozenset[str]
+    start_index: int
+    previous_phases: tuple[float | None, ...]
+    guards: Guards
+    threads: int | None
+
+
+def check_options(options: Options) -> Request:
+    if unknown := options.keys() - Options.__annotations__.keys():
+        raise TypeError(
+            f"Unknown keyword {min(unknown)!r}. Choose from {', '.join(Options.__annotations__)}."
+        )
+    mode = options.get("calibrate", "off")
+    _check_choice("calibrate", [mode], get_args(CalibrationMode))
+    asked = options.get("include", ())
+    include: frozenset[str] = frozenset([asked] if isinstance(asked, str) else asked)
+    _check_choice("include", include, get_args(Extra))
+    wavelength, threads = options.get("wavelength"), options.get("threads")
+    passes = whole("passes", options.get("passes", 2), 1, 10_000)
+    if wavelength is None and "displacement" in include:
+        raise HarmophaseError(
+            "missing_parameter", "displacement needs the wavelength, in metres.", "wavelength"
+        )
+    if wavelength is not None and positive("wavelength", wavelength) > 1:
+        raise HarmophaseError(
+            "invalid_parameter",
+            f"wavelength is {wavelength:g}. Give it in metres, as in 1550e-9.",
+            "wavelength",
+        )
+    return Request(
+        psi_m=options.get("psi_m"),
+        theta=None if (theta := options.get("theta")) is None else check_angle("theta", theta),
+        rates=resolve_rates(
+            options.get("samples_per_period"), options.get("sample_rate"), options.get("modulation_frequency")
+        ),
+        algorithm=options.get("algorithm", "auto"),
+        order=options.get("order"),
+        unwrap=options.get("unwrap", True),
+        calibrate=mode,
+        calibrations=_calibrations(options.get("calibration")),
+        decimate=whole("decimate", options.get("decimate", 1), 1, MAX_FACTOR),
+        metres_per_radian=None if wavelength is None else wavelength / (2 * np.pi * passes),
+        include=include,
+        start_index=whole("start_index", options.get("start_index", 0), 0, MAX_START_INDEX),
+        previous_phases=_previous_phases(options.get("previous_phase")),
+        guards=options.get("guards", DEFAULT_GUARDS),
+        threads=None if threads is None else whole("threads", threads, 1),
+    )
+
+
+def _check_choice(name: str, values: Collection[str], choices: tuple[str, ...]) -> None:
+    for value in values:
+        if value not in choices:
+            raise HarmophaseError(
+                "invalid_parameter",
+                f"{name} cannot be {value!r:.40}. Choose from {', '.join(choices)}.",
+                name,
+            )
+
+
+def _calibrations(given: Calibration | Sequence[Calibration] | None) -> tuple[Calibration, ...]:
+    if given is None:
+        return ()
+    documents = given if isinstance(given, list | tuple) else [given]
+    return tuple(each if isinstance(each, Calibration) else Calibration.from_dict(each) for each in documents)
+
+
+def _previous_phases(given: float | Sequence[float | None] | FloatArray | None) -> tuple[float | None, ...]:
+    if given is None:
+        return ()
+    phases = np.asarray(given, dtype=object).reshape(-1)
+    return tuple(None if phase is None else check_angle("previous_phase", phase) for phase in phases)

@@ -1,0 +1,192 @@
+"""Demodulate an endless record as its samples arrive."""
+
+import math
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from harmophase.arrays import SampleArray
+from harmophase.calibration import Calibration, Tracker, calibrate_start, start_length
+from harmophase.checks import sample_array
+from harmophase.demodulation.block import (
+    by_channel,
+    demodulate_block,
+    leftover_warnings,
+    require_one_output,
+    standing_warnings,
+)
+from harmophase.demodulation.kernel import Kernel
+from harmophase.demodulation.options import Options, check_options
+from harmophase.demodulation.plan import Plan, calibrate_channels, for_each_channel, make_plan
+from harmophase.demodulation.result import Demodulation
+from harmophase.problems import HarmophaseError, ResultWarning
+
+_PROBED_WINDOWS = 64
+_CALIBRATION_ATTEMPTS = 4
+"""Each has twice the samples of the last; after that the stream is refused rather than buffered further."""
+
+
+class StreamDemodulator:
+    """Takes the keywords of `demodulate`, and gives its result piece by piece however the record is split.
+
+    When it calibrates, it holds the first samples back until it has enough, and then catches up.
+
+    >>> stream = StreamDemodulator(psi_m=1.9)
+    >>> samples = 2 + np.cos(0.5 + 1.9 * np.sin(np.pi / 2 * np.arange(13)))
+    >>> [len(stream.push(part).phase) for part in np.split(samples, [3, 10])]
+    [0, 2, 1]
+    """
+
+    def __init__(self, **options: Unpack[Options]) -> None:
+        self._request = request = check_options(options)
+        self._plan: Plan | None = None
+        self._kernels: list[Kernel] = []
+        self._trackers: list[Tracker] = []
+        self._previous: tuple[float | None, ...] = ()
+        self._leading_shape: tuple[int, ...] | None = None
+        self._chunks: list[SampleArray] = []
+        # Record indices: the buffer's end, the next output's first sample, and the first sample not yet probed.
+        self._stop = self._next = self._unprobed = request.start_index
+        self._attempts = 0
+        self._drift_sent = -math.inf
+        self._said: set[str] = set()
+        self._finished = False
+        if request.calibrate == "off":
+            # Wrong parameters are refused now, not with the first samples.
+            make_plan(request, len(request.calibrations) or 1).kernels()
+
+    @property
+    def buffered(self) -> int:
+        """How many samples of each channel are held."""
+        return max(self._stop - self._unprobed, 0)
+
+    def push(self, samples: ArrayLike) -> Demodulation:
+        """Take the next samples, and return the phases that they complete; there may be none."""
+        array = sample_array(samples)
+        self._check_continues(array)
+        self._chunks.append(array.copy())
+        self._stop += array.shape[-1]
+        for tracker, channel in zip(self._trackers, np.atleast_2d(array), strict=False):
+            tracker.push(channel)
+        return self._advance()
+
+    def finish(self) -> Demodulation:
+        """End the record, and return the phases that were still held back."""
+        self._check_continues(np.empty((*(self._leading_shape or ()), 0)))
+        self._finished = True
+        return self._advance()
+
+    def _check_continues(self, array: SampleArray) -> None:
+        if self._finished:
+            raise HarmophaseError("stream_finished", "This stream has been finished. Start a new one.")
+        if self._leading_shape is None:
+            channels = len(np.atleast_2d(array))
+            given = for_each_channel("previous_phase", self._request.previous_phases, channels)
+            self._leading_shape, self._previous = array.shape[:-1], given or (None,) * channels
+        elif array.shape[:-1] != self._leading_shape:
+            raise HarmophaseError(
+                "invalid_samples",
+                f"The block has the shape {array.shape}, unlike the first. Send the same channels each time.",
+                "samples",
+            )
+
+    def _samples(self, start: int, stop: int) -> SampleArray:
+        """The buffered samples between two record indices."""
+        if stop <= start:
+            return np.empty((*(self._leading_shape or ()), 0))
+        if len(self._chunks) > 1:
+            self._chunks = [np.concatenate(self._chunks, axis=-1)]
+        first = self._stop - self._chunks[0].shape[-1]
+        return self._chunks[0][..., start - first : stop - first]
+
+    def _advance(self) -> Demodulation:
+        plan = self._plan = self._plan or self._begin()
+        if plan is None:
+            nothing = self._samples(0, 0)
+            return Demodulation(nothing, math.nan, math.nan, "", self._next, self._previous, ())
+        stop = self._stop
+        for tracker in self._trackers:
+            if self._finished:
+                tracker.finish()
+            stop = int(min(stop, max(tracker.settled_index, self._next)))
+        result = self._demodulate(plan, stop)
+        warnings = [*result.warnings, *self._news(plan)]
+        if self._finished:
+            start = self._request.start_index
+            require_one_output(plan, start, (self._stop - start,))
+            warnings += leftover_warnings(plan, start, self._stop)
+        sent, self._drift_sent = self._drift_sent, math.inf if self._finished else stop
+        drifts = tuple(tracker.drift.between(sent, self._drift_sent) for tracker in self._trackers)
+        for tracker in self._trackers:
+            tracker.forget_before(self._unprobed)
+        return replace(result, warnings=tuple(warnings), drifts=drifts)
+
+    def _demodulate(self, plan: Plan, stop: int) -> Demodulation:
+        ready = stop - self._next >= plan.samples_needed(self._next)
+        if ready and self._trackers:
+            self._kernels = plan.kernels([tracker.drift for tracker in self._trackers])
+        # The model check needs a longer stretch than a small block has, so it then runs on a few together.
+        due = self._finished or (ready and len(plan.grid.within(self._unprobed, stop)) >= _PROBED_WINDOWS)
+        behind = self._unprobed < self._next
+        samples = self._samples(self._next, stop if ready else self._next)
+        result = demodulate_block(
+            plan, self._kernels, samples, self._next, self._previous, probe=due and not behind
+        )
+        self._next, self._previous = result.next_index, result.last_phases
+        if due and behind:
+            samples, unanchored = self._samples(self._unprobed, stop), (None,) * len(self._previous)
+            probed = demodulate_block(plan, self._kernels, samples, self._unprobed, unanchored).warnings
+            codes = {warning.code for warning in result.warnings} | {"gaps", "fast_phase"}
+            result = replace(
+                result, warnings=result.warnings + tuple(w for w in probed if w.code not in codes)
+            )
+        if due or not len(plan.grid.within(self._unprobed, self._next + plan.grid.length - 1)):
+            self._unprobed = self._next
+        if due:
+            self._chunks = [self._samples(self._unprobed, self._stop).copy()] if self.buffered else []
+        return result
+
+    def _news(self, plan: Plan) -> list[ResultWarning]:
+        """The warnings on the whole record that have not been given yet."""
+        tracking = by_channel([tracker.warnings for tracker in self._trackers])
+        news = [w for w in (*standing_warnings(plan, self._kernels), *tracking) if w.code not in self._said]
+        self._said.update(warning.code for warning in news)
+        return news
+
+    def _begin(self) -> Plan | None:
+        request, measured = self._request, self._calibrate()
+        if measured is None:
+            return None
+        plan = make_plan(request, len(self._previous), measured)
+        if request.calibrate != "track":
+            self._kernels = plan.kernels()
+            return plan
+        self._trackers = [Tracker(each, request.start_index) for each in measured]
+        for tracker, channel in zip(
+            self._trackers, np.atleast_2d(self._samples(self._next, self._stop)), strict=True
+        ):
+            tracker.push(channel)
+        return plan
+
+    def _calibrate(self) -> tuple[Calibration, ...] | None:
+        """The calibrations, if any are to be measured; `None` while there are too few samples for them."""
+        request = self._request
+        if request.calibrate == "off":
+            return ()
+        wanted = start_length(request.rates.samples_per_period) * 2**self._attempts
+        if self.buffered < wanted and not self._finished:
+            return None
+        channels = list(np.atleast_2d(self._samples(self._next, self._stop)))
+        self._attempts += 1
+        try:
+            return calibrate_channels(request, channels, calibrate_start)
+        except HarmophaseError as error:
+            if (
+                self._finished
+                or self._attempts == _CALIBRATION_ATTEMPTS
+                or error.parameter not in (None, "samples")
+            ):
+                raise
+            return None
