@@ -104,7 +104,7 @@ def synthesize(
     rate = resolve_rates(period, sample_rate, modulation_frequency).sample_rate
     count = whole("n_samples", n_samples, 1, _MAX_SAMPLES)
     start = whole("start_index", start_index, 0, _MAX_INDEX)
-    depth = check_psi_m(psi_m) * (1 + check_between("delta_psi", delta_psi, -1, MAX_DELTA_PSI))
+    depth = check_psi_m(psi_m) * (1 + check_between("delta_psi", delta_psi, -MAX_DELTA_PSI, MAX_DELTA_PSI))
     theta = check_angle("theta", theta) + check_angle("delta_theta", delta_theta)
     offset = check_between("offset", offset, -_MAX_LEVEL, _MAX_LEVEL)
     amplitude = check_between("amplitude", amplitude, 1 / _MAX_LEVEL, _MAX_LEVEL)
