@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import httpx
 import pytest
 from hypothesis import settings
 
@@ -14,3 +15,18 @@ def shared():
     if not (folder / "recordings").is_dir():
         pytest.skip("the third-party recordings are not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def url():
+    """A running service with the default settings."""
+    from tests.servers import serving
+
+    with serving() as address:
+        yield address
+
+
+@pytest.fixture
+def http(url):
+    with httpx.Client(base_url=url, timeout=60) as client:
+        yield client

@@ -1,0 +1,5 @@
+"""The harmophase HTTP service, its client and its command line."""
+
+from importlib.metadata import version
+
+__version__ = version("harmophase")

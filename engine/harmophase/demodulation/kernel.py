@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
 
 from harmophase.algorithms import Guards, LinearAlgorithm, Scheme
-from harmophase.arrays import FloatArray, IndexArray
+from harmophase.arrays import FloatArray
 from harmophase.demodulation.grid import WindowGrid
 from harmophase.drift import Drift
 from harmophase.modulation import Modulation
@@ -109,7 +110,8 @@ class _Designer:
                 if not self.guards.allow(self.scheme, self.modulation.psi_m, algorithm.noise_gain).all():
                     return None
                 weights.append(algorithm.weights[:, : self.rows].reshape(-1, self.rows * self.scheme.length))
-            series = chebyshev.chebvander(nodes, count - 1).T @ np.concatenate(weights) * (2 / count)
+            basis = chebyshev.chebvander(nodes, count - 1).astype(np.float64)
+            series = basis.T @ np.concatenate(weights) * (2 / count)
             series[0] /= 2
             sizes = np.abs(series).sum(axis=1)
             terms = int(np.flatnonzero(sizes > _INTERPOLATION_ERROR * sizes[0])[-1]) + 1
@@ -173,9 +175,9 @@ class _LagSeries:
 
 
 def parameters_at(
-    modulation: Modulation, drift: Drift | None, index: FloatArray | IndexArray
+    modulation: Modulation, drift: Drift | None, index: ArrayLike
 ) -> tuple[FloatArray, FloatArray]:
     """ψm and θ at these sample indices."""
     if drift is not None:
         return drift.at(np.asarray(index, dtype=np.float64))
-    return np.full(index.shape, modulation.psi_m), np.full(index.shape, modulation.theta)
+    return np.full(np.shape(index), modulation.psi_m), np.full(np.shape(index), modulation.theta)

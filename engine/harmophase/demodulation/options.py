@@ -107,6 +107,12 @@ def check_options(options: Options) -> Request:
     )
 
 
+def with_calibrations(options: Options, found: Sequence[Calibration]) -> Options:
+    """The options with which blocks use what calibrate=once found, in place of the nominal values."""
+    unset = Options(psi_m=None, theta=None, samples_per_period=None, modulation_frequency=None)
+    return options | unset | Options(calibrate="off", calibration=list(found))
+
+
 def _check_choice(name: str, values: Collection[str], choices: tuple[str, ...]) -> None:
     for value in values:
         if value not in choices:

@@ -65,7 +65,8 @@ def _named_scheme(name: str, samples_per_period: float | None, theta: float, ord
 def make_plan(request: Request, channels: int, measured: Sequence[Calibration] = ()) -> Plan:
     """The plan for stated parameters, for saved calibrations, or for those just `measured`."""
     calibrations = tuple(measured or for_each_channel("calibration", request.calibrations, channels))
-    sample_rate, warnings = request.rates.sample_rate, []
+    sample_rate = request.rates.sample_rate
+    warnings: list[ResultWarning] = []
     if calibrations:
         modulations = tuple(each.modulation for each in calibrations)
         scheme = _calibrated_scheme(request, calibrations, warnings)

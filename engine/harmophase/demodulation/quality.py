@@ -31,8 +31,8 @@ def judge(sweep: Sweep, seen: Observations, *, probe: bool) -> list[ResultWarnin
         warnings.append(
             ResultWarning(
                 "gaps",
-                f"{seen.gaps.count} of {total} windows hold a missing or non-finite sample and have no phase, "
-                f"the first {_near(sweep, seen.gaps.first)}. Whole turns may have been lost at each gap.",
+                f"{seen.gaps.count} of {total} windows hold a missing or non-finite sample and have no "
+                f"phase, the first {_near(sweep, seen.gaps.first)}. Whole turns may have been lost at a gap.",
             )
         )
     contrast = _fading(sweep, seen)
@@ -61,8 +61,8 @@ def judge(sweep: Sweep, seen: Observations, *, probe: bool) -> list[ResultWarnin
             ResultWarning(
                 "fast_phase",
                 f"{seen.fast_steps.count} of {total} phase steps are close to π (above {FAST_STEP:.2f} rad), "
-                f"the first {_near(sweep, seen.fast_steps.first)}. Unwrapping may have slipped by whole turns. "
-                "Modulate faster, or reduce the motion or the noise.",
+                f"the first {_near(sweep, seen.fast_steps.first)}. Unwrapping may have slipped by whole "
+                "turns. Modulate faster, or reduce the motion or the noise.",
             )
         )
     return warnings
@@ -80,7 +80,8 @@ def _fading(sweep: Sweep, seen: Observations) -> str | None:
         )
     amplitude, position = seen.weakest
     if seen.amplitudes and amplitude < _FADED * (usual := statistics.median_high(seen.amplitudes)):
-        return f"The fringe contrast falls to {amplitude / usual:.1%} of its usual level {_near(sweep, position)}."
+        share = amplitude / usual
+        return f"The fringe contrast falls to {share:.1%} of its usual level {_near(sweep, position)}."
     return None
 
 
@@ -171,7 +172,7 @@ def _is_clipped(fit: Fit, level: float, sign: int) -> bool:
         return False
     code = _code_size(fit.samples[probe]) / fit.amplitude[probe]
     if level in _RAILS[sign]:
-        # With few samples a period and a still phase the model bends to the clipped samples; its crest does not.
+        # At small N a still phase bends the model to the clipped samples, but its crest passes the rail.
         extreme = fit.crest[probe] - (1 - sign) * fit.amplitude[probe]
         past = sign * (extreme - level) / fit.amplitude[probe]
         if past > _CLIPPED + code + fit.residual[probe]:

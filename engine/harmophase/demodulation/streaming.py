@@ -47,7 +47,7 @@ class StreamDemodulator:
         self._previous: tuple[float | None, ...] = ()
         self._leading_shape: tuple[int, ...] | None = None
         self._chunks: list[SampleArray] = []
-        # Record indices: the buffer's end, the next output's first sample, and the first sample not yet probed.
+        # Record indices: the buffer's end, the next output's first sample, the first sample not yet probed.
         self._stop = self._next = self._unprobed = request.start_index
         self._attempts = 0
         self._drift_sent = -math.inf

@@ -1,4 +1,4 @@
-"""Unwrapping by whole turns: each phase is its own angle plus 2π times an integer, so no rounding builds up."""
+"""Unwrapping by whole turns: a phase is its angle plus 2π times an integer, so no rounding builds up."""
 
 import math
 

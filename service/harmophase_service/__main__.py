@@ -1,0 +1,5 @@
+"""`python -m harmophase_service` is the `harmophase` command."""
+
+from harmophase_service.cli import main
+
+main()

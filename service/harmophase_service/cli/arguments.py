@@ -1,0 +1,54 @@
+"""From the command line's short forms to the API's values."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from harmophase.problems import HarmophaseError
+from harmophase_service.schemas.base import from_json_text
+
+_GRIDS = ("psi_m", "phi0", "delta_psi", "delta_theta")
+
+
+def api_values(given: Mapping[str, Any]) -> dict[str, Any]:
+    values = {}
+    for name, value in given.items():
+        if value is None or value == []:
+            continue
+        try:
+            values[name] = _value(name, value)
+        except ValueError:
+            flag = f"--{name.replace('_', '-')}"
+            raise HarmophaseError(
+                "invalid_parameter", f"{flag} cannot be read. --help shows its form.", name
+            ) from None
+    return values
+
+
+def _value(name: str, value: Any) -> Any:
+    if isinstance(value, list):
+        if name == "tones":
+            listed = from_json_text(value[0])
+            return (
+                listed
+                if isinstance(listed, list)
+                else [_fields(t, "amplitude", "frequency", "phase") for t in value]
+            )
+        return value[0] if len(value) == 1 else value
+    if not isinstance(value, str) or (parsed := from_json_text(value)) is not value:
+        return parsed if isinstance(value, str) else value
+    if name == "calibration" or (name == "algorithm" and value.lower().endswith(".json")):
+        return from_json_text(Path(value).read_text(encoding="utf-8-sig"))
+    if name == "intensity_modulation":
+        return _fields(value, "depth", "phase")
+    if name in _GRIDS and ":" in value:
+        return _fields(value.replace(":", ","), "start", "stop", "count")
+    return [float(item) for item in value.split(",")] if name in _GRIDS and "," in value else value
+
+
+def _fields(text: str, *names: str) -> Any:
+    """Numbers between commas as the first fields of an object. JSON text is taken as it is."""
+    if (parsed := from_json_text(text)) is not text:
+        return parsed
+    numbers = [float(item) for item in text.split(",")]
+    return dict(zip(names[: len(numbers)], numbers, strict=True))

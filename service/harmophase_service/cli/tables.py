@@ -1,0 +1,133 @@
+"""Replies as tables for people. Names from files are printed as text, never as markup or control codes."""
+
+import math
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from harmophase_service.cli.running import Invocation
+from harmophase_service.encoding.arrays import Array, blocks, is_array, rows
+from harmophase_service.encoding.text import json_chunks
+from harmophase_service.jobs.design import grid_table
+from harmophase_service.outcome import Outcome
+from harmophase_service.schemas.design import Gridded
+
+_MAX_ROWS = 60
+_HIDDEN = ("warnings", "budget", "version", "uncertainty", "frequency_unit", "time_unit")
+_UNITS = {
+    **dict.fromkeys(("psi_m", "theta", "delta_theta", "phase", "last_phase", "predicted_error"), "rad"),
+    **dict.fromkeys(
+        ("best_psi_m", "best_error", "error", "noise_rms", "phi0", "ranges", "tone.amplitude"), "rad"
+    ),
+    **dict.fromkeys(("sample_rate", "modulation_frequency"), "Hz"),
+    "displacement": "m",
+    "asd": "rad/√Hz",
+}
+
+
+def show(outcome: Outcome, call: Invocation, *, as_json: bool) -> None:
+    document = outcome.document
+    if as_json:
+        sys.stdout.buffer.writelines(json_chunks(document))
+        sys.stdout.buffer.write(b"\n")
+        return
+    console = _console()
+    parameters = outcome.source and outcome.source.parameters
+    if isinstance(parameters, Gridded):
+        columns = grid_table(parameters, document)
+        count = parameters.points
+        console.print(_text(f"{document['algorithm']}; angles and errors in radians, delta_psi relative"))
+        cells = [[_cell(name, value) for value in column[:_MAX_ROWS]] for name, column in columns.items()]
+        console.print(_table(list(columns), zip(*cells, strict=True)))
+        if count > _MAX_ROWS:
+            console.print(_text(f"{count - _MAX_ROWS} more rows; -o FILE.csv writes them all."))
+    elif call.job.name == "inspect":
+        console.print(_table(None, _fields({name: v for name, v in document.items() if name != "channels"})))
+        listed = enumerate(document["channels"])
+        console.print(
+            _table(
+                ["index", *document["channels"][0]], ([str(n), *map(_words, c.values())] for n, c in listed)
+            )
+        )
+    else:
+        console.print(_table(None, _fields(document)))
+    if call.output:
+        console.print(_text(f"Wrote {call.output}"), soft_wrap=True)
+
+
+def show_warnings(warnings: Iterable[Mapping[str, str]]) -> None:
+    for warning in warnings:
+        complain(f"warning ({warning['code']}): {warning['message']}")
+
+
+def complain(message: str) -> None:
+    _console(stderr=True).print(_text(message), soft_wrap=True)
+
+
+def _console(*, stderr: bool = False) -> Console:
+    stream = sys.stderr if stderr else sys.stdout
+    if hasattr(stream, "reconfigure"):
+        # A legacy Windows console has no Greek letters.
+        stream.reconfigure(errors="replace")
+    return Console(file=stream, width=None if stream.isatty() else 200)
+
+
+def _text(text: str) -> Text:
+    return Text("".join(character if character.isprintable() else "?" for character in text))
+
+
+def _table(headings: Sequence[str] | None, lines: Iterable[Sequence[str]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD if headings else None, show_header=bool(headings), show_edge=False)
+    for heading in headings or ("", ""):
+        table.add_column(_text(heading), overflow="fold")
+    for line in lines:
+        table.add_row(*map(_text, line))
+    return table
+
+
+def _fields(document: Mapping[str, Any], prefix: str = "", sigmas: Any = None) -> Iterator[tuple[str, str]]:
+    sigmas = document.get("uncertainty", sigmas) or {}
+    for name, value in document.items():
+        if name in _HIDDEN or value is None:
+            continue
+        if isinstance(value, dict):
+            yield from _fields(value, f"{prefix}{name}.", sigmas.get(name))
+        elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
+            for number, item in enumerate(value):
+                yield from _fields(item or {}, f"{prefix}{name}[{number}].")
+        elif name == "notes":
+            yield from (("note", note) for note in value)
+        else:
+            spread = "" if sigmas.get(name) is None else f" ± {sigmas[name]:.2g}"
+            unit = _UNITS.get(prefix + name) or _UNITS.get(name, "")
+            yield (
+                prefix + name,
+                f"{_words(value)}{spread} {'' if isinstance(value, list) and not value else unit}".rstrip(),
+            )
+
+
+def _words(value: Any) -> str:
+    if is_array(value):
+        return "; ".join(map(_extent, rows(value)))
+    if isinstance(value, list):
+        words = [" to ".join(map(_words, item)) if isinstance(item, list) else _words(item) for item in value]
+        return ", ".join(words) or "none"
+    return "-" if value is None else f"{value:.8g}" if isinstance(value, float) else str(value)
+
+
+def _extent(values: Array) -> str:
+    low, high = math.inf, -math.inf
+    for block in blocks(values):
+        if len(finite := block[np.isfinite(block)]):
+            low, high = min(low, float(finite.min())), max(high, float(finite.max()))
+    return f"{len(values)} values" + (f" from {low:.6g} to {high:.6g}" if low <= high else ", all void")
+
+
+def _cell(name: str, value: float) -> str:
+    return ("yes" if value else "no") if name == "valid" else "-" if math.isnan(value) else f"{value:.6g}"

@@ -1,0 +1,117 @@
+"""Requests with retries, and parameters in their form on the wire."""
+
+import random
+import time
+from collections.abc import Mapping
+from dataclasses import is_dataclass
+from typing import Any
+
+import httpx
+import numpy as np
+import orjson
+from harmophase.calibration import Calibration
+
+from harmophase.problems import HarmophaseError
+from harmophase_service.jobs.documents import plain
+from harmophase_service.refusals import PROBLEM_TYPE
+
+_RETRIED_STATUSES = (502, 503, 504)
+"""Busy, or a proxy that lost its replica. Every call is free of side effects, so it can be repeated."""
+_LOST = (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ConnectTimeout)
+_FIRST_DELAY = 0.2
+_LONGEST_DELAY = 30.0
+
+
+class ServiceError(HarmophaseError):
+    """The service refused. `status` is the HTTP status; `code`, `detail` and `parameter` are its problem's."""
+
+    status: int | None = None
+
+
+class ServiceUnavailable(ServiceError):
+    """The service could not be reached, or stayed busy, through all retries."""
+
+
+def refusal_from(status: int | None, problem: Mapping[str, Any]) -> ServiceError:
+    kind = ServiceUnavailable if status is None or status in _RETRIED_STATUSES else ServiceError
+    error = kind(problem["code"], problem["detail"], problem.get("parameter"))
+    error.status = status
+    return error
+
+
+def unreachable(url: object, cause: Exception) -> ServiceError:
+    detail = (
+        f"No answer from {url}: {cause or type(cause).__name__}. Check the URL and that the service runs."
+    )
+    return refusal_from(None, {"code": "unreachable", "detail": detail})
+
+
+class Connection:
+    def __init__(self, http: httpx.Client, retries: int) -> None:
+        self.http = http
+        self._retries = retries
+
+    def request(self, method: str, path: str, **arguments: Any) -> httpx.Response:
+        attempt = 0
+        while True:
+            delay = _FIRST_DELAY * 2.0 ** min(attempt, 10)
+            try:
+                response = self.http.request(method, path, **arguments)
+            except httpx.TransportError as cause:
+                if attempt >= self._retries or not isinstance(cause, _LOST):
+                    raise unreachable(self.http.base_url, cause) from cause
+            else:
+                if response.is_success:
+                    return response
+                if attempt >= self._retries or response.status_code not in _RETRIED_STATUSES:
+                    raise refusal_from(response.status_code, _problem(response))
+                if (asked := response.headers.get("retry-after", "")).isdecimal():
+                    delay = max(delay, float(asked))
+            # The spread keeps clients that were refused together from returning together.
+            time.sleep(min(delay, _LONGEST_DELAY) * random.uniform(1, 1.25))
+            attempt += 1
+
+    def post_json(self, job: str, parameters: Mapping[str, Any], **reply: str) -> httpx.Response:
+        body = orjson.dumps(wire_values(parameters))
+        return self.request(
+            "POST", f"v1/{job}", params=reply, content=body, headers={"content-type": "application/json"}
+        )
+
+    def post_file(self, job: str, file: bytes, parameters: Mapping[str, Any], **reply: str) -> httpx.Response:
+        texts = {name: _text(name, value) for name, value in wire_values(parameters).items()}
+        # A calibration or a list of coefficients can outgrow a URL.
+        if sum(map(len, map(str, texts.values()))) > 2000:
+            return self.request("POST", f"v1/{job}", params=reply, data=texts, files={"file": file})
+        return self.request("POST", f"v1/{job}", params=texts | reply, content=file)
+
+
+def _problem(response: httpx.Response) -> Mapping[str, Any]:
+    if response.headers.get("content-type", "").startswith(PROBLEM_TYPE):
+        return dict(response.json())
+    detail = f"{response.url.host} answered {response.status_code} {response.reason_phrase}. Check the URL and any proxy."
+    return {"code": "http_error", "detail": detail}
+
+
+def wire_values(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Parameters as JSON values, without those that are not set."""
+    values = {name: _wire_value(value) for name, value in parameters.items()}
+    return {name: value for name, value in values.items() if value is not None and value != []}
+
+
+def _wire_value(value: Any) -> Any:
+    if isinstance(value, Calibration):
+        return value.to_dict()
+    if is_dataclass(value) or isinstance(value, dict):
+        return {name: _wire_value(item) for name, item in plain(value).items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if value.ndim else _wire_value(value.item())
+    if isinstance(value, list | tuple | set | frozenset):
+        return [_wire_value(item) for item in value]
+    # As null it would mean "not set", and the default would be used in silence.
+    return str(value) if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _text(name: str, value: Any) -> str | list[str]:
+    if name in ("channel", "include") and isinstance(value, list):
+        return [str(item) for item in value]
+    return value if isinstance(value, str) else orjson.dumps(value).decode()

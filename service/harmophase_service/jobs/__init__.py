@@ -1,0 +1,160 @@
+"""The jobs. HTTP and the command line both validate, call `Job.run` and encode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from harmophase.formats import Recording
+from harmophase_service.encoding import PLOT_FORMATS
+from harmophase_service.jobs import design, signal
+from harmophase_service.outcome import Outcome, Source
+from harmophase_service.refusals import Refusal
+from harmophase_service.schemas import design as design_schemas
+from harmophase_service.schemas import replies
+from harmophase_service.schemas import signal as signal_schemas
+from harmophase_service.schemas.base import Parameters
+from harmophase_service.settings import Settings
+
+_ARRAY_FORMATS = ("csv", "npy", "raw", "npz")
+_WORKING_BYTES = 32 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    name: str
+    """The route's path behind /v1/."""
+    summary: str
+    parameters: type[Parameters]
+    reply: Any
+    call: Callable[..., Outcome]
+    data_formats: tuple[str, ...]
+    plots: tuple[str, ...]
+    """The first is the default."""
+    result_bytes: Callable[..., int] = lambda *_: 0
+
+    @property
+    def takes_samples(self) -> bool:
+        return issubclass(self.parameters, signal_schemas.InspectParameters)
+
+    @property
+    def formats(self) -> tuple[str, ...]:
+        return ("json", *self.data_formats, *PLOT_FORMATS)
+
+    def check_reply(self, format: str, plot: str | None) -> None:
+        """Refuse a format or a plot that this job does not have."""
+        if format not in self.formats:
+            detail = f"{self.name} has no format {format!r:.40}. Choose from {', '.join(self.formats)}."
+            raise Refusal(422, "unsupported_format", detail, "format")
+        if plot is not None and (plot not in self.plots or format not in PLOT_FORMATS):
+            detail = f"plot must be one of {', '.join(self.plots)}, with the format svg or png."
+            raise Refusal(422, "unsupported_plot", detail, "plot")
+
+    def memory(self, parameters: Parameters, recording: Recording | None) -> int:
+        """An upper estimate of the bytes that `run` takes."""
+        return _WORKING_BYTES + self.result_bytes(parameters, recording)
+
+    def run(
+        self, parameters: Parameters, recording: Recording | None, settings: Settings, plot: str | None = None
+    ) -> Outcome:
+        outcome = (
+            self.call(parameters, settings)
+            if recording is None
+            else self.call(parameters, recording, settings)
+        )
+        return replace(
+            outcome, source=Source(self.name, plot or self.plots[0], parameters, recording, settings)
+        )
+
+
+JOBS = {
+    job.name: job
+    for job in (
+        Job(
+            "demodulate",
+            "Turn photodetector samples into phase.",
+            signal_schemas.DemodulateParameters,
+            replies.DemodulateReply,
+            signal.run_demodulate,
+            _ARRAY_FORMATS,
+            ("phase", "spectrum", "fit", "drift"),
+            signal.demodulation_bytes,
+        ),
+        Job(
+            "calibrate",
+            "Measure the modulation's parameters from the samples.",
+            signal_schemas.CalibrateParameters,
+            replies.CalibrationDocument | replies.Calibrations,
+            signal.run_calibrate,
+            (),
+            ("fit",),
+        ),
+        Job(
+            "spectrum",
+            "Give the phase's noise density and its main tone.",
+            signal_schemas.SpectrumParameters,
+            replies.SpectrumReply,
+            signal.run_spectrum,
+            _ARRAY_FORMATS,
+            ("spectrum",),
+            signal.spectrum_bytes,
+        ),
+        Job(
+            "inspect",
+            "Show what a file holds.",
+            signal_schemas.InspectParameters,
+            replies.InspectReply,
+            signal.run_inspect,
+            (),
+            ("signal",),
+        ),
+        Job(
+            "error/analytic",
+            "Predict the phase error from the theory's series.",
+            design_schemas.AnalyticParameters,
+            replies.AnalyticReply,
+            design.run_analytic,
+            _ARRAY_FORMATS,
+            ("error",),
+            design.grid_bytes,
+        ),
+        Job(
+            "error/simulated",
+            "Compute the phase error exactly, by demodulating the disturbed samples.",
+            design_schemas.SimulatedParameters,
+            replies.SimulatedReply,
+            design.run_simulated,
+            _ARRAY_FORMATS,
+            ("error",),
+            design.grid_bytes,
+        ),
+        Job(
+            "recommend",
+            "Advise which modulation amplitude to use.",
+            design_schemas.RecommendParameters,
+            replies.RecommendReply,
+            design.run_recommend,
+            ("csv", "npz"),
+            ("budget",),
+        ),
+        Job(
+            "tolerance",
+            "Give the largest miscalibration that keeps the error within a bound.",
+            design_schemas.ToleranceParameters,
+            replies.ToleranceReply,
+            design.run_tolerance,
+            ("csv", "npz"),
+            ("tolerance",),
+            design.grid_bytes,
+        ),
+        Job(
+            "synthesize",
+            "Make a test signal with a known phase.",
+            design_schemas.SynthesizeParameters,
+            replies.SynthesizeReply,
+            design.run_synthesize,
+            _ARRAY_FORMATS,
+            ("signal",),
+            design.synthesis_bytes,
+        ),
+    )
+}

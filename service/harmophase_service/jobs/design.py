@@ -1,0 +1,93 @@
+"""The jobs that need no samples."""
+
+from typing import Any
+
+import numpy as np
+
+from harmophase.analysis import analytic_error, recommend, simulated_error, tolerance
+from harmophase.modulation import IntensityModulation
+from harmophase.synthesis import Tone, synthesize
+from harmophase_service.encoding.arrays import Array, evenly_spaced
+from harmophase_service.jobs.documents import plain
+from harmophase_service.outcome import Outcome
+from harmophase_service.schemas.design import (
+    AnalyticParameters,
+    Gridded,
+    RecommendParameters,
+    SimulatedParameters,
+    SynthesizeParameters,
+    ToleranceParameters,
+)
+from harmophase_service.schemas.modulation import AlgorithmChoice
+from harmophase_service.settings import Settings
+
+
+def analysis_keywords(parameters: AlgorithmChoice, settings: Settings) -> dict[str, Any]:
+    """The parameters as the keywords of the analysis function of the same name."""
+    given = {name: value for name, value in parameters if value is not None}
+    for name in ("sample_rate", "modulation_frequency"):
+        given.pop(name, None)
+    return given | {
+        "samples_per_period": parameters.rates.samples_per_period,
+        "algorithm": parameters.engine_algorithm,
+        "guards": settings.guards,
+        "max_work": settings.max_work,
+    }
+
+
+def run_analytic(parameters: AnalyticParameters, settings: Settings) -> Outcome:
+    return _grid_outcome(analytic_error(**analysis_keywords(parameters, settings)), parameters, "error")
+
+
+def run_simulated(parameters: SimulatedParameters, settings: Settings) -> Outcome:
+    return _grid_outcome(simulated_error(**analysis_keywords(parameters, settings)), parameters, "error")
+
+
+def run_tolerance(parameters: ToleranceParameters, settings: Settings) -> Outcome:
+    return _grid_outcome(tolerance(**analysis_keywords(parameters, settings)), parameters, "delta_psi")
+
+
+def _grid_outcome(result: Any, parameters: Gridded, main: str) -> Outcome:
+    document = plain(result)
+    return Outcome(document, main, lambda: grid_table(parameters, document), result)
+
+
+def grid_table(parameters: Gridded, document: dict[str, Any]) -> dict[str, Array]:
+    """A row for each point: its parameters, then its results."""
+    results = {
+        name: value for name, value in document.items() if name not in ("algorithm", "warnings", "terms")
+    }
+    columns = parameters.grids | results | document.get("terms", {})
+    arrays = np.broadcast_arrays(*(np.asarray(column, dtype=np.float64) for column in columns.values()))
+    return {name: array.reshape(-1) for name, array in zip(columns, arrays, strict=True)}
+
+
+def run_recommend(parameters: RecommendParameters, settings: Settings) -> Outcome:
+    result = recommend(**analysis_keywords(parameters, settings))
+    document = {"warnings": []} | plain(result)
+    return Outcome(document, table=lambda: document["budget"], result=result)
+
+
+def run_synthesize(parameters: SynthesizeParameters, _: Settings) -> Outcome:
+    keywords = {name: value for name, value in parameters if value is not None}
+    keywords["tones"] = [Tone(**dict(tone)) for tone in parameters.tones]
+    if parameters.intensity_modulation:
+        keywords["intensity_modulation"] = IntensityModulation(**dict(parameters.intensity_modulation))
+    result = synthesize(**keywords)
+
+    def table() -> dict[str, Array]:
+        # A recording as an instrument would save it, so that every route reads it back without a `channel`.
+        if not (rate := result.sample_rate):
+            return {"samples": result.samples}
+        time = evenly_spaced(parameters.start_index / rate, 1 / rate, len(result.samples))
+        return {"time (s)": time, "samples": result.samples}
+
+    return Outcome(plain(result), "samples", table, result)
+
+
+def grid_bytes(parameters: Gridded, _: None) -> int:
+    return 200 * parameters.points
+
+
+def synthesis_bytes(parameters: SynthesizeParameters, _: None) -> int:
+    return 48 * parameters.n_samples

@@ -1,0 +1,101 @@
+"""The engine's results as reply documents, and back again for the client."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+from harmophase.calibration import Calibration
+
+from harmophase.demodulation import Demodulation
+from harmophase.drift import Drift
+from harmophase.problems import ResultWarning
+from harmophase_service.encoding.arrays import evenly_spaced
+
+EXTRAS = ("amplitude", "offset", "displacement")
+
+
+def plain(value: Any) -> Any:
+    """Dataclasses as dictionaries and tuples as lists. Unlike `dataclasses.asdict` it copies no array."""
+    if is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+    return [plain(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+def per_channel(values: Sequence[Any]) -> Any:
+    """One channel's value stands alone; several channels' form a list."""
+    return values[0] if len(values) == 1 else list(values)
+
+
+def _each(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def context_fields(
+    result: Demodulation, names: Sequence[str], warnings: Iterable[ResultWarning]
+) -> dict[str, Any]:
+    """What every reply that rests on a demodulation says about it."""
+    document = {"algorithm": result.algorithm, "channels": list(names), "sample_rate": result.sample_rate}
+    if result.calibrations:
+        document["calibration"] = per_channel([each.to_dict() for each in result.calibrations])
+    return document | {"warnings": plain(tuple(warnings))}
+
+
+def demodulation_document(
+    result: Demodulation, names: Sequence[str], warnings: Iterable[ResultWarning], *, with_time: bool
+) -> dict[str, Any]:
+    document = {
+        "first_index": result.first_index,
+        "step": result.step,
+        "next_index": result.next_index,
+        "last_phase": per_channel(result.last_phases) if result.last_phases else None,
+        **context_fields(result, names, warnings),
+        "phase": result.phase,
+    }
+    document |= {name: values for name in EXTRAS if (values := getattr(result, name)) is not None}
+    if with_time:
+        rate = result.sample_rate or 1.0
+        document["time"] = evenly_spaced(
+            result.first_index / rate, result.step / rate, result.phase.shape[-1]
+        )
+        document["time_unit"] = "s" if result.sample_rate else "sample"
+    if result.drifts:
+        rate_known = result.sample_rate
+        document["track"] = per_channel(
+            [
+                plain(drift) | {"time": drift.index / rate_known if rate_known else None}
+                for drift in result.drifts
+            ]
+        )
+    return document
+
+
+def demodulation_from(document: dict[str, Any], leading_shape: tuple[int, ...]) -> Demodulation:
+    """The result that `demodulation_document` described, for samples with this many channels."""
+
+    def shaped(name: str) -> Any:
+        values = document.get(name)
+        return None if values is None else np.reshape(values, (*leading_shape, values.shape[-1]))
+
+    first_index, step = (
+        math.nan if document[name] is None else document[name] for name in ("first_index", "step")
+    )
+    return Demodulation(
+        phase=shaped("phase"),
+        first_index=first_index,
+        step=step,
+        algorithm=document["algorithm"],
+        next_index=document["next_index"],
+        last_phases=tuple(_each(document["last_phase"])),
+        warnings=tuple(ResultWarning(each["code"], each["message"]) for each in document["warnings"]),
+        sample_rate=document["sample_rate"],
+        amplitude=shaped("amplitude"),
+        offset=shaped("offset"),
+        displacement=shaped("displacement"),
+        calibrations=tuple(map(Calibration.from_dict, _each(document.get("calibration", [])))),
+        drifts=tuple(
+            Drift(**{field.name: track[field.name] for field in fields(Drift)})
+            for track in _each(document.get("track", []))
+        ),
+    )

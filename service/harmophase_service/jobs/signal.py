@@ -1,0 +1,217 @@
+"""The jobs that take samples."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from harmophase.calibration import calibrate
+
+from harmophase.demodulation import Demodulation, Options, demodulate
+from harmophase.demodulation.block import by_channel
+from harmophase.demodulation.options import check_options
+from harmophase.demodulation.plan import calibrate_channels
+from harmophase.formats import Recording
+from harmophase.modulation import MIN_SAMPLES_PER_PERIOD, resolve_rates
+from harmophase.problems import ResultWarning
+from harmophase.spectra import spectrum
+from harmophase_service.encoding.arrays import Array, evenly_spaced, rows
+from harmophase_service.jobs.documents import (
+    EXTRAS,
+    context_fields,
+    demodulation_document,
+    per_channel,
+    plain,
+)
+from harmophase_service.outcome import Outcome
+from harmophase_service.schemas.modulation import check_period
+from harmophase_service.schemas.signal import (
+    CalibrateParameters,
+    DemodulateParameters,
+    InspectParameters,
+    SpectrumParameters,
+)
+from harmophase_service.settings import Settings
+
+_HEAD = 5
+_COLUMNS = {"phase": "phase_rad", "displacement": "displacement_m"}
+_NO_RATE = ResultWarning(
+    "no_sample_rate",
+    "No sample rate is known, so frequencies are in cycles a sample. Give sample_rate for Hz.",
+)
+
+
+def choose_channels(recording: Recording, parameters: InspectParameters) -> Recording:
+    """The channels that a job works on. Only inspection takes all without being told."""
+    everything = type(parameters) is InspectParameters and parameters.channel is None
+    return recording if everything else recording.select(parameters.channel)
+
+
+def engine_options(
+    parameters: CalibrateParameters, recording: Recording, settings: Settings
+) -> tuple[Options, tuple[ResultWarning, ...]]:
+    """The engine's keywords, with the file's rates where the parameters leave them open, and its warnings."""
+    period, rate, frequency = (
+        parameters.samples_per_period,
+        parameters.sample_rate,
+        parameters.modulation_frequency,
+    )
+    warnings = recording.warnings
+    if (used := parameters.rates.sample_rate) is None:
+        rate = recording.sample_rate
+    elif recording.sample_rate and not math.isclose(used, recording.sample_rate, rel_tol=1e-3):
+        message = (
+            f"The sample rate {used:.9g} Hz was used, but the file states {recording.sample_rate:.9g} Hz."
+        )
+        warnings += (ResultWarning("sample_rate_overridden", message),)
+    if period is None and frequency is None and not getattr(parameters, "calibration", None):
+        frequency = recording.modulation_frequency
+    check_period(resolve_rates(period, rate, frequency), settings)
+    options = Options(
+        psi_m=parameters.psi_m,
+        theta=parameters.theta,
+        samples_per_period=period,
+        sample_rate=rate,
+        modulation_frequency=frequency,
+        algorithm=parameters.engine_algorithm,
+        order=parameters.order,
+        start_index=parameters.start_index,
+        guards=settings.guards,
+    )
+    if isinstance(parameters, DemodulateParameters):
+        for saved in parameters.calibration or ():
+            check_period(resolve_rates(saved.samples_per_period, None, None), settings)
+        options |= Options(
+            unwrap=parameters.unwrap,
+            calibrate=parameters.calibrate,
+            calibration=parameters.calibration,
+            decimate=parameters.decimate,
+            wavelength=parameters.wavelength,
+            passes=parameters.passes,
+            include=parameters.include,
+            previous_phase=parameters.previous_phase,
+        )
+    return options, warnings
+
+
+def channel_names(recording: Recording) -> list[str]:
+    return [channel.name for channel in recording.channels]
+
+
+def run_demodulate(parameters: DemodulateParameters, recording: Recording, settings: Settings) -> Outcome:
+    options, warnings = engine_options(parameters, recording, settings)
+    result = demodulate(recording.samples, **options)
+    return demodulation_outcome(result, channel_names(recording), warnings, parameters)
+
+
+def demodulation_outcome(
+    result: Demodulation,
+    names: Sequence[str],
+    warnings: Sequence[ResultWarning],
+    parameters: DemodulateParameters,
+) -> Outcome:
+    with_time = "time" in parameters.include
+    document = demodulation_document(result, names, (*warnings, *result.warnings), with_time=with_time)
+
+    def table() -> dict[str, Array]:
+        rate, count = result.sample_rate or 1.0, result.phase.shape[-1]
+        axis = evenly_spaced(result.first_index / rate, result.step / rate, count)
+        columns: dict[str, Array] = {"time_s" if result.sample_rate else "index": axis}
+        for field in ("phase", *EXTRAS):
+            if field in document:
+                columns |= _columns(_COLUMNS.get(field, field), document[field], names)
+        return columns
+
+    return Outcome(document, "phase", table, result)
+
+
+def _columns(heading: str, values: Array, names: Sequence[str]) -> dict[str, Array]:
+    if len(names) == 1:
+        return {heading: values}
+    labels = names if len(set(names)) == len(names) else [f"{name} #{n}" for n, name in enumerate(names)]
+    return {f"{heading}[{label}]": row for label, row in zip(labels, rows(values), strict=True)}
+
+
+def run_spectrum(parameters: SpectrumParameters, recording: Recording, settings: Settings) -> Outcome:
+    options, warnings = engine_options(parameters, recording, settings)
+    result = demodulate(recording.samples, **options | Options(unwrap=True))
+    phases, names = np.atleast_2d(result.phase), channel_names(recording)
+    spectra = [
+        spectrum(phase, result.phase_rate, segment_length=parameters.segment_length) for phase in phases
+    ]
+    if (
+        len(sizes := {len(each.frequency) for each in spectra}) > 1
+        or len({each.frequency[1] for each in spectra}) > 1
+    ):
+        # Gaps shortened some channel's segments, and the channels share one frequency axis.
+        spectra = [
+            spectrum(phase, result.phase_rate, segment_length=2 * (min(sizes) - 1)) for phase in phases
+        ]
+    warnings += result.warnings + by_channel([each.warnings for each in spectra])
+    asd = spectra[0].asd if len(spectra) == 1 else np.array([each.asd for each in spectra])
+    document = {
+        "tone": per_channel([plain(each.tone) for each in spectra]),
+        **context_fields(result, names, warnings if result.sample_rate else (*warnings, _NO_RATE)),
+        "frequency_unit": "Hz" if result.sample_rate else "1/sample",
+        "frequency": spectra[0].frequency,
+        "asd": asd,
+    }
+    axis, density = ("frequency_hz", "asd_rad_per_sqrt_hz") if result.sample_rate else ("frequency", "asd")
+    return Outcome(
+        document, "asd", lambda: {axis: spectra[0].frequency, **_columns(density, asd, names)}, result
+    )
+
+
+def run_calibrate(parameters: CalibrateParameters, recording: Recording, settings: Settings) -> Outcome:
+    options, warnings = engine_options(parameters, recording, settings)
+    lanes = [channel.samples for channel in recording.channels]
+    found = calibrate_channels(check_options(options), lanes, calibrate)
+    if len(found) == 1:
+        return Outcome(replace(found[0], warnings=warnings + found[0].warnings).to_dict(), result=found)
+    warnings += by_channel([each.warnings for each in found])
+    return Outcome(
+        {"calibrations": [each.to_dict() for each in found], "warnings": plain(warnings)}, result=found
+    )
+
+
+def run_inspect(_: InspectParameters, recording: Recording, __: Settings) -> Outcome:
+    def numbers(values: Any) -> list[float]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return list((values.astype(np.float64) if values.dtype.kind == "f" else values).tolist())
+
+    channels = [
+        {
+            "name": channel.name.encode(errors="replace").decode(),
+            "unit": channel.unit,
+            "n_samples": len(channel.samples),
+            "head": numbers(channel.samples[:_HEAD]),
+            "last": next(iter(numbers(channel.samples[-1:])), None),
+        }
+        for channel in recording.channels
+    ]
+    document = {
+        "format": recording.format,
+        "sample_rate": recording.sample_rate,
+        "modulation_frequency": recording.modulation_frequency,
+        "n_samples": recording.n_samples,
+        "channels": channels,
+        "warnings": plain(recording.warnings),
+    }
+    return Outcome(document)
+
+
+def demodulation_bytes(parameters: DemodulateParameters, recording: Recording) -> int:
+    stated = isinstance(parameters.algorithm, str) and not parameters.calibration
+    period = parameters.rates.samples_per_period if stated else None
+    arrays = 1 + len(set(parameters.include) & set(EXTRAS)) + bool(parameters.wavelength)
+    values = len(recording.channels) * recording.n_samples
+    # Several channels may have to be stacked, and decimation keeps its input beside its output.
+    stacked = 8 * values if len(recording.channels) > 1 else 0
+    return stacked + int(
+        8 * arrays * values / (period or MIN_SAMPLES_PER_PERIOD) * (1 + (parameters.decimate > 1) / 2)
+    )
+
+
+def spectrum_bytes(parameters: SpectrumParameters, recording: Recording) -> int:
+    return 128 * 2**20 + 64 * (parameters.segment_length or 0) + demodulation_bytes(parameters, recording)

@@ -1,0 +1,237 @@
+"""The replies: their OpenAPI description, and the types that the client returns."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
+
+from harmophase.arrays import BoolArray, FloatArray, SampleArray
+from harmophase_service.schemas.base import GRID_DEPTHS, nested
+
+_NUMBER = {"type": ["number", "null"]}
+_AS_ARRAY = PlainValidator(np.asarray)
+_AS_FLOATS = PlainValidator(lambda values: np.asarray(values, dtype=np.float64))
+Values = Annotated[FloatArray, _AS_FLOATS, WithJsonSchema(nested(_NUMBER, [1])[0])]
+Channels = Annotated[FloatArray, _AS_FLOATS, WithJsonSchema({"anyOf": nested(_NUMBER, [1, 2])})]
+GridValues = Annotated[FloatArray, _AS_FLOATS, WithJsonSchema({"anyOf": nested(_NUMBER, GRID_DEPTHS)})]
+Flags = Annotated[BoolArray, _AS_ARRAY, WithJsonSchema({"anyOf": nested({"type": "boolean"}, GRID_DEPTHS)})]
+Samples = Annotated[SampleArray, _AS_ARRAY, WithJsonSchema(nested(_NUMBER, [1])[0])]
+Ranges = list[tuple[float, float]]
+
+
+def _about(description: str, *default: None) -> Any:
+    return Field(*default, description=description)
+
+
+class Reply(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+
+class Problem(Reply):
+    """A refusal, in the form of RFC 9457."""
+
+    type: str = _about("Always about:blank; `code` tells refusals apart.")
+    title: str = _about("The HTTP status in words.")
+    status: int = _about("The HTTP status.")
+    code: str = _about("A stable name for the cause.")
+    detail: str = _about("The cause and the remedy.")
+    parameter: str | None = _about("The parameter at fault, if there is one.")
+
+
+class ReplyWarning(Reply):
+    """A reason why the result may be wrong."""
+
+    code: str = _about("A stable name for the doubt.")
+    message: str = _about("What was seen, and what to do.")
+
+
+class Warned(Reply):
+    warnings: list[ReplyWarning] = _about("Reasons why the result may be wrong. Check them.")
+
+
+class Intensity(Reply):
+    """The factor 1 + depth · sin(carrier + phase) on the light."""
+
+    depth: float | None = _about("Relative depth.")
+    phase: float | None = _about("Phase against the carrier, in radians.")
+
+
+class Measured(Reply):
+    """The modulation's parameters, or the 1σ uncertainty of each."""
+
+    psi_m: float | None = _about("Modulation amplitude ψm, in radians.")
+    theta: float | None = _about("Modulation phase θ at the record's sample 0, in radians.")
+    samples_per_period: float | None = _about("Samples in a modulation period, N.")
+    modulation_frequency: float | None = _about("In Hz; null without a sample rate.")
+    offset: float | None = _about("U0, in the samples' unit.")
+    amplitude: float | None = _about("Um, in the samples' unit.")
+    intensity_modulation: Intensity = _about("Modulation of the light at the carrier frequency.")
+
+
+class CalibrationDocument(Warned, Measured):
+    """Save it, and pass it to later calls as `calibration`."""
+
+    version: int = _about("The document's format.")
+    sample_rate: float | None = _about("In Hz, if known.")
+    dark_offset: float = _about(
+        "The reading without light, in the samples' unit; 0 unless the data call for it."
+    )
+    uncertainty: Measured = _about("1σ of each parameter, in its unit.")
+    residual: float | None = _about("RMS misfit divided by Um.")
+    delta_psi: float | None = _about("Relative error Δψ against the nominal ψm.")
+    delta_theta: float | None = _about("Error Δθ against the nominal θ, in radians.")
+    predicted_error: float | None = _about("The worst phase error that these cause uncorrected, in radians.")
+
+
+class Calibrations(Warned):
+    """The reply for several channels. It too can be passed as `calibration`."""
+
+    calibrations: list[CalibrationDocument] = _about("One for each channel.")
+
+
+class Track(Reply):
+    """The parameters that calibrate=track found, at knots along the record."""
+
+    index: Values = _about("Each knot's sample index.")
+    time: Values | None = _about("Each knot's time in seconds; null without a sample rate.")
+    psi_m: Values = _about("ψm in radians.")
+    theta: Values = _about("θ in radians, counted against the calibration's N.")
+    samples_per_period: Values = _about("The local N.")
+    held: Flags = _about("True where the signal said nothing and the last good values were kept.")
+
+
+class Demodulated(Warned):
+    algorithm: str = _about("The algorithm that ran.")
+    channels: list[str] = _about("The channels' names, in the order of the results.")
+    sample_rate: float | None = _about("In Hz, if known.")
+    calibration: CalibrationDocument | list[CalibrationDocument] | None = _about(
+        "The calibration used, if any; one for each of several channels.", None
+    )
+
+
+class DemodulateReply(Demodulated):
+    """One channel gives flat lists, several give lists of lists."""
+
+    phase: Channels = _about("Radians; null for a void window. phase[k] is at sample first_index + k · step.")
+    first_index: float = _about("The sample index to which the first phase belongs.")
+    step: float = _about("Samples between phases.")
+    next_index: int = _about("The sample index at which the record's next block must start.")
+    last_phase: float | list[float | None] | None = _about("Radians: the next block's previous_phase.")
+    amplitude: Channels | None = _about("Um in the samples' unit, if included.", None)
+    offset: Channels | None = _about("U0 in the samples' unit, if included.", None)
+    displacement: Channels | None = _about("Metres, if a wavelength was given.", None)
+    time: Values | None = _about("Each phase's time from sample 0, in time_unit, if included.", None)
+    time_unit: str | None = _about("s, or sample without a sample rate.", None)
+    track: Track | list[Track] | None = _about("With calibrate=track, the parameters against time.", None)
+
+
+class ToneFigures(Reply):
+    frequency: float = _about("In frequency_unit.")
+    amplitude: float = _about("Peak size in radians.")
+    thd_db: float | None = _about("Harmonics 2 to 10 against the tone, in dB; null if none is below Nyquist.")
+    sinad_db: float = _about("The tone against noise and distortion, in dB.")
+
+
+class SpectrumReply(Demodulated):
+    frequency: Values = _about("In frequency_unit.")
+    frequency_unit: str = _about("Hz, or 1/sample without a sample rate.")
+    asd: Channels = _about("One-sided amplitude spectral density of the phase, in rad/√Hz.")
+    tone: ToneFigures | list[ToneFigures | None] | None = _about("The main tone; null if none stands out.")
+
+
+class ChannelSummary(Reply):
+    name: str = _about("The name to pass as channel.")
+    unit: str | None = _about("The unit that the file states.")
+    n_samples: int = _about("The channel's length in samples.")
+    head: list[float | None] = _about("Its first values.")
+    last: float | None = _about("Its last value.")
+
+
+class InspectReply(Warned):
+    format: str = _about("The format that the content was recognised as.")
+    sample_rate: float | None = _about("In Hz, if the file states or implies it.")
+    modulation_frequency: float | None = _about("In Hz, if the file states it.")
+    n_samples: int = _about("Samples in the longest channel.")
+    channels: list[ChannelSummary] = _about("The signals. A time or index column is none.")
+
+
+class Analysed(Warned):
+    algorithm: str = _about("The algorithm analysed.")
+
+
+class SimulatedReply(Analysed):
+    """Arrays have the parameters' broadcast shape, with null where ψm is not allowed."""
+
+    error: GridValues = _about("Radians: signed at phi0, or without phi0 the largest magnitude over all φ0.")
+    noise_rms: GridValues = _about("RMS phase noise in radians: at phi0, or over all φ0.")
+
+
+class Terms(Reply):
+    amplitude: GridValues = _about("The error from Δψ, in radians.")
+    start_phase: GridValues = _about("The error from Δθ, in radians.")
+    motion: GridValues = _about("The error from δ and γ, in radians.")
+
+
+class AnalyticReply(SimulatedReply):
+    """Arrays have the parameters' broadcast shape, with null where ψm is not allowed."""
+
+    terms: Terms = _about("Each source alone: signed at phi0, or its own worst case.")
+    valid: Flags = _about("False where the series is over 10 % of the worst case away from the exact value.")
+
+
+class SourceRanges(Reply):
+    amplitude: Ranges = _about("Ranges of ψm in radians where Δψ alone meets its criterion.")
+    start_phase: Ranges = _about("The same for Δθ.")
+    motion: Ranges = _about("The same for the phase's motion.")
+    noise: Ranges = _about("The same for noise.")
+
+
+class Budget(Terms):
+    """The errors against ψm."""
+
+    psi_m: Values = _about("A rising, uneven grid of ψm in radians.")
+    noise: Values = _about("Twice the RMS phase noise, in radians.")
+    total: Values = _about("The exact worst case of all disturbances together, plus noise, in radians.")
+    allowed: Flags = _about("False in guard bands and where the algorithm is too noisy.")
+
+
+class RecommendReply(Analysed):
+    ranges: Ranges = _about(
+        "[low, high] pairs of ψm in radians where all criteria hold, guard bands removed."
+    )
+    by_source: SourceRanges = _about("Each mechanism's own ranges.")
+    best_psi_m: float | None = _about("The ψm with the least total error, in radians; null without a range.")
+    best_error: float | None = _about("The total error there, in radians.")
+    notes: list[str] = _about("What was assumed and, without a range, what would have to improve.")
+    budget: Budget = _about("The curves behind the advice.")
+
+
+class ToleranceReply(Analysed):
+    delta_psi: GridValues = _about("The largest relative error of ψm, alone and of either sign.")
+    delta_theta: GridValues = _about("The largest error of θ, alone and of either sign, in radians.")
+
+
+class SynthesizeReply(Warned):
+    samples: Samples = _about("The photodetector samples: floats, or ADC codes.")
+    phase: Values = _about("The true phase at every sample, in radians.")
+    samples_per_period: float = _about("N.")
+    sample_rate: float | None = _about("In Hz, if known.")
+
+
+class AlgorithmEntry(Reply):
+    name: str = _about("The name to pass as algorithm.")
+    summary: str = _about("What it does.")
+    window: str = _about("Its window's length in samples.")
+    requires: str = _about("Where it may be used.")
+
+
+class AlgorithmsReply(Reply):
+    algorithms: list[AlgorithmEntry] = _about("The built-in algorithms.")
+    guard_band: float = _about("Radians of ψm that ols4 and 4+1 keep clear of each multiple of π.")
+    max_noise_gain: float = _about("The noise gain above which other algorithms are refused.")
+
+
+class HealthReply(Reply):
+    status: str = _about("ok.")
+    version: str = _about("The service's version.")
+    api_key_required: bool = _about("Whether /v1 routes need the API key.")

@@ -1,0 +1,81 @@
+"""Run the service under uvicorn."""
+
+import ipaddress
+import logging
+import logging.config
+import os
+import sys
+import tempfile
+from contextlib import ExitStack
+from typing import Any
+
+import uvicorn
+from fastapi import FastAPI
+
+from harmophase_service.app import create_app
+from harmophase_service.settings import Settings
+from harmophase_service.web.observability import SHARED_METRICS_VARIABLE, JsonFormatter
+
+_KEEP_ALIVE_SECONDS = 75
+"""Longer than a proxy's, so that the proxy is the one that closes an idle connection."""
+
+
+def serve(settings: Settings) -> None:
+    """Serve until SIGTERM or Ctrl-C, then finish the requests in hand. Workers read the environment anew."""
+    logging.config.dictConfig(log_config := _log_config(settings))
+    log = logging.getLogger("harmophase")
+    if not settings.api_key and not _is_loopback(settings.host):
+        log.warning(
+            "Serving %s without an API key: anyone who reaches it can use it. Set HARMOPHASE_API_KEY.",
+            settings.host,
+        )
+    with ExitStack() as stack:
+        if settings.workers > 1:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="harmophase-metrics-"))
+            os.environ[SHARED_METRICS_VARIABLE] = folder
+        log.info(
+            "Serving the workbench on http://%s:%d/ and the API's description at /docs",
+            settings.host,
+            settings.port,
+        )
+        uvicorn.run(
+            f"{__name__}:{create_worker.__name__}",
+            factory=True,
+            host=settings.host,
+            port=settings.port,
+            workers=settings.workers,
+            log_config=log_config,
+            access_log=False,
+            server_header=False,
+            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+            timeout_graceful_shutdown=settings.shutdown_seconds,
+            ws_max_size=settings.max_frame_bytes,
+            ws_per_message_deflate=False,
+            # Back-pressure stops reading, pongs included; the stream's own idle limit finds dead peers.
+            ws_ping_timeout=None,
+        )
+
+
+def create_worker() -> FastAPI:
+    # The event loop waits this long for the interpreter lock behind each busy job thread.
+    sys.setswitchinterval(0.001)
+    return create_app()
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _log_config(settings: Settings) -> dict[str, Any]:
+    return {
+        "version": 1,
+        "disable_existing_loggers": False,
+        "formatters": {"json": {"()": JsonFormatter}},
+        "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "json"}},
+        # uvicorn's info lines quote a WebSocket's query.
+        "root": {"handlers": ["stderr"], "level": "WARNING"},
+        "loggers": {"harmophase": {"level": settings.log_level.upper()}},
+    }

@@ -1,0 +1,63 @@
+"""Settings, read from `HARMOPHASE_*` environment variables."""
+
+import sys
+from functools import cached_property
+from typing import Literal
+
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from harmophase.algorithms import DEFAULT_GUARDS, MAX_ORDER, Guards
+from harmophase.analysis import DEFAULT_MAX_WORK
+from harmophase.formats import ReadLimits
+
+MIB = 2**20
+
+
+class Settings(BaseSettings):
+    """docs/operation.md describes each setting."""
+
+    model_config = SettingsConfigDict(env_prefix="HARMOPHASE_", env_ignore_empty=True, frozen=True)
+
+    host: str = "127.0.0.1"
+    port: int = Field(8000, ge=0, le=65535)
+    workers: PositiveInt = 1
+    api_key: SecretStr | None = None
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    guard_band: float = Field(DEFAULT_GUARDS.guard_band, gt=0, lt=1)
+    max_noise_gain: PositiveFloat = DEFAULT_GUARDS.max_noise_gain
+
+    max_binary_bytes: PositiveInt = ReadLimits.max_binary_bytes
+    max_text_bytes: PositiveInt = ReadLimits.max_text_bytes
+    max_frame_bytes: PositiveInt = 64 * MIB
+    max_channels: PositiveInt = ReadLimits.max_channels
+    max_samples_per_period: PositiveInt = 100_000
+    max_order: int = Field(MAX_ORDER, ge=0, le=MAX_ORDER)
+    max_coefficients: PositiveInt = 10_000
+    max_grid_points: PositiveInt = 1_000_000
+    max_trials: PositiveInt = 1_000_000
+    max_work: PositiveFloat = DEFAULT_MAX_WORK
+    max_synthesized_samples: PositiveInt = 2**25
+
+    max_jobs: PositiveInt = 4
+    max_requests: PositiveInt = 24
+    max_streams: PositiveInt = 32
+    max_memory_bytes: PositiveInt = 2048 * MIB
+    stall_seconds: PositiveFloat = 20
+    min_bytes_per_second: PositiveFloat = 16_384
+    stream_idle_seconds: PositiveFloat = 300
+    shutdown_seconds: PositiveInt = 60
+
+    @cached_property
+    def guards(self) -> Guards:
+        return Guards(self.guard_band, self.max_noise_gain)
+
+    @cached_property
+    def read_limits(self) -> ReadLimits:
+        return ReadLimits(self.max_binary_bytes, self.max_text_bytes, self.max_channels)
+
+    def for_local_use(self) -> "Settings":
+        """Without the bounds on a file's size, which protect a shared server and not one's own machine."""
+        unbounded = dict.fromkeys(("max_binary_bytes", "max_text_bytes"), sys.maxsize // 2)
+        return Settings(**self.model_dump() | unbounded)

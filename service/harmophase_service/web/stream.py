@@ -1,0 +1,155 @@
+"""The WebSocket stream: a JSON message of parameters, then one phase frame for each frame of samples.
+
+A frame is read only when the last one's reply has left, so a slow reader slows the sender down.
+"""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from harmophase.checks import whole
+from harmophase.demodulation import Demodulation, StreamDemodulator
+from harmophase.formats import Recording
+from harmophase.formats.limits import check_bytes
+from harmophase.formats.raw import sample_type
+from harmophase.problems import HarmophaseError, ResultWarning
+from harmophase_service.encoding.binary import npz_chunks
+from harmophase_service.encoding.text import json_chunks, to_json
+from harmophase_service.jobs.documents import demodulation_document
+from harmophase_service.jobs.signal import channel_names, engine_options
+from harmophase_service.refusals import Refusal, problem_document
+from harmophase_service.schemas.base import merge_pairs
+from harmophase_service.schemas.signal import StreamParameters
+from harmophase_service.settings import Settings
+from harmophase_service.web.capacity import Place
+from harmophase_service.web.json_body import read_json
+from harmophase_service.web.observability import Metrics
+
+_CLOSE_CODES = {413: 1009, 503: 1013}
+_POLICY_VIOLATION = 1008
+_FRAME_GROWTH = 16
+"""Bytes of memory for a byte of a frame, at worst: its copies, and its phases as text."""
+
+
+class _Session:
+    """Turns frames of bytes into frames of phase. It runs off the event loop."""
+
+    def __init__(
+        self, parameters: StreamParameters, settings: Settings, place: Place, metrics: Metrics
+    ) -> None:
+        if parameters.dtype is None:
+            raise HarmophaseError(
+                "missing_parameter", "dtype is missing. Name the samples' type, as in int16.", "dtype"
+            )
+        self._parameters, self._settings, self._place, self._metrics = parameters, settings, place, metrics
+        self._dtype = sample_type(parameters.dtype)
+        self._channels = whole(
+            "channels", 1 if parameters.channels is None else parameters.channels, 1, settings.max_channels
+        )
+        layout = Recording.from_array(np.empty((self._channels, 0))).select(parameters.channel)
+        self._names = channel_names(layout)
+        self._picked = int(self._names[0]) if len(self._names) == 1 else [int(name) for name in self._names]
+        self._demodulator = StreamDemodulator(**engine_options(parameters, layout, settings)[0])
+        self._partial_sample = b""
+        self._calibration_sent = False
+
+    def take(self, frame: bytes) -> list[bytes | str]:
+        held = self._demodulator.buffered * len(self._names) * self._dtype.itemsize
+        check_bytes(held, self._settings.max_binary_bytes, "What one phase takes with this decimate and N")
+        self._place.book(2 * held + _FRAME_GROWTH * len(frame) * -(-len(self._names) // self._channels))
+        data = self._partial_sample + frame
+        count = len(data) // (self._channels * self._dtype.itemsize) * self._channels
+        self._partial_sample = data[count * self._dtype.itemsize :]
+        samples = np.frombuffer(data, self._dtype, count).reshape(-1, self._channels).T[self._picked]
+        self._metrics.samples.inc(samples.size)
+        return self._frames(self._demodulator.push(samples), end=False)
+
+    def finish(self) -> list[bytes | str]:
+        return self._frames(self._demodulator.finish(), end=True)
+
+    def _frames(self, result: Demodulation, *, end: bool) -> list[bytes | str]:
+        warnings = result.warnings
+        if end and self._partial_sample:
+            message = (
+                f"The last {len(self._partial_sample)} bytes are no whole sample. Check dtype and channels."
+            )
+            warnings += (ResultWarning("partial_sample", message),)
+        document = demodulation_document(
+            result, self._names, warnings, with_time="time" in self._parameters.include
+        )
+        if self._calibration_sent:
+            document.pop("calibration", None)
+        self._calibration_sent |= "calibration" in document
+        self._metrics.count_warnings(document["warnings"])
+        document["end"] = end
+        if self._parameters.format == "npz":
+            return [b"".join(npz_chunks(document))]
+        if self._parameters.format == "json":
+            return [b"".join(json_chunks(document)).decode()]
+        phase = document.pop("phase").T.astype("<f8").tobytes()
+        return [b"".join(json_chunks(document)).decode(), phase]
+
+
+@dataclass(frozen=True, eq=False)
+class StreamHandler:
+    settings: Settings
+    metrics: Metrics
+
+    async def handle(self, socket: WebSocket) -> None:
+        await socket.accept()
+        with suppress(WebSocketDisconnect, TimeoutError):
+            try:
+                await self._converse(socket, socket.scope["place"])
+                code = 1000
+            except HarmophaseError as error:
+                socket.scope["refusal"] = error.code
+                problem = problem_document(error)
+                await self._send(socket, [to_json(problem).decode()])
+                code = _CLOSE_CODES.get(problem["status"], _POLICY_VIOLATION)
+            async with asyncio.timeout(self.settings.stall_seconds):
+                await socket.close(code)
+
+    async def _converse(self, socket: WebSocket, place: Place) -> None:
+        opening = await self._receive(socket, self.settings.stall_seconds)
+        session = await place.run(partial(self._open, opening, socket, place))
+        while isinstance(frame := await self._receive(socket, self.settings.stream_idle_seconds), bytes):
+            await self._send(socket, await place.run(partial(session.take, frame)))
+        if len(frame) > 100 or "".join(frame.split()) not in ("", "end", '{"end":true}'):
+            raise Refusal(
+                400, "malformed_frame", 'Send samples as binary frames, and {"end": true} to finish.'
+            )
+        await self._send(socket, await place.run(session.finish))
+
+    def _open(self, opening: bytes | str, socket: WebSocket, place: Place) -> _Session:
+        if isinstance(opening, bytes):
+            raise Refusal(
+                400, "malformed_frame", "The first message must be text: a JSON object of parameters."
+            )
+        values = read_json(memoryview(opening.encode()), self.settings, with_samples=False)
+        parameters = StreamParameters.parse(
+            merge_pairs(values, socket.query_params.multi_items()), self.settings
+        )
+        return _Session(parameters, self.settings, place, self.metrics)
+
+    async def _receive(self, socket: WebSocket, patience: float) -> bytes | str:
+        try:
+            async with asyncio.timeout(patience):
+                message = await socket.receive()
+        except TimeoutError:
+            detail = (
+                f"Nothing arrived for {patience:g} s. Send empty binary frames to keep an idle stream open."
+            )
+            raise Refusal(408, "stream_idle", detail) from None
+        if message["type"] == "websocket.disconnect":
+            raise WebSocketDisconnect(message.get("code", 1000))
+        frame: bytes | str = message["text"] if message.get("bytes") is None else message["bytes"]
+        return frame
+
+    async def _send(self, socket: WebSocket, frames: list[bytes | str]) -> None:
+        async with asyncio.timeout(self.settings.stream_idle_seconds):
+            for frame in frames:
+                await (socket.send_bytes(frame) if isinstance(frame, bytes) else socket.send_text(frame))
