@@ -11,6 +11,7 @@ from harmophase.checks import finite, whole
 from harmophase.modulation import (
     DEFAULT_SAMPLES_PER_PERIOD,
     MAX_ANGLE,
+    MIN_SAMPLES_PER_PERIOD,
     STEADY_LIGHT,
     IntensityModulation,
     carrier_phase,
@@ -101,6 +102,7 @@ def synthesize(
     """
     rates = resolve_rates(samples_per_period, sample_rate, modulation_frequency)
     period = rates.samples_per_period or DEFAULT_SAMPLES_PER_PERIOD
+    check_between("samples_per_period", period, MIN_SAMPLES_PER_PERIOD, _MAX_INDEX)
     rate = resolve_rates(period, sample_rate, modulation_frequency).sample_rate
     count = whole("n_samples", n_samples, 1, _MAX_SAMPLES)
     start = whole("start_index", start_index, 0, _MAX_INDEX)

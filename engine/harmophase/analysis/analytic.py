@@ -139,7 +139,7 @@ def _warnings(error: FloatArray, valid: BoolArray, noise_rms: FloatArray) -> tup
         warnings.append(
             ResultWarning(
                 "series_inaccurate",
-                f"The series misses the exact error by more than {_VALID_SHARE:.0%} of the worst case{where}. "
+                f"The series is off by more than {_VALID_SHARE:.0%} of the exact worst case{where}. "
                 "A disturbance is too large, or psi_m too near a singularity: use the simulated error.",
             )
         )

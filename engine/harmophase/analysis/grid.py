@@ -75,6 +75,7 @@ class Grid:
         self._rows_per_block = max(1, min(setting.rows_per_block, BLOCK // self.columns))
         self.block_count = -(-self.rows // self._rows_per_block)
         self._noise_gains: list[FloatArray] = []
+        self._unevenness: tuple[ResultWarning, ...] = ()
 
     def varies(self, name: str) -> bool:
         """Whether a miscalibration is anywhere other than zero."""
@@ -122,6 +123,8 @@ class Grid:
                 phases = phi0[rows] if self._has_phi0 else None
                 if self._has_phi0:
                     windows = _first_lag(windows)
+                else:
+                    self._unevenness = self._unevenness or self.setting.unevenness(windows)
                 yield Block(rows, windows, delta_psi[rows, 0], delta_theta[rows, 0], phases)
 
     def warnings(self) -> tuple[ResultWarning, ...]:
@@ -129,7 +132,7 @@ class Grid:
         psi_m = self._arrays["psi_m"]
         # ψm's axes lead in their own order, so its values follow each other at an even stride.
         noise_gain = np.concatenate(self._noise_gains)[:: self.rows // psi_m.size].reshape(psi_m.shape)
-        warnings = self.setting.judge(psi_m, noise_gain)
+        warnings = self.setting.judge(psi_m, noise_gain) + self._unevenness
         return (*warnings, _FIRST_WINDOW_ONLY) if self._has_phi0 and len(self.setting.lags) > 1 else warnings
 
     def _as_table(self, array: FloatArray) -> FloatArray:

@@ -147,13 +147,15 @@ def _conclude(setting: Setting, rule: Rule, expected: Expected) -> Recommendatio
     if ranges:
         best = int(np.argmin(_cost(rule)))
         best_psi_m, best_error = float(survey.psi_m[best]), float(survey.curves["total"][best])
+        if ranges[-1][1] == survey.psi_m[-1]:
+            notes.append(f"The last range may go on: the search ends at psi_m_max, {ranges[-1][1]:g}.")
         if expected and not expected.noise:
             notes.append(
                 "best_psi_m ignores noise, which grows fast as psi_m falls. State noise to count it."
             )
-        notes += [
-            each.message for each in setting.judge(survey.psi_m[best], survey.curves["noise_gain"][best])
-        ]
+        windows, noise_gain = setting.design(np.array([best_psi_m]))
+        warnings = setting.judge(np.array([best_psi_m]), noise_gain) + setting.unevenness(windows)
+        notes += [warning.message for warning in warnings]
     elif rule.usable.any():
         notes.insert(0, rule.remedy(int(np.argmin(rule.load()))))
     if expected is _TYPICAL:

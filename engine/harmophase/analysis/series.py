@@ -71,13 +71,14 @@ class Series:
         quarter = samples_per_period / 4
         size = abs(float(motion.rate)) * quarter + abs(float(motion.acceleration)) * quarter**2
         course = motion.phase(self._windows.time) / (size or 1.0)
-        return self.term(lambda order: course if order == 1 else None, np.array([size]))
+        # Long windows and filters leave many orders of the motion weak without cancelling them.
+        return self.term(lambda order: course if order == 1 else None, np.array([size]), HIGHEST_ORDER)
 
-    def term(self, disturbance: Disturbance, parameter: FloatArray) -> Term:
+    def term(self, disturbance: Disturbance, parameter: FloatArray, weak_orders: int = 1) -> Term:
         """The leading term at each row's `parameter`.
 
-        As long as every coefficient so far is zero or weak, the next term is added too, unless it is
-        negligible beside them.
+        The series goes on past a coefficient that is zero, and up to `weak_orders` past one that is merely
+        weak. A later term is left out if it is negligible beside the earlier ones.
         """
         shape = self.total_weight.shape
         total = Term(np.zeros(shape), np.zeros(shape, dtype=np.complex128))
@@ -86,13 +87,13 @@ class Series:
         if not going.any():
             return total
         power = np.ones_like(parameter)
-        for coefficient, next_bound in self.coefficients(disturbance):
+        for order, (coefficient, next_bound) in enumerate(self.coefficients(disturbance), 1):
             power = power * parameter
             size = coefficient.size
             matters = size * np.abs(power) > _NEGLIGIBLE_SHARE * total.size
             total += coefficient.times(power * (going & matters))
             more_to_come = next_bound * np.abs(power * parameter) > _NEGLIGIBLE_SHARE * total.size
-            going = going & (size < _WEAK_COEFFICIENT) & more_to_come
+            going = going & (size <= (_WEAK_COEFFICIENT if order <= weak_orders else 0)) & more_to_come
             if not going.any():
                 break
         return total

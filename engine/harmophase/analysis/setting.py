@@ -1,5 +1,6 @@
 """An algorithm with its N and θ, and the windows that it has at given values of ψm."""
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -9,15 +10,21 @@ from numpy.typing import ArrayLike, NDArray
 from harmophase.algorithms import Coefficients, Guards, Scheme, choose_scheme
 from harmophase.analysis.inputs import number_array
 from harmophase.analysis.work import BLOCK
-from harmophase.arrays import BoolArray, FloatArray, IndexArray, wrap
+from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, wrap
 from harmophase.modulation import MAX_PSI_M, check_angle, check_psi_m, check_samples_per_period
 from harmophase.problems import HarmophaseError, ResultWarning
 
 ComplexArray = NDArray[np.complex128]
 
 _MAX_WINDOW = 250_000
-_FEW_SAMPLES = 16
-"""Below this N, half a sample is enough of a period for the error to peak between the extreme lags."""
+_LAG_RESOLUTION = 64
+"""The lags that are examined lie at most a period divided by this apart."""
+_UNEVEN_NOISE = 2.0
+_UNEVEN = ResultWarning(
+    "uneven_windows",
+    "At this fractional samples_per_period some windows come close to a singularity, and the worst of them "
+    "may err more than stated. Take a whole number of samples a period, or more of them.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +102,7 @@ class Setting:
         if not allowed.all():
             first = int(np.argmin(allowed))
             try:
-                self._check(psi_m.flat[first], noise_gain.flat[first])
+                warnings += self._check(psi_m.flat[first], noise_gain.flat[first])
             except HarmophaseError as refusal:
                 if psi_m.ndim == 0:
                     raise
@@ -106,6 +113,13 @@ class Setting:
             noisiest = int(np.argmax(np.where(allowed, noise_gain, 0)))
             warnings += self._check(psi_m.flat[noisiest], noise_gain.flat[noisiest])
         return warnings
+
+    def unevenness(self, windows: Windows) -> tuple[ResultWarning, ...]:
+        """Warn where the windows differ so much that the worst may lie between the examined lags."""
+        if len(self.lags) == Fraction(self.scheme.step).denominator:
+            return ()
+        noise = windows.noise
+        return (_UNEVEN,) if (noise.max(axis=1) > _UNEVEN_NOISE * noise.min(axis=1)).any() else ()
 
     def _check(self, psi_m: float, noise_gain: float) -> tuple[ResultWarning, ...]:
         return self.guards.check(self.scheme, float(psi_m), self.theta, float(noise_gain))
@@ -127,7 +141,8 @@ def make_setting(
         algorithm, samples_per_period=samples_per_period, theta=theta, order=order, psi_m=own_psi_m
     )
     _check_window(scheme.length)
-    return Setting(scheme, float(wrap(theta)), guards, _lags(scheme.step))
+    theta = float(wrap(theta))
+    return Setting(scheme, theta, guards, _lags(scheme, theta))
 
 
 def make_setting_at(
@@ -160,9 +175,15 @@ def _check_window(samples: float) -> None:
         )
 
 
-def _lags(step: float) -> FloatArray:
+def _lags(scheme: Scheme, theta: float) -> FloatArray:
     """Every lag that occurs if they are few, else an even spread from −½ to ½."""
-    divisions = min(Fraction(step).denominator, 8 if step < _FEW_SAMPLES else 2)
+    occurring = Fraction(scheme.step).denominator
+    divisions = min(occurring, 2 * math.ceil(_LAG_RESOLUTION / scheme.step / 2))
     lags = np.arange(divisions, dtype=np.float64) / divisions
     lags = np.where(lags < 0.5, lags, lags - 1)
-    return lags if divisions == Fraction(step).denominator else np.append(lags, 0.5)
+    if divisions == occurring:
+        return lags
+    # A window centred on a crest of the carrier sees each shift twice, which can make it singular.
+    advance = TURN / scheme.samples_per_period
+    crest = float(wrap(2 * (theta + advance * scheme.centre) - np.pi)) / 2 / advance
+    return np.append(lags, [0.5, crest] if abs(crest) < 0.5 else [0.5])

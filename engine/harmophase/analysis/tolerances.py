@@ -62,7 +62,7 @@ def tolerance(
     max_error = check_max_error(max_error)
     grid = Grid(setting, amplitudes)
     # A larger error is further away, and the scan takes more steps to reach it.
-    grid.check_work(grid.work(32 + 60 * np.sqrt(max_error)), max_work)
+    grid.check_work(grid.work(32 + 40 * np.sqrt(max_error) + 35 * max_error), max_work)
 
     harmonic = setting.scheme.own_shifts is None
     delta_psi, delta_theta = grid.table(), grid.table()
@@ -89,7 +89,8 @@ def _first_crossing(windows: Windows, max_error: float, source: str, limit: floa
     # No sample's phase changes by more than reach × size, so the error cannot cross below `start`.
     largest = windows.shifts if source == "delta_psi" else np.hypot(windows.shifts, windows.slopes)
     reach = np.abs(largest).max(axis=(1, 2))
-    start = min(max_error, 1.0) / (2 * reach * windows.total_weight.max(axis=1))
+    margin = np.clip(max_error - respond(windows).worst(), _PRECISION * max_error, 1.0)
+    start = margin / (2 * reach * windows.total_weight.max(axis=1))
     inside, outside = _scan(excess, np.minimum(start, limit), reach, limit)
     return _refine(excess, inside, outside)
 

@@ -6,7 +6,7 @@ A unit of work is one sample of one window evaluated once: a sine, a cosine and 
 from harmophase.checks import positive
 from harmophase.problems import HarmophaseError
 
-DEFAULT_MAX_WORK = 6e8
+DEFAULT_MAX_WORK = 1.3e9
 """About 30 s on one core."""
 BLOCK = 2**15
 """Array elements worked on at once, so that temporaries stay in the cache."""
