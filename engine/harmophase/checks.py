@@ -10,20 +10,38 @@ from numpy.typing import ArrayLike
 from harmophase.arrays import SampleArray
 from harmophase.problems import HarmophaseError
 
+MAX_SEED = 2**64 - 1
+
 
 def finite(name: str, value: Any) -> float:
     """`value` as a float, refused unless it is a finite number."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _is_finite(value):
         raise HarmophaseError(
             "invalid_parameter", f"{name} must be a finite number, not {value!r:.40}.", name
         )
     return float(value)
 
 
+def _is_finite(value: Any) -> bool:
+    try:
+        return math.isfinite(value)
+    except OverflowError:
+        return False
+
+
 def positive(name: str, value: Any) -> float:
     """`value` as a float, refused unless it is finite and above zero."""
     if (number := finite(name, value)) <= 0:
         raise HarmophaseError("invalid_parameter", f"{name} must be above 0, not {number:g}.", name)
+    return number
+
+
+def check_between(name: str, value: float, lowest: float, highest: float) -> float:
+    """`value` as a float, refused unless it lies in the closed range."""
+    if not lowest <= (number := finite(name, value)) <= highest:
+        raise HarmophaseError(
+            "invalid_parameter", f"{name} must be from {lowest:g} to {highest:g}, not {number:g}.", name
+        )
     return number
 
 

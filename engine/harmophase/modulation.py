@@ -20,6 +20,10 @@ DEFAULT_SAMPLES_PER_PERIOD = 4.0
 MIN_SAMPLES_PER_PERIOD = 3.0
 """Three unknowns (U0, Um, φ) need three samples."""
 MAX_PSI_M = 1e4
+MAX_DELTA_PSI = 1e3
+MAX_NOISE = 1e6
+MAX_START_INDEX = 2**53
+"""The last index that JSON and float64 hold exactly."""
 MAX_ANGLE = 1e12
 """Beyond this a float64 no longer holds an angle to a milliradian."""
 

@@ -7,10 +7,13 @@ from fractions import Fraction
 import numpy as np
 
 from harmophase.arrays import TURN, FloatArray, SampleArray
-from harmophase.checks import finite, whole
+from harmophase.checks import MAX_SEED, check_between, finite, whole
 from harmophase.modulation import (
     DEFAULT_SAMPLES_PER_PERIOD,
     MAX_ANGLE,
+    MAX_DELTA_PSI,
+    MAX_NOISE,
+    MAX_START_INDEX,
     MIN_SAMPLES_PER_PERIOD,
     STEADY_LIGHT,
     IntensityModulation,
@@ -21,10 +24,6 @@ from harmophase.modulation import (
 )
 from harmophase.problems import HarmophaseError, ResultWarning, TooLargeError
 
-MAX_DELTA_PSI = 1e3
-MAX_NOISE = 1e6
-MAX_SEED = 2**64 - 1
-_MAX_INDEX = 2**53
 _MAX_SAMPLES = 2**32
 _MAX_LEVEL = 1e30
 _MAX_HERTZ = 1e18
@@ -102,10 +101,10 @@ def synthesize(
     """
     rates = resolve_rates(samples_per_period, sample_rate, modulation_frequency)
     period = rates.samples_per_period or DEFAULT_SAMPLES_PER_PERIOD
-    check_between("samples_per_period", period, MIN_SAMPLES_PER_PERIOD, _MAX_INDEX)
+    check_between("samples_per_period", period, MIN_SAMPLES_PER_PERIOD, MAX_START_INDEX)
     rate = resolve_rates(period, sample_rate, modulation_frequency).sample_rate
     count = whole("n_samples", n_samples, 1, _MAX_SAMPLES)
-    start = whole("start_index", start_index, 0, _MAX_INDEX)
+    start = whole("start_index", start_index, 0, MAX_START_INDEX)
     depth = check_psi_m(psi_m) * (1 + check_between("delta_psi", delta_psi, -MAX_DELTA_PSI, MAX_DELTA_PSI))
     theta = check_angle("theta", theta) + check_angle("delta_theta", delta_theta)
     offset = check_between("offset", offset, -_MAX_LEVEL, _MAX_LEVEL)
@@ -143,15 +142,6 @@ def synthesize(
             "too_large", f"{count} samples do not fit in memory. Make them in blocks.", "n_samples"
         ) from None
     return Synthesis(samples, phase, period, rate, warnings)
-
-
-def check_between(name: str, value: float, lowest: float, highest: float) -> float:
-    """`value` as a float, refused unless it lies in the closed range."""
-    if not lowest <= (number := finite(name, value)) <= highest:
-        raise HarmophaseError(
-            "invalid_parameter", f"{name} must be from {lowest:g} to {highest:g}, not {number:g}.", name
-        )
-    return number
 
 
 def _check_motion(name: str, value: float, lever: float) -> float:

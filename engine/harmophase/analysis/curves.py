@@ -10,6 +10,7 @@ from harmophase.analysis.inputs import Motion
 from harmophase.analysis.series import Series
 from harmophase.analysis.setting import Setting, Windows
 from harmophase.arrays import FloatArray
+from harmophase.interruption import checkpoint
 
 NOISE_COVERAGE = 2.0
 """The budget counts noise at this many times its RMS."""
@@ -45,6 +46,7 @@ def evaluate(setting: Setting, psi_m: FloatArray, expected: Expected, with_sensi
     """The curves at each ψm, and `noise_gain`. They are infinite where the algorithm is singular."""
     curves = {name: np.full(len(psi_m), np.inf) for name in (*_NAMES, "noise_gain")}
     for start in range(0, len(psi_m), setting.rows_per_block):
+        checkpoint()
         rows = np.arange(start, min(start + setting.rows_per_block, len(psi_m)))
         windows, curves["noise_gain"][rows] = setting.design(psi_m[rows])
         regular = np.isfinite(curves["noise_gain"][rows])

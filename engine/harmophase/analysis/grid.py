@@ -12,9 +12,9 @@ from harmophase.analysis.inputs import number_array
 from harmophase.analysis.setting import Setting, Windows
 from harmophase.analysis.work import BLOCK, check_work
 from harmophase.arrays import FloatArray, IndexArray
-from harmophase.modulation import MAX_ANGLE
+from harmophase.interruption import checkpoint
+from harmophase.modulation import MAX_ANGLE, MAX_DELTA_PSI
 from harmophase.problems import HarmophaseError, ResultWarning
-from harmophase.synthesis import MAX_DELTA_PSI
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
@@ -112,6 +112,7 @@ class Grid:
     def blocks(self) -> Iterator[Block]:
         psi_m, delta_psi, delta_theta, phi0 = map(self._as_table, self._arrays.values())
         for start in range(0, self.rows, self._rows_per_block):
+            checkpoint()
             rows = np.arange(start, min(start + self._rows_per_block, self.rows))
             distinct, which = np.unique(psi_m[rows, 0], return_inverse=True)
             windows, noise_gain = self.setting.design(distinct)

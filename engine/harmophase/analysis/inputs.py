@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from harmophase.arrays import FloatArray
-from harmophase.checks import finite
+from harmophase.checks import check_between, finite
+from harmophase.modulation import MAX_NOISE
 from harmophase.problems import HarmophaseError
-from harmophase.synthesis import MAX_NOISE, check_between
 
 SMALLEST_ERROR = 1e-12
 """Radians. Below this, rounding in float64 decides."""

@@ -12,8 +12,8 @@ from harmophase.analysis.setting import Setting, make_setting
 from harmophase.analysis.survey import Ranges, Survey, first_points
 from harmophase.analysis.work import check_work
 from harmophase.arrays import BoolArray, FloatArray
+from harmophase.checks import check_between
 from harmophase.problems import HarmophaseError
-from harmophase.synthesis import check_between
 
 DEFAULT_FACTOR = 2.0
 _PSI_M_MAX = 4.5

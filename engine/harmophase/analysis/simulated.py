@@ -12,9 +12,9 @@ from harmophase.analysis.inputs import Motion, check_noise
 from harmophase.analysis.setting import make_setting_at
 from harmophase.analysis.work import BLOCK, check_work
 from harmophase.arrays import FloatArray
-from harmophase.checks import whole
+from harmophase.checks import MAX_SEED, whole
+from harmophase.interruption import checkpoint
 from harmophase.problems import ResultWarning
-from harmophase.synthesis import MAX_SEED
 
 DEFAULT_TRIALS = 10_000
 """Gives `noise_rms` to about 1 %."""
@@ -105,6 +105,7 @@ def _noise_rms(block: Block, response: Response, noise: float, trials: int, seed
     at_once = max(1, 4 * BLOCK // max(squares.size, length))
     generator = np.random.default_rng(seed)
     for start in range(0, trials, at_once):
+        checkpoint()
         numbers = np.arange(start, min(start + at_once, trials))
         draws = noise * generator.standard_normal((len(numbers), length))
         added = (weights.reshape(-1, length) @ draws.T).reshape(rows, lags, -1)

@@ -59,11 +59,15 @@ class Summary:
         if self._last is None:
             raise HarmophaseError("too_few_samples", "There is no result to join. Give at least one.")
         warnings = tuple(
-            replace(first, message=f"{first.message} Later blocks had this too.") if kind in self._repeated else first
+            replace(first, message=f"{first.message} Later blocks had this too.")
+            if kind in self._repeated
+            else first
             for kind, first in self._warnings.items()
         )
         drifts = tuple(
-            Drift(*(np.concatenate([getattr(piece, field.name) for piece in pieces]) for field in fields(Drift)))
+            Drift(
+                *(np.concatenate([getattr(piece, field.name) for piece in pieces]) for field in fields(Drift))
+            )
             for pieces in zip(*self._drifts, strict=True)
         )
         first_index = self._last.first_index if self._first_index is None else self._first_index

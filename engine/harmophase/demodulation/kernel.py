@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import chebyshev
-from numpy.typing import ArrayLike
 
 from harmophase.algorithms import Guards, LinearAlgorithm, Scheme
 from harmophase.arrays import FloatArray
@@ -122,11 +121,8 @@ class _Designer:
     def window_by_window(self, values: FloatArray, windows: range) -> FloatArray:
         later = np.arange(len(windows))
         starts, lags = self.grid.locate(windows.start, later)
-        centres = self.grid.centre(windows.start) + later * self.grid.step
-        psi_m, theta = parameters_at(self.modulation, self.drift, centres)
-        half = self.grid.step / 2
-        ahead, behind = (parameters_at(self.modulation, self.drift, centres + s)[1] for s in (half, -half))
-        theta_rate = (ahead - behind) / self.grid.step
+        centres = self.grid.centre(windows.start) + later.astype(np.float64) * self.grid.step
+        psi_m, theta, theta_rate = self._parameters(centres)
         sums = np.empty((self.rows, len(windows)))
         view = sliding_window_view(values, self.scheme.length)
         for chunk in self._chunks(len(windows)):
@@ -136,6 +132,14 @@ class _Designer:
                 raise self._singular(centres[chunk][~allowed][0])
             sums[:, chunk] = np.einsum("wrq,wq->rw", algorithm.weights[:, : self.rows], view[starts[chunk]])
         return sums
+
+    def _parameters(self, centres: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """ψm, θ and θ's rate at these sample indices."""
+        if self.drift is None:
+            zeros = np.zeros_like(centres)
+            return zeros + self.modulation.psi_m, zeros + self.modulation.theta, zeros
+        ahead, behind = (self.drift.at(centres + side * self.grid.step / 2)[1] for side in (1, -1))
+        return *self.drift.at(centres), (ahead - behind) / self.grid.step
 
     def _design(
         self, psi_m: FloatArray | float, theta: FloatArray | float, lag: FloatArray, rate: FloatArray | float
@@ -172,12 +176,3 @@ class _LagSeries:
             "trw,tw->rw", products.reshape(self.terms, -1, len(windows)), polynomials
         )
         return sums
-
-
-def parameters_at(
-    modulation: Modulation, drift: Drift | None, index: ArrayLike
-) -> tuple[FloatArray, FloatArray]:
-    """ψm and θ at these sample indices."""
-    if drift is not None:
-        return drift.at(np.asarray(index, dtype=np.float64))
-    return np.full(np.shape(index), modulation.psi_m), np.full(np.shape(index), modulation.theta)

@@ -11,13 +11,11 @@ from harmophase.arrays import FloatArray
 from harmophase.calibration import Calibration
 from harmophase.checks import positive, whole
 from harmophase.demodulation.decimation import MAX_FACTOR
-from harmophase.modulation import Rates, check_angle, resolve_rates
+from harmophase.modulation import MAX_START_INDEX, Rates, check_angle, resolve_rates
 from harmophase.problems import HarmophaseError
 
 CalibrationMode = Literal["off", "once", "track"]
 Extra = Literal["amplitude", "offset", "time", "displacement"]
-MAX_START_INDEX = 2**53
-"""The last index that JSON and float64 hold exactly."""
 
 
 class Options(TypedDict, total=False):

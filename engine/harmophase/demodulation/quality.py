@@ -37,19 +37,21 @@ def judge(sweep: Sweep, seen: Observations, *, probe: bool) -> list[ResultWarnin
         )
     contrast = _fading(sweep, seen)
     if probe and seen.amplitudes:
-        probes = Probes(sweep, _windows_of_interest(sweep, seen))
+        probes = Probes(sweep, lambda: _windows_of_interest(sweep, seen))
         fit = probes.fit()
         warnings += _clipping(fit, seen)
+        overshoot = _overshoot(fit)
         for _ in range(2):
-            if _overshoot(fit).max() > 1:
-                probes.refine()
-                fit = probes.fit()
-        worst = int(_overshoot(fit).argmax())
+            if overshoot.max() <= 1:
+                break
+            probes.refine(fit)
+            overshoot = _overshoot(fit := probes.fit())
+        worst = int(overshoot.argmax())
         if fit.residual[worst] > _GROSS_MISFIT and _is_white(sweep, int(fit.position[worst])):
             contrast = (
                 f"The samples {_near(sweep, fit.position[worst])} look like noise, with no clear fringes."
             )
-        elif _overshoot(fit)[worst] > 1:
+        elif overshoot[worst] > 1:
             warnings.append(_misfit(sweep, fit, worst))
         else:
             warnings += _motion(sweep, fit)
@@ -164,7 +166,7 @@ def _clipping(fit: Fit, seen: Observations) -> list[ResultWarning]:
 
 def _is_clipped(fit: Fit, level: float, sign: int) -> bool:
     """Whether samples pile up at the extreme `level` while the model runs on past it."""
-    piled = (fit.samples == level) & ~np.isnan(fit.excess)
+    piled = (fit.samples == level) & fit.used
     if np.count_nonzero(piled) < 3:
         return False
     probe = int(piled.sum(axis=(1, 2)).argmax())
@@ -173,7 +175,7 @@ def _is_clipped(fit: Fit, level: float, sign: int) -> bool:
     code = _code_size(fit.samples[probe]) / fit.amplitude[probe]
     if level in _RAILS[sign]:
         # At small N a still phase bends the model to the clipped samples, but its crest passes the rail.
-        extreme = fit.crest[probe] - (1 - sign) * fit.amplitude[probe]
+        extreme = fit.middle[probe] + sign * fit.amplitude[probe]
         past = sign * (extreme - level) / fit.amplitude[probe]
         if past > _CLIPPED + code + fit.residual[probe]:
             return True

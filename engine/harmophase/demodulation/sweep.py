@@ -15,7 +15,7 @@ from harmophase.demodulation.kernel import Kernel
 from harmophase.demodulation.unwrapping import FAST_STEP, Unwrapper, turns_between
 from harmophase.interruption import checkpoint
 
-_BLOCK_SAMPLES = 2**17
+_BLOCK_SAMPLES = 2**18
 _SAMPLES_PER_THREAD = 2**20
 _MAX_THREADS = 4
 """Beyond this, threads mostly wait for the interpreter lock and for memory."""
@@ -79,6 +79,8 @@ class Sweep:
     def run(self, previous_phase: float | None, threads: int | None) -> Observations:
         """Fill the arrays, with the phase unwrapped and NaN in void windows."""
         count = len(self.windows)
+        if len(self.samples) > _BLOCK_SAMPLES:
+            _keep_temporaries_mapped()
         workers = min(len(self.samples) // _SAMPLES_PER_THREAD, count)
         if workers > 1:
             workers = min(workers, threads or min(available_cores(), _MAX_THREADS))
@@ -170,6 +172,14 @@ class Sweep:
         if self.offset is not None:
             with np.errstate(over="ignore"):
                 self.offset[block] = sums[2] * data.unit + data.origin
+
+
+def _keep_temporaries_mapped() -> None:
+    """Stop glibc from returning each block's temporaries to the system, which triples the time.
+
+    It keeps freed memory up to twice the largest allocation that it has seen freed. This one is never touched.
+    """
+    np.empty(8 * _BLOCK_SAMPLES)
 
 
 def _angle(sine: FloatArray, cosine: FloatArray) -> FloatArray:
