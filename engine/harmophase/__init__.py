@@ -1,1 +1,51 @@
-"""Phase demodulation, self-calibration and error analysis for sinusoidal phase modulation."""
+"""Phase demodulation, self-calibration and error analysis for sinusoidal phase modulation.
+
+The names in `__all__` are the public interface. `harmophase.formats` reads instrument files.
+"""
+
+from harmophase.algorithms import Coefficients, Guards
+from harmophase.analysis import (
+    AnalyticError,
+    Recommendation,
+    SimulatedError,
+    Tolerance,
+    analytic_error,
+    recommend,
+    simulated_error,
+    tolerance,
+)
+from harmophase.calibration import Calibration, calibrate
+from harmophase.demodulation import Demodulation, StreamDemodulator, demodulate, join
+from harmophase.drift import Drift
+from harmophase.modulation import IntensityModulation
+from harmophase.problems import HarmophaseError, ResultWarning
+from harmophase.spectra import Spectrum, spectrum
+from harmophase.synthesis import Synthesis, Tone, synthesize
+
+__all__ = [
+    "AnalyticError",
+    "Calibration",
+    "Coefficients",
+    "Demodulation",
+    "Drift",
+    "Guards",
+    "HarmophaseError",
+    "IntensityModulation",
+    "Recommendation",
+    "ResultWarning",
+    "SimulatedError",
+    "Spectrum",
+    "StreamDemodulator",
+    "Synthesis",
+    "Tolerance",
+    "Tone",
+    "analytic_error",
+    "calibrate",
+    "demodulate",
+    "join",
+    "recommend",
+    "simulated_error",
+    "spectrum",
+    "synthesize",
+    "tolerance",
+]

@@ -19,6 +19,7 @@ from harmophase.problems import HarmophaseError
 DEFAULT_SAMPLES_PER_PERIOD = 4.0
 MIN_SAMPLES_PER_PERIOD = 3.0
 """Three unknowns (U0, Um, φ) need three samples."""
+MIN_PSI_M = 1e-9
 MAX_PSI_M = 1e4
 MAX_DELTA_PSI = 1e3
 MAX_NOISE = 1e6
@@ -84,10 +85,9 @@ def carrier_phase(samples_per_period: float, theta: float, start: int, count: in
 
 
 def check_psi_m(psi_m: float) -> float:
-    if positive("psi_m", psi_m) > MAX_PSI_M:
-        raise HarmophaseError(
-            "invalid_parameter", f"psi_m is {psi_m:g}. Give it in radians, at most {MAX_PSI_M:g}.", "psi_m"
-        )
+    if not MIN_PSI_M <= finite("psi_m", psi_m) <= MAX_PSI_M:
+        detail = f"psi_m is {psi_m:g}. Give it in radians, from {MIN_PSI_M:g} to {MAX_PSI_M:g}."
+        raise HarmophaseError("invalid_parameter", detail, "psi_m")
     return float(psi_m)
 
 

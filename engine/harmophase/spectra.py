@@ -44,7 +44,7 @@ class Spectrum:
 def spectrum(phase: ArrayLike, rate: float, *, segment_length: int | None = None) -> Spectrum:
     """Analyse one channel's unwrapped phase, given at `rate` values a second (`Demodulation.phase_rate`).
 
-    The density is Welch's average over segments of `segment_length` values (default: a quarter of all).
+    The density is Welch's average over segments of `segment_length` values (default: a quarter).
     """
     rate = positive("rate", rate)
     values = sample_array(phase).astype(np.float64, copy=False)
@@ -67,7 +67,10 @@ def spectrum(phase: ArrayLike, rate: float, *, segment_length: int | None = None
         message = "No tone stands out of the noise. A tone needs about two cycles in the record to be found."
         warnings += (ResultWarning("no_tone", message),)
     return Spectrum(
-        np.arange(length // 2 + 1, dtype=np.float64) * (rate / length), np.sqrt(_density(values, rate, length)), tone, warnings
+        np.arange(length // 2 + 1, dtype=np.float64) * (rate / length),
+        np.sqrt(_density(values, rate, length)),
+        tone,
+        warnings,
     )
 
 

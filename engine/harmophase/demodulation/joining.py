@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,17 +20,14 @@ def join(parts: Iterable[Demodulation]) -> Demodulation:
     summary = Summary()
     for part in parts:
         summary.add(part)
-    whole = summary.result()
     if len(parts) == 1:
         return parts[0]
-    return replace(
-        whole,
-        **{
-            name: np.concatenate(arrays, axis=-1)
-            for name in ARRAYS
-            if (arrays := [getattr(part, name) for part in parts if getattr(part, name) is not None])
-        },
-    )
+    joined: dict[str, Any] = {
+        name: np.concatenate(arrays, axis=-1)
+        for name in ARRAYS
+        if (arrays := [getattr(part, name) for part in parts if getattr(part, name) is not None])
+    }
+    return replace(summary.result(), **joined)
 
 
 class Summary:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypedDict, get_args
+from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 
@@ -124,7 +124,7 @@ def _check_choice(name: str, values: Collection[str], choices: tuple[str, ...]) 
 def _calibrations(given: Calibration | Sequence[Calibration] | None) -> tuple[Calibration, ...]:
     if given is None:
         return ()
-    documents = given if isinstance(given, list | tuple) else [given]
+    documents: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
     return tuple(each if isinstance(each, Calibration) else Calibration.from_dict(each) for each in documents)
 
 

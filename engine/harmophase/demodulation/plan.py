@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 
 from harmophase.algorithms import Coefficients, Guards, Scheme, canonical_name, choose_scheme
 from harmophase.calibration import Calibration
+from harmophase.checks import finite
 from harmophase.demodulation.decimation import Decimator
 from harmophase.demodulation.grid import WindowGrid
 from harmophase.demodulation.kernel import Kernel, build_kernel
 from harmophase.demodulation.options import Request
 from harmophase.drift import Drift
-from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, Modulation, check_psi_m
+from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MIN_PSI_M, Modulation, check_psi_m
 from harmophase.problems import HarmophaseError, ResultWarning
 
 _GENERAL_FORM = {"auto": "compensated", "4+1": "compensated", "ols4": "ols"}
@@ -97,7 +98,7 @@ def _stated(request: Request) -> tuple[Scheme, Modulation]:
             "psi_m is missing. Give the modulation amplitude in radians, or calibrate=once to measure it.",
             "psi_m",
         )
-    if scheme.singular_at_multiples_of_pi and psi_m == 0:
+    if scheme.singular_at_multiples_of_pi and abs(finite("psi_m", psi_m)) < MIN_PSI_M:
         request.guards.check(scheme, psi_m, theta, math.inf)
     return scheme, Modulation(psi_m, theta, period or DEFAULT_SAMPLES_PER_PERIOD)
 

@@ -73,7 +73,7 @@ class Probes:
         theta: FloatArray | float = kernel.modulation.theta
         if kernel.drift is not None:
             psi_m, theta = kernel.drift.at(grid.centre(sweep.windows.start) + grid.step * inner.astype(float))
-        carrier = theta + (TURN / scheme.samples_per_period) * instants
+        carrier = np.asarray(theta + (TURN / scheme.samples_per_period) * instants, dtype=np.float64)
         self._carrier = np.sin(carrier), np.cos(carrier)
         self._shifts = psi_m * self._carrier[0] if scheme.own_shifts is None else scheme.own_shifts[columns]
         self._gain = kernel.modulation.intensity.gain(carrier)

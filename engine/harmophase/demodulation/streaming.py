@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from harmophase.arrays import SampleArray
-from harmophase.calibration import Calibration, Tracker, calibrate_start, start_length
+from harmophase.calibration import Calibration, Tracker, calibrate_start, refusals, samples_to_start
 from harmophase.checks import sample_array
 from harmophase.demodulation.block import (
     by_channel,
@@ -175,7 +175,7 @@ class StreamDemodulator:
         request = self._request
         if request.calibrate == "off":
             return ()
-        wanted = start_length(request.rates.samples_per_period) * 2**self._attempts
+        wanted = samples_to_start(request.rates.samples_per_period) * 2**self._attempts
         if self.buffered < wanted and not self._finished:
             return None
         channels = list(np.atleast_2d(self._samples(self._next, self._stop)))
@@ -183,10 +183,6 @@ class StreamDemodulator:
         try:
             return calibrate_channels(request, channels, calibrate_start)
         except HarmophaseError as error:
-            if (
-                self._finished
-                or self._attempts == _CALIBRATION_ATTEMPTS
-                or error.parameter not in (None, "samples")
-            ):
+            if self._finished or self._attempts == _CALIBRATION_ATTEMPTS or error.code not in refusals.CODES:
                 raise
             return None

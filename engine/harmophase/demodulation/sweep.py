@@ -177,7 +177,7 @@ class Sweep:
 def _keep_temporaries_mapped() -> None:
     """Stop glibc from returning each block's temporaries to the system, which triples the time.
 
-    It keeps freed memory up to twice the largest allocation that it has seen freed. This one is never touched.
+    It keeps freed memory up to twice the largest allocation yet freed. This one is never touched.
     """
     np.empty(8 * _BLOCK_SAMPLES)
 
