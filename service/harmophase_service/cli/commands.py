@@ -66,6 +66,15 @@ def serve(
         server.serve(_settings())
 
 
+@app.command()
+def figures(folder: Annotated[Path, typer.Argument(help="Where to write them.")]) -> None:
+    """Redraw figures 1 to 5 of arXiv:1904.13140 from the engine."""
+    from harmophase_service.plots.paper import draw_paper_figures
+
+    with _exit_codes():
+        print(*draw_paper_figures(folder), sep="\n")
+
+
 def _settings() -> Settings:
     try:
         return Settings()

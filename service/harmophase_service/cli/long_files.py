@@ -4,14 +4,15 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import Any, cast
 
 import numpy as np
-from harmophase.calibration import calibrate
 from rich.progress import Progress
 
 from harmophase.arrays import FloatArray, SampleArray
+from harmophase.calibration import calibrate
 from harmophase.demodulation import Demodulation, Options, StreamDemodulator
 from harmophase.demodulation.joining import ARRAYS, Summary
 from harmophase.demodulation.options import check_options, with_calibrations
@@ -62,9 +63,7 @@ def demodulate_in_blocks(
         for name in ARRAYS:
             if (values := getattr(part, name)) is not None:
                 if name not in spools:
-                    spools[name] = _Spool(
-                        [stack.enter_context(tempfile.TemporaryFile(dir=folder)) for _ in file.names]
-                    )  # noqa: SIM115
+                    spools[name] = _Spool(len(file.names), folder, stack)
                 spools[name].append(values)
         progress.update(
             progress.task_ids[0], total=file.n_samples, completed=part.next_index - parameters.start_index
@@ -87,8 +86,9 @@ def _local_blocks(file: RecordingFile, options: Options) -> Iterator[Demodulatio
 class _Spool:
     """A growing array with one file for each channel."""
 
-    def __init__(self, files: list[IO[bytes]]) -> None:
-        self._files = files
+    def __init__(self, channels: int, folder: Path | None, stack: ExitStack) -> None:
+        scratch = partial(tempfile.TemporaryFile, dir=folder)
+        self._files = [stack.enter_context(scratch()) for _ in range(channels)]
         self._length = 0
 
     def append(self, values: FloatArray) -> None:

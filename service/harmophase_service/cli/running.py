@@ -46,7 +46,7 @@ class Invocation:
 
 @contextmanager
 def execute(call: Invocation) -> Iterator[Outcome]:
-    """The outcome, once any output has been written. It may read from temporary files until the block ends."""
+    """The outcome, once any output has been written. Its temporary files last until the block ends."""
     call.job.check_reply(call.format, call.plot)
     parameters = call.job.parameters.parse(call.values, call.settings)
     if call.file and call.output and call.output.exists() and call.output.samefile(call.file):

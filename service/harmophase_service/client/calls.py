@@ -9,11 +9,11 @@ from typing import Any, Self, TypeVar, Unpack
 
 import httpx
 import numpy as np
-from harmophase.calibration import Calibration
 from numpy.typing import ArrayLike
 from pydantic import BaseModel
 
 from harmophase.arrays import SampleArray
+from harmophase.calibration import Calibration
 from harmophase.checks import sample_array, whole
 from harmophase.demodulation import Demodulation, Options, join
 from harmophase.demodulation.options import with_calibrations

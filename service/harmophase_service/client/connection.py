@@ -9,8 +9,8 @@ from typing import Any
 import httpx
 import numpy as np
 import orjson
-from harmophase.calibration import Calibration
 
+from harmophase.calibration import Calibration
 from harmophase.problems import HarmophaseError
 from harmophase_service.jobs.documents import plain
 from harmophase_service.refusals import PROBLEM_TYPE
@@ -23,17 +23,17 @@ _LONGEST_DELAY = 30.0
 
 
 class ServiceError(HarmophaseError):
-    """The service refused. `status` is the HTTP status; `code`, `detail` and `parameter` are its problem's."""
+    """The service refused. `status` is the HTTP status; the rest is from its problem document."""
 
     status: int | None = None
 
 
 class ServiceUnavailable(ServiceError):
-    """The service could not be reached, or stayed busy, through all retries."""
+    """The service failed, or through all retries could not be reached or stayed busy."""
 
 
 def refusal_from(status: int | None, problem: Mapping[str, Any]) -> ServiceError:
-    kind = ServiceUnavailable if status is None or status in _RETRIED_STATUSES else ServiceError
+    kind = ServiceUnavailable if status is None or status >= 500 else ServiceError
     error = kind(problem["code"], problem["detail"], problem.get("parameter"))
     error.status = status
     return error
@@ -88,7 +88,8 @@ class Connection:
 def _problem(response: httpx.Response) -> Mapping[str, Any]:
     if response.headers.get("content-type", "").startswith(PROBLEM_TYPE):
         return dict(response.json())
-    detail = f"{response.url.host} answered {response.status_code} {response.reason_phrase}. Check the URL and any proxy."
+    status = f"{response.status_code} {response.reason_phrase}"
+    detail = f"{response.url.host} answered {status}. Check the URL and any proxy."
     return {"code": "http_error", "detail": detail}
 
 

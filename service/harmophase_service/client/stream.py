@@ -8,9 +8,9 @@ from typing import Any, Self
 import httpx
 import numpy as np
 import orjson
-from harmophase.calibration import Calibration
 from numpy.typing import ArrayLike
 
+from harmophase.calibration import Calibration
 from harmophase.checks import sample_array
 from harmophase.demodulation import Demodulation
 from harmophase.problems import HarmophaseError
@@ -34,7 +34,7 @@ class RemoteStream:
         self._calibrations: tuple[Calibration, ...] = ()
 
     def push(self, samples: ArrayLike) -> Demodulation:
-        """Send the next samples, of the first block's type and channels, and return the phases they complete."""
+        """Send samples of the first block's type and channels, and return the phases they complete."""
         array = sample_array(samples)
         if self._socket is None:
             self._open(array)

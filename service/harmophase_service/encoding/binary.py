@@ -1,4 +1,4 @@
-"""Raw, NPY and NPZ. An NPZ holds a whole reply: each array by its name, and the rest as JSON in `document`."""
+"""Raw, NPY and NPZ. An NPZ holds a whole reply: each array by name, the rest as JSON in `document`."""
 
 import io
 import zipfile

@@ -6,8 +6,8 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
-from harmophase.calibration import Calibration
 
+from harmophase.calibration import Calibration
 from harmophase.demodulation import Demodulation
 from harmophase.drift import Drift
 from harmophase.problems import ResultWarning

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from harmophase.calibration import calibrate
 
+from harmophase.calibration import calibrate
 from harmophase.demodulation import Demodulation, Options, demodulate
 from harmophase.demodulation.block import by_channel
 from harmophase.demodulation.options import check_options

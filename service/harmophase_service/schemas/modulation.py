@@ -72,8 +72,8 @@ def _order(value: Any, validate: ValidatorFunctionWrapHandler, info: ValidationI
 class AlgorithmChoice(Carrier):
     algorithm: Annotated[str | OwnAlgorithm, WrapValidator(_algorithm)] = Field(
         "auto",
-        description="auto (default), ols4, 4+1, ols, compensated, pgc, or your own coefficients as an object. "
-        "auto is 4+1 at N = 4 and θ = 0, otherwise compensated.",
+        description="auto (default), ols4, 4+1, ols, compensated, pgc, or your own coefficients as an "
+        "object. auto is 4+1 at N = 4 and θ = 0, otherwise compensated.",
     )
     order: Annotated[Whole | None, WrapValidator(_order)] = Field(
         None, description="Degree of the phase's motion that compensated cancels, 0 to 8. Default 2."

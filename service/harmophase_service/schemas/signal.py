@@ -2,9 +2,9 @@
 
 from typing import Annotated, Any, Literal
 
-from harmophase.calibration import Calibration
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
+from harmophase.calibration import Calibration
 from harmophase.demodulation.options import CalibrationMode, Extra
 from harmophase_service.schemas.base import Number, Parameters, Whole, as_list, from_json_text
 from harmophase_service.schemas.modulation import PSI_M, AlgorithmChoice
@@ -75,11 +75,11 @@ class DemodulateParameters(CalibrateParameters):
         description="off (default); once measures the modulation from the samples, with the stated values as "
         "nominal; track also follows its drift.",
     )
-    calibration: Annotated[
-        list[Calibration] | None, PlainValidator(_calibrations), _either({"type": "object"})
-    ] = Field(
-        None,
-        description="A document from /v1/calibrate, or one for each channel; JSON text in a query or form.",
+    calibration: Annotated[list[Any] | None, PlainValidator(_calibrations), _either({"type": "object"})] = (
+        Field(
+            None,
+            description="A document from /v1/calibrate, or one for each channel; as JSON text in a query.",
+        )
     )
     decimate: Whole = Field(1, description="Low-pass the phase and keep one value in this many. Default 1.")
     wavelength: Number | None = Field(

@@ -51,7 +51,7 @@ class Admission:
             raise Refusal(
                 401,
                 "unauthorized",
-                "The API key is missing or wrong. Send it as 'Authorization: Bearer KEY' or 'X-API-Key: KEY'.",
+                "The API key is missing or wrong. Send 'Authorization: Bearer KEY' or 'X-API-Key: KEY'.",
                 "api_key",
             )
 

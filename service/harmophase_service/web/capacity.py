@@ -13,7 +13,7 @@ from harmophase_service.settings import Settings
 
 _Result = TypeVar("_Result")
 _LARGEST_SHARE = 0.75
-"""One request books at most this share of the memory, so that any request within the limits can get its turn."""
+"""One request books at most this share of the memory, so that even the largest can get its turn."""
 
 
 class Capacity:

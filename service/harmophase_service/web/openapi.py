@@ -20,7 +20,7 @@ after Liokumovich, Muravyov, Skliarov and Ushakov, arXiv:1904.13140. The signal 
 
 **Samples** come as JSON, with the parameters in the object; as a file in the body, with the parameters in the
 query; or as the part `file` of a form. **Replies** are JSON unless `format` or `Accept` asks for another form,
-which then carries the scalar fields and warning codes in `X-Harmophase-*` headers. Always read `warnings`.
+which then carries the scalar fields and warning codes in `X-Harmophase-*` headers. Read `warnings`.
 
 **`WS /v1/stream`** takes one JSON message with the parameters of `/v1/demodulate`, `dtype` among them. It
 answers each binary frame of samples with one frame of phase, until it gets `{"end": true}`.
@@ -37,7 +37,7 @@ _REFUSALS = {
     503: "The service is busy. Try again after Retry-After seconds.",
 }
 _SAMPLES = {
-    "description": "Photodetector samples in any unit, with null for a missing one; or a list for each channel.",
+    "description": "Photodetector samples in any unit, null where missing; or a list for each channel.",
     "anyOf": nested({"type": ["number", "null"]}, [1, 2]),
 }
 
