@@ -1,0 +1,205 @@
+"""Measure the modulation of a whole record, or of its beginning."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+
+from harmophase.algorithms import Coefficients, choose_scheme
+from harmophase.arrays import TURN
+from harmophase.calibration import quality, refusals
+from harmophase.calibration.fit import Fit, refit
+from harmophase.calibration.model import DARK, PSI, RATE, THETA
+from harmophase.calibration.nominal import Nominal
+from harmophase.calibration.record import Record, Sliceable, not_one_channel
+from harmophase.calibration.report import DRIFT, Findings, Request, report
+from harmophase.calibration.result import Calibration
+from harmophase.calibration.search import SHORTEST_BLIND_PERIOD, solve
+from harmophase.checks import whole
+from harmophase.modulation import check_angle, check_psi_m, resolve_rates
+from harmophase.problems import HarmophaseError
+
+MIN_REAL_INFORMATION = 0.5
+_MAX_UNCERTAINTY = 0.05
+"""Radians of ψm or θ. A fit that is less sure than this is no calibration."""
+_START_PERIODS = 512
+_START_SAMPLES = 4096
+_BLIND_START_SAMPLES = 2**15
+
+
+class Keywords(TypedDict, total=False):
+    """The keywords of `calibrate` and `calibrate_start`."""
+
+    psi_m: float | None
+    theta: float | None
+    samples_per_period: float | None
+    sample_rate: float | None
+    modulation_frequency: float | None
+    algorithm: str | Coefficients
+    order: int | None
+    start_index: int
+    fixed_period: bool
+
+
+def calibrate(samples: Sliceable, **keywords: Unpack[Keywords]) -> Calibration:
+    """Measure ψm, θ, N, the levels and the intensity modulation from one channel's samples.
+
+    Args:
+        samples: Of any integer or float type and scale; NaN marks a gap. Only `len()` and slices are used,
+            and the amount read is bounded, so an object that reads a file on demand will do.
+        psi_m, theta, samples_per_period, sample_rate, modulation_frequency: Nominal values (radians, Hz),
+            all optional. They choose among solutions that fit equally well, and shorten the search.
+        algorithm, order: What `predicted_error` is computed for.
+        start_index: The record index of `samples[0]`. θ always belongs to index 0.
+        fixed_period: Take the stated N as exact.
+
+    Raises:
+        HarmophaseError: Where the samples cannot decide. Lesser doubts come back in `warnings`.
+
+    >>> index = np.arange(4000)
+    >>> samples = 2 + np.cos(3 * np.sin(index / 300) + 2.2 * np.sin(2 * np.pi * index / 20.5 + 0.3))
+    >>> found = calibrate(samples)
+    >>> round(found.psi_m, 6), round(found.theta, 6), round(found.samples_per_period, 6)
+    (2.2, 0.3, 20.5)
+    """
+    return _measure(samples, _length(samples), _request(keywords))
+
+
+def samples_to_start(samples_per_period: float | None = None) -> int:
+    """How many samples a live stream should collect before it first tries `calibrate_start`."""
+    if samples_per_period is None:
+        return _BLIND_START_SAMPLES
+    periods = np.clip(2**20 / samples_per_period, 32, _START_PERIODS)
+    return max(_START_SAMPLES, math.ceil(periods * samples_per_period))
+
+
+def calibrate_start(samples: Sliceable, **keywords: Unpack[Keywords]) -> Calibration:
+    """The calibration from which a `Tracker` starts. It takes the arguments of `calibrate`.
+
+    It is made on the record's beginning, which drift cannot smear, and on more only where that says too little.
+    """
+    request, total = _request(keywords), _length(samples)
+    length, best = samples_to_start(request.nominal.period), None
+    while True:
+        length = min(length, total)
+        try:
+            found = _measure(samples, length, request)
+        except HarmophaseError as error:
+            if best is None and (length == total or error.code not in refusals.CODES):
+                raise
+        else:
+            if best is None or found.uncertainty.psi_m < best.uncertainty.psi_m:
+                best = found
+            elif any(warning.code == DRIFT for warning in found.warnings):
+                break
+            noise = found.residual / math.sqrt(found.samples_per_period)
+            drifts = any(warning.code == DRIFT for warning in found.warnings)
+            if drifts or found.uncertainty.psi_m < noise or found.uncertainty.psi_m < 1e-6:
+                break
+        if length == total or (best and length >= 16 * samples_to_start(best.samples_per_period)):
+            break
+        length *= 4
+    assert best is not None
+    return replace(best, warnings=tuple(warning for warning in best.warnings if warning.code != DRIFT))
+
+
+def _length(samples: Any) -> int:
+    if isinstance(samples, str | bytes | Mapping) or not hasattr(samples, "__getitem__"):
+        raise not_one_channel()
+    if getattr(samples, "ndim", 1) != 1 or not hasattr(samples, "__len__"):
+        raise not_one_channel()
+    if len(samples) and np.ndim(samples[:1]) != 1:
+        raise not_one_channel()
+    return len(samples)
+
+
+def _request(keywords: Keywords) -> Request:
+    if unknown := keywords.keys() - Keywords.__annotations__.keys():
+        raise TypeError(
+            f"Unknown keyword {min(unknown)!r}. Choose from {', '.join(Keywords.__annotations__)}."
+        )
+    psi_m, theta = keywords.get("psi_m"), keywords.get("theta")
+    rates = resolve_rates(
+        keywords.get("samples_per_period"), keywords.get("sample_rate"), keywords.get("modulation_frequency")
+    )
+    if (exact := bool(keywords.get("fixed_period"))) and rates.samples_per_period is None:
+        raise HarmophaseError(
+            "missing_parameter", "fixed_period needs the samples_per_period to keep.", "samples_per_period"
+        )
+    nominal = Nominal(
+        psi_m=None if psi_m is None else check_psi_m(psi_m),
+        theta=None if theta is None else check_angle("theta", theta),
+        period=rates.samples_per_period,
+        period_is_exact=exact,
+        start_index=whole("start_index", keywords.get("start_index", 0), 0, 2**53),
+    )
+    algorithm, order = keywords.get("algorithm", "auto"), keywords.get("order")
+    if not isinstance(algorithm, Coefficients):
+        # A misspelt name or order is refused before the search, not after it.
+        choose_scheme(algorithm, order=order)
+    return Request(nominal, rates, algorithm, order)
+
+
+def _measure(samples: Sliceable, length: int, request: Request) -> Calibration:
+    period = max(request.nominal.period or SHORTEST_BLIND_PERIOD, 4)
+    if length < refusals.MIN_PERIODS * period:
+        raise refusals.too_short(length, period)
+    record = Record(samples, length)
+    errors = []
+    for place in record.places:
+        try:
+            return report(_findings(record, request.nominal, place), record, request)
+        except HarmophaseError as error:
+            if error.code not in refusals.CODES:
+                raise
+            errors.append(error)
+    raise max(errors, key=lambda error: refusals.CODES.index(error.code))
+
+
+def _findings(record: Record, nominal: Nominal, place: int) -> Findings:
+    solution = solve(record, nominal, place)
+    fit = _simplify(solution.fit, record, nominal)
+    real = quality.real_information(fit)
+    if real < MIN_REAL_INFORMATION or _blur(fit) > _MAX_UNCERTAINTY * math.sqrt(real):
+        raise refusals.undetermined(fit.estimate.period)
+    rate_variance = float(quality.covariance(fit)[RATE, RATE])
+    period = nominal.period if nominal.period_is_exact else None
+    if period is None and nominal.period and nominal.period.is_integer():
+        slip = abs(fit.estimate.values[RATE] - TURN / nominal.period)
+        if slip < 4 * math.sqrt(rate_variance) + 1e-7 / record.length and (
+            locked := _lock(fit, nominal.period)
+        ):
+            fit, period = locked, nominal.period
+    return Findings(replace(solution, fit=fit), period or fit.estimate.period, rate_variance, real)
+
+
+def _blur(fit: Fit) -> float:
+    """The larger of the uncertainties of ψm and of θ amid the windows."""
+    spread = fit.covariance
+    theta = spread[THETA, THETA] - spread[THETA, RATE] ** 2 / (spread[RATE, RATE] + 1e-300)
+    return math.sqrt(max(abs(spread[PSI, PSI]), abs(theta)))
+
+
+def _simplify(fit: Fit, record: Record, nominal: Nominal) -> Fit:
+    """Drop the unknowns that the data do not call for."""
+    start, terms = fit.estimate, quality.needed_terms(fit)
+    if start.dark_is_free and (start.values[DARK] - record.scale.zero) ** 2 < 25 * fit.covariance[DARK, DARK]:
+        values = start.values.copy()
+        values[DARK] = record.scale.zero
+        tied = refit(fit, replace(start, values=values, dark_is_free=False), fixed=(*nominal.fixed, DARK))
+        if tied and tied.variance < fit.variance * (1.01 + 36 / fit.freedom) + 1e-14:
+            fit = tied
+    # Spare terms cost little unless they take a real share of the samples or of the noise.
+    if terms < fit.own.phase.shape[1] and (fit.windows.layout.run < 16 or fit.residual > 0.01):
+        return refit(fit, fit.estimate, fixed=nominal.fixed, terms=terms) or fit
+    return fit
+
+
+def _lock(fit: Fit, period: float) -> Fit | None:
+    """The fit with a synchronous clock."""
+    spread, values = fit.covariance, fit.estimate.values.copy()
+    values[THETA] += spread[THETA, RATE] / spread[RATE, RATE] * (TURN / period - values[RATE])
+    values[RATE] = TURN / period
+    return refit(fit, replace(fit.estimate, values=values), fixed=(RATE,))

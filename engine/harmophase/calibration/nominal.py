@@ -1,0 +1,39 @@
+"""What the caller believes about the modulation, and how a measurement compares with it."""
+
+import cmath
+from dataclasses import dataclass
+
+from harmophase.arrays import TURN, wrap
+from harmophase.calibration.model import PSI, RATE, THETA, Estimate
+from harmophase.modulation import carrier_phase
+
+
+@dataclass(frozen=True)
+class Nominal:
+    """Any value may be absent. θ belongs to the record's index 0, and the first sample to `start_index`."""
+
+    psi_m: float | None
+    theta: float | None
+    period: float | None
+    period_is_exact: bool
+    start_index: int
+
+    @property
+    def fixed(self) -> tuple[int, ...]:
+        return (RATE,) if self.period_is_exact else ()
+
+    def carrier_at(self, index: float, period: float) -> float:
+        """The nominal carrier `index` samples after the first, if it has advanced at `period` since then."""
+        first = carrier_phase(self.period or period, self.theta or 0.0, self.start_index, 1)[0]
+        return float(first + TURN * index / period)
+
+    def distance(self, estimate: Estimate) -> float:
+        """Radians between the nominal shifts and the estimate's, on its nearer branch."""
+        if self.psi_m is None:
+            return 0.0
+        turn = 0.0
+        if self.theta is not None:
+            turn = float(
+                wrap(2 * (estimate.values[THETA] - self.carrier_at(estimate.origin, estimate.period)))
+            )
+        return abs(cmath.rect(estimate.values[PSI], turn / 2) - self.psi_m)

@@ -1,0 +1,193 @@
+"""Bounded reading of a record: scaled excerpts, and batches of windows to fit."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from harmophase.arrays import BoolArray, FloatArray, IndexArray, SampleArray
+from harmophase.calibration import refusals
+from harmophase.checks import sample_array
+from harmophase.problems import HarmophaseError
+
+WINDOW_PERIODS = 8
+PHASE_TERMS = 10
+"""Coefficients of the polynomial that stands for the phase in one window."""
+MAX_READ = 2**23
+"""The most samples that one step reads, however large N is."""
+_PROBES = 64
+_PROBE_LENGTH = 512
+_WILD = 1e4
+"""Scaled samples beyond this are glitches or markers of missing data."""
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Sliceable(Protocol):
+    """An array, a list, or a file too large for memory."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, part: slice, /) -> Any: ...
+
+
+def one_channel(samples: Any) -> SampleArray:
+    if (array := sample_array(samples)).ndim != 1:
+        raise not_one_channel()
+    return array
+
+
+def not_one_channel() -> HarmophaseError:
+    return HarmophaseError(
+        "invalid_samples", "Calibration takes one channel at a time: a flat list of samples.", "samples"
+    )
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Samples are fitted as (sample − centre) ÷ unit, which makes the fringes' amplitude about 1."""
+
+    centre: float
+    unit: float
+
+    @property
+    def zero(self) -> float:
+        """Where a sample of 0 lands."""
+        return -self.centre / self.unit
+
+    def apply(self, samples: SampleArray) -> FloatArray:
+        """Scaled samples, NaN where they are missing."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = (samples.astype(np.float64) - self.centre) / self.unit
+        return np.where(np.abs(values) < _WILD, values, np.nan)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of a window: `WINDOW_PERIODS` runs of `run` samples, taking every `stride`-th."""
+
+    stride: int
+    run: int
+
+    @classmethod
+    def of(cls, period: float, longest_run: int) -> "Layout":
+        # The model holds at any instants, so skipping samples costs only their share of the noise.
+        stride = math.ceil(round(period) / longest_run)
+        return cls(stride, max(4, math.floor(period / stride + 0.1)))
+
+    @property
+    def length(self) -> int:
+        return WINDOW_PERIODS * self.run
+
+    @property
+    def span(self) -> int:
+        return self.length * self.stride
+
+
+@lru_cache(maxsize=16)
+def polynomials(length: int) -> FloatArray:
+    """`PHASE_TERMS` orthogonal rows of rising degree and RMS 1 over a window."""
+    basis = np.linalg.qr(legendre.legvander(np.linspace(-1, 1, length), PHASE_TERMS - 1))[0]
+    return np.ascontiguousarray(basis.T) * math.sqrt(length)
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Equal stretches of a record. Arrays are windows × samples."""
+
+    layout: Layout
+    starts: IndexArray
+    values: FloatArray
+    """Scaled; a missing sample holds its window's mean."""
+    present: BoolArray
+    usable: BoolArray
+    """Present and not clipped."""
+
+    @classmethod
+    def of(cls, layout: Layout, starts: IndexArray, values: FloatArray) -> "Windows":
+        present = np.isfinite(values)
+        usable = present & ~_clipped(values, values[present])
+        if not present.all():
+            means = np.nansum(values, axis=1) / np.maximum(present.sum(axis=1), 1)
+            values = np.where(present, values, means[:, None])
+        return cls(layout, starts, values, present, usable)
+
+    @cached_property
+    def carrier_power(self) -> FloatArray:
+        """Each window's variance beyond slow changes: what a carrier has to explain."""
+        basis = polynomials(self.layout.length)
+        fast = (self.values - (self.values @ basis.T / self.layout.length) @ basis) * self.present
+        power: FloatArray = np.square(fast).sum(axis=1) / np.maximum(self.present.sum(axis=1) - len(basis), 1)
+        return power
+
+    @property
+    def centres(self) -> FloatArray:
+        return self.starts + (self.layout.span - self.layout.stride) / 2
+
+
+def _clipped(values: FloatArray, known: FloatArray) -> BoolArray:
+    """Samples on an extreme value that is far more common than its neighbour."""
+    clipped = np.zeros(values.shape, dtype=bool)
+    for extreme in (np.max, np.min) if known.size else ():
+        on_rail = known == (rail := extreme(known))
+        if (
+            4 < (count := on_rail.sum()) < known.size
+            and count > 4 * (known == extreme(known[~on_rail])).sum()
+        ):
+            clipped |= values == rail
+    return clipped
+
+
+class Record:
+    """The first `length` samples of a channel, touched only through slices."""
+
+    def __init__(self, samples: Sliceable, length: int) -> None:
+        self._samples, self.length = samples, length
+        size = min(_PROBE_LENGTH, length)
+        starts = np.linspace(0, length - size, min(_PROBES, -(-length // size))).astype(np.int64)
+        low, middle, high = np.array([_quantiles(self._read(start, size, 1)) for start in starts.tolist()]).T
+        if not (known := np.isfinite(middle)).any():
+            raise refusals.no_signal()
+        starts, middle, spread = starts[known], middle[known], high[known] / 2 - low[known] / 2
+        active = spread >= spread.max() / 8
+        centre, low, high = np.quantile(middle[active], [0.5, 0.1, 0.9], method="nearest")
+        if not (unit := max(spread.max(), high / 2 - low / 2)) > 1e-14 * abs(centre):
+            raise refusals.no_signal()
+        self.scale = Scale(float(centre), float(unit))
+        first_middle_last = starts[active][[0, active.sum() // 2, -1]]
+        self.places: list[int] = list(dict.fromkeys(first_middle_last.tolist()))
+        """Where there is a signal to start from."""
+
+    def _read(self, start: int, count: int, stride: int) -> SampleArray:
+        return one_channel(self._samples[start : start + (count - 1) * stride + 1])[::stride]
+
+    def excerpt(self, start: int, count: int, stride: int) -> FloatArray:
+        return self.scale.apply(self._read(start, count, stride))
+
+    def windows(self, layout: Layout, low: int, high: int, budget: int) -> Windows:
+        """Windows of about `budget` samples in all, spread from index `low` to `high`."""
+        room = (high - low) // layout.span
+        count = min(room, max(4, min(budget // layout.length, MAX_READ // layout.span)))
+        if count == room:
+            starts = low + np.arange(count) * layout.span
+            values = self.excerpt(low, count * layout.length, layout.stride).reshape(count, -1)
+            return Windows.of(layout, starts, values)
+        # Uneven steps, so that neither a tone nor a wrong frequency can keep in step with the windows.
+        slot = (high - low) // count
+        within = np.square(np.arange(count)) * _GOLDEN % 1
+        within[-1] = 1
+        starts = low + np.arange(count) * slot + (within * (slot - layout.span)).astype(np.int64)
+        rows = [self._read(start, layout.length, layout.stride).copy() for start in starts.tolist()]
+        return Windows.of(layout, starts, self.scale.apply(np.stack(rows)))
+
+
+def _quantiles(samples: SampleArray) -> FloatArray:
+    with np.errstate(over="ignore"):
+        values = samples.astype(np.float64)
+    known = np.sort(values[np.abs(values) < 1e300])
+    return (
+        known[[len(known) // 20, len(known) // 2, -1 - len(known) // 20]]
+        if len(known)
+        else np.full(3, np.nan)
+    )

@@ -1,0 +1,64 @@
+"""The ways in which samples fail to decide a calibration, each with what to record instead."""
+
+from harmophase.problems import HarmophaseError
+
+MIN_PERIODS = 8
+CODES = (
+    "too_short_to_calibrate",
+    "no_signal",
+    "no_carrier",
+    "calibration_ambiguous",
+    "calibration_undetermined",
+)
+"""The refusals that other samples may overcome, from the least telling to the most."""
+
+
+def too_short(length: int, period: float) -> HarmophaseError:
+    return HarmophaseError(
+        "too_short_to_calibrate",
+        f"Calibration takes at least {MIN_PERIODS} modulation periods, here {MIN_PERIODS * period:.0f} "
+        f"samples or more, but there are {length}. Record a few hundred periods.",
+        "samples",
+    )
+
+
+def no_signal() -> HarmophaseError:
+    return HarmophaseError(
+        "no_signal",
+        "The samples are constant or missing wherever calibration looked. Check the channel, the light and "
+        "the detector's range, and record again.",
+        "samples",
+    )
+
+
+def no_carrier() -> HarmophaseError:
+    return HarmophaseError(
+        "no_carrier",
+        "No sinusoidal phase modulation explains the samples. Check the channel and that the modulator runs. "
+        "Record a few hundred periods with fringes well above the noise and a phase that moves less than "
+        "about 1 rad a period, and state psi_m and samples_per_period if you know them.",
+        "samples",
+    )
+
+
+def undetermined(period: float) -> HarmophaseError:
+    return HarmophaseError(
+        "calibration_undetermined",
+        f"At {period:.6g} samples a period these samples fit a whole range of psi_m and theta. Record while "
+        "the phase moves by a radian or more (tap or warm the sensor), take 8 or more samples a period, "
+        "or raise psi_m.",
+        "samples",
+    )
+
+
+def ambiguous(solutions: list[tuple[float, float]]) -> HarmophaseError:
+    """`solutions` holds ψm and N of each."""
+    listed = " and ".join(
+        f"psi_m {psi_m:.4g} at {period:.6g} samples a period" for psi_m, period in solutions
+    )
+    return HarmophaseError(
+        "calibration_ambiguous",
+        f"Several solutions fit equally well, among them {listed}. State the nominal psi_m, theta and "
+        "samples_per_period, or record with a moving phase and 8 or more samples a period.",
+        "psi_m",
+    )

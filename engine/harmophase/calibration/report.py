@@ -1,0 +1,201 @@
+"""From a fit to a `Calibration`: the user's units and branch, honest uncertainties, and warnings."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from harmophase.algorithms import Coefficients
+from harmophase.arrays import TURN, FloatArray, wrap
+from harmophase.calibration import quality
+from harmophase.calibration.model import AMPLITUDE, DARK, LIGHT, OFFSET, PSI, RATE, SHARED, THETA
+from harmophase.calibration.nominal import Nominal
+from harmophase.calibration.record import Record
+from harmophase.calibration.result import Calibration, IntensityUncertainty, Uncertainty
+from harmophase.calibration.search import Solution
+from harmophase.modulation import MIN_SAMPLES_PER_PERIOD, IntensityModulation, Rates, carrier_phase
+from harmophase.problems import HarmophaseError, ResultWarning
+
+DRIFT = "calibration_drift"
+_ANY_ANGLE = math.pi / math.sqrt(3)
+"""The standard deviation of an angle of which nothing is known."""
+_DISTORTION_BIAS = 0.5
+"""Radians of ψm and θ that a distortion of RMS Um is taken to cost."""
+_FAR_PSI, _FAR_THETA, _FAR_PERIOD = 0.25, 0.5, 0.01
+_IMPRECISE = 0.01
+
+
+@dataclass(frozen=True)
+class Request:
+    nominal: Nominal
+    rates: Rates
+    algorithm: str | Coefficients
+    order: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    solution: Solution
+    period: float
+    rate_variance: float
+    """From the fit in which the frequency was free."""
+    real_information: float
+
+
+def report(findings: Findings, record: Record, request: Request) -> Calibration:
+    fit, nominal, unit = findings.solution.fit, request.nominal, record.scale.unit
+    estimate, period = fit.estimate, max(findings.period, MIN_SAMPLES_PER_PERIOD)
+    values, misfit, wander = estimate.values, quality.misfit(fit), quality.wander(fit)
+    spread = quality.covariance(fit) / findings.real_information
+    bias = math.hypot(_DISTORTION_BIAS * misfit.distortion * misfit.matters, quality.noise_bias(fit))
+    if not findings.solution.covers_record:
+        wander = (0.1 * values[PSI], _ANY_ANGLE)
+
+    def sigma(weights: dict[int, float], *systematic: float) -> float:
+        vector = np.zeros(SHARED)
+        vector[list(weights)] = list(weights.values())
+        return math.hypot(math.sqrt(abs(vector @ spread @ vector)), *systematic)
+
+    to_zero = sigma({THETA: 1, RATE: -(estimate.origin + nominal.start_index)})
+    theta = estimate.carrier_at(0) - carrier_phase(period, 0.0, nominal.start_index, 1)[0]
+    # Far from index 0 a fitted frequency cannot carry θ back there, so the carriers meet at the first sample.
+    away = (
+        theta - (nominal.theta or 0.0)
+        if to_zero < 0.3
+        else estimate.carrier_at(0) - nominal.carrier_at(0, period)
+    )
+    flip = math.pi if abs(wrap(away)) > math.pi / 2 else 0.0
+    delta_theta = float(wrap(away + flip))
+    theta = (nominal.theta or 0.0) + float(wrap(theta + flip - (nominal.theta or 0.0)))
+
+    light_sin, light_cos = values[LIGHT].tolist()
+    depth, lag = math.hypot(light_sin, light_cos), math.atan2(light_cos, light_sin)
+    along = {LIGHT.start: math.cos(lag), LIGHT.start + 1: math.sin(lag)}
+    across = {LIGHT.start: -math.sin(lag), LIGHT.start + 1: math.cos(lag)}
+    dark = float(values[DARK] - record.scale.zero) * unit if estimate.dark_is_free else 0.0
+    level_bias = bias * values[AMPLITUDE]
+    period_sigma = math.sqrt(findings.rate_variance + (math.hypot(bias, wander[1]) / record.length) ** 2)
+    period_sigma *= 0 if nominal.period_is_exact else period**2 / TURN
+    rate, frequency = _rates(request.rates, period)
+    calibration = Calibration(
+        psi_m=float(values[PSI]),
+        theta=theta,
+        samples_per_period=period,
+        modulation_frequency=frequency,
+        sample_rate=rate,
+        offset=float(values[OFFSET]) * unit + record.scale.centre - dark,
+        amplitude=float(values[AMPLITUDE]) * unit,
+        intensity_modulation=IntensityModulation(depth, float(wrap(lag - flip))),
+        dark_offset=dark,
+        uncertainty=Uncertainty(
+            psi_m=sigma({PSI: 1}, bias, wander[0]),
+            theta=min(math.hypot(to_zero, bias / max(1, values[PSI]), wander[1]), _ANY_ANGLE),
+            samples_per_period=period_sigma,
+            modulation_frequency=None if frequency is None else frequency * period_sigma / period,
+            offset=sigma({OFFSET: 1, DARK: -1}, level_bias) * unit,
+            amplitude=sigma({AMPLITUDE: 1}, level_bias) * unit,
+            intensity_modulation=IntensityUncertainty(
+                sigma(along, bias), min(sigma(across, bias) / max(depth, 1e-300), _ANY_ANGLE)
+            ),
+            dark_offset=sigma({DARK: 1}) * unit,
+        ),
+        residual=fit.residual,
+        delta_psi=None if nominal.psi_m is None else float(values[PSI]) / nominal.psi_m - 1,
+        delta_theta=None if nominal.theta is None and nominal.psi_m is None else delta_theta,
+    )
+    warnings = (
+        *_fit_warnings(findings, misfit, wander, np.sqrt(np.abs(np.diag(spread)))),
+        *_nominal_warnings(calibration, nominal),
+    )
+    return replace(calibration, predicted_error=_predicted_error(calibration, request), warnings=warnings)
+
+
+def _rates(stated: Rates, period: float) -> tuple[float | None, float | None]:
+    """The sample rate and the modulation frequency. The sampling clock is the reference where it is known."""
+    if stated.sample_rate:
+        return stated.sample_rate, stated.sample_rate / period
+    if stated.modulation_frequency:
+        return stated.modulation_frequency * period, stated.modulation_frequency
+    return None, None
+
+
+def _predicted_error(calibration: Calibration, request: Request) -> float | None:
+    # Imported here so that analysis and synthesis are free to use calibration.
+    from harmophase.analysis import simulated_error
+
+    nominal = request.nominal
+    if nominal.psi_m is None:
+        return None
+    try:
+        error = simulated_error(
+            psi_m=nominal.psi_m,
+            theta=nominal.theta or 0.0,
+            samples_per_period=nominal.period or calibration.samples_per_period,
+            algorithm=request.algorithm,
+            order=request.order,
+            delta_psi=calibration.delta_psi or 0.0,
+            delta_theta=calibration.delta_theta or 0.0,
+        ).error
+    except HarmophaseError:
+        # The algorithm cannot run at the nominal values, so there is no uncorrected error to speak of.
+        return None
+    return float(error) if np.isfinite(error) else None
+
+
+def _fit_warnings(
+    findings: Findings, misfit: quality.Misfit, wander: tuple[float, float], sigmas: FloatArray
+) -> list[ResultWarning]:
+    solution, fit = findings.solution, findings.solution.fit
+    messages = {}
+    advice = "One calibration cannot cover that: use calibrate=track."
+    if not solution.covers_record:
+        messages[DRIFT] = (
+            f"These values hold from sample {fit.windows.starts[0]} to "
+            f"{fit.windows.starts[-1] + fit.windows.layout.span} of those given, but the modulation changes "
+            f"beyond. {advice}"
+        )
+    elif any(wander):
+        messages[DRIFT] = (
+            f"Along the record psi_m changes by {wander[0]:.2g} rad and theta by {wander[1]:.2g} rad (RMS). "
+            + advice
+        )
+    if misfit.matters or fit.unexplained > 0.15:
+        messages["calibration_misfit"] = (
+            f"The model misses the samples by {fit.residual:.2%} of the fringe amplitude (RMS), of which white "
+            f"noise is about {misfit.noise:.2%} and distortion of the fringes or the drive {misfit.distortion:.2%}. "
+            "The phase may err by a like number of radians. Check the detector's linearity, optical feedback, "
+            "the drive's purity and how fast the phase moves."
+        )
+    if fit.coverage < 0.9 and (fit.live & ~fit.kept).sum() > 2:
+        messages["calibration_partial"] = (
+            f"{1 - fit.coverage:.0%} of the stretches examined do not follow the model and were left out. Look "
+            "for glitches or a phase that moves too fast; if the modulation changes, use calibrate=track."
+        )
+    if (clipped := float((fit.windows.present & ~fit.windows.usable)[fit.kept].mean())) > 0.005:
+        messages["calibration_clipped"] = (
+            f"{clipped:.1%} of the samples examined are clipped and were left out of the fit. Lower the gain."
+        )
+    if sigmas[PSI] > _IMPRECISE:
+        messages["calibration_imprecise"] = (
+            f"psi_m is known only to ±{sigmas[PSI]:.2g} rad. Record for longer, with a phase that moves."
+        )
+    if solution.rival:
+        messages["calibration_alias"] = (
+            f"psi_m {solution.rival.values[PSI]:.4g} fits as well and is hardly farther from the nominal "
+            "values. State psi_m and theta more closely, or take 8 or more samples a period."
+        )
+    return [ResultWarning(code, message) for code, message in messages.items()]
+
+
+def _nominal_warnings(found: Calibration, nominal: Nominal) -> list[ResultWarning]:
+    far = []
+    if abs(found.delta_psi or 0) > _FAR_PSI:
+        far.append(f"psi_m is {found.psi_m:.4g}, not {nominal.psi_m:.4g}")
+    if nominal.theta is not None and abs(found.delta_theta or 0) > _FAR_THETA:
+        far.append(f"theta is {found.delta_theta:+.3g} rad off, so the phase's sign may be reversed")
+    if nominal.period and abs(found.samples_per_period / nominal.period - 1) > _FAR_PERIOD:
+        far.append(f"samples_per_period is {found.samples_per_period:.6g}, not {nominal.period:.6g}")
+    message = (
+        f"The result is far from the nominal values: {'; '.join(far)}. Check the settings and their units."
+    )
+    return [ResultWarning("far_from_nominal", message)] if far else []
