@@ -1,0 +1,5 @@
+"""Pictures of outcomes: the one implementation behind `format=svg|png` and `-o x.png`."""
+
+from harmophase_service.plots.catalogue import render
+
+__all__ = ["render"]

@@ -1,0 +1,131 @@
+"""The sums S and C of a bounded stretch of samples, and the signal model that they imply."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmophase.algorithms import Guards, Scheme
+from harmophase.arrays import TURN, FloatArray
+from harmophase.demodulation.grid import WindowGrid
+from harmophase.demodulation.kernel import Kernel, build_kernel
+from harmophase.drift import Drift
+from harmophase.modulation import Modulation, carrier_phase
+from harmophase.problems import HarmophaseError
+from harmophase_service.encoding.arrays import Array
+from harmophase_service.plots.marks import finite, value_scale
+from harmophase_service.plots.thinning import floats, spread
+
+_MOST_WINDOWS = 2**14
+_MOST_CELLS = 2**19
+"""Windows times their length."""
+_CANDIDATES = 8
+_NEIGHBOURS = 16
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    start: int
+    """The record index of the first value."""
+    values: FloatArray
+    """The samples divided by `divisor`."""
+    divisor: float
+    unit: str
+
+
+def choose_stretch(samples: Array, unit: str | None, start_index: int, scheme: Scheme) -> Stretch:
+    """The first of a few stretches along the record that is not mostly void or dark."""
+    windows = min(_MOST_CELLS // max(scheme.length, math.ceil(scheme.step)), _MOST_WINDOWS)
+    size = min(len(samples), scheme.length + math.ceil(max(windows, 1) * scheme.step))
+    starts = spread(len(samples) - size + 1, min(_CANDIDATES, -(-len(samples) // size))).tolist()
+    swings = np.array([_swing(floats(samples[start : start + size])) for start in starts])
+    start = starts[int(np.argmax(swings >= swings.max() / 2))]
+    values = floats(samples[start : start + size])
+    divisor, unit = value_scale(values, unit)
+    return Stretch(start_index + start, values / divisor, divisor, unit)
+
+
+def _swing(values: FloatArray) -> float:
+    """The interquartile range, in proportion to the share of values that are not void."""
+    if not len(known := finite([values])):
+        return 0.0
+    low, high = np.percentile(known / 4, [25, 75])
+    return float((high - low) * (len(known) / len(values)))
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratures:
+    """The stretch's windows that hold no void sample."""
+
+    kernel: Kernel
+    stretch: Stretch
+    centres: FloatArray
+    """Samples from the stretch's start."""
+    phasors: np.ndarray[tuple[int], np.dtype[np.complex128]]
+    """C + i S, in the stretch's unit."""
+    offsets: FloatArray
+
+    @property
+    def amplitude(self) -> float:
+        """Um: the median length of the phasors that are more than rounding; 0 without any."""
+        lengths = np.abs(self.phasors)
+        lengths = lengths[lengths > _ROUNDING * np.abs(finite([self.stretch.values])).max(initial=0)]
+        return float(np.median(lengths)) if len(lengths) else 0.0
+
+    def typical_window(self) -> int:
+        """Of the windows with at least half the usual amplitude, the middle one."""
+        bright = np.flatnonzero(np.abs(self.phasors) >= self.amplitude / 2)
+        return int(bright[len(bright) // 2])
+
+    def model(self, window: int, time: FloatArray) -> FloatArray:
+        """The signal near a window, at times in samples from the stretch's start.
+
+        U0 and Um are medians over the neighbours: a window's own values would hide a wrong ψm or θ.
+        """
+        modulation, scheme = self.kernel.modulation, self.kernel.scheme
+        drift = self.kernel.drift
+        psi_m, theta = drift.at(self.stretch.start + time) if drift else (modulation.psi_m, modulation.theta)
+        period = scheme.samples_per_period
+        carrier = carrier_phase(period, 0.0, self.stretch.start, 1) + TURN * time / period + theta
+        shifts = psi_m * np.sin(carrier)
+        if scheme.own_shifts is not None:
+            shifts = scheme.own_shifts[np.rint(time - self.centres[window] + scheme.centre).astype(np.int64)]
+        near = np.s_[max(window - _NEIGHBOURS, 0) : window + _NEIGHBOURS + 1]
+        offset, amplitude = np.median(self.offsets[near]), np.median(np.abs(self.phasors[near]))
+        light = offset + amplitude * np.cos(self._phase(window, time) + shifts)
+        signal: FloatArray = (
+            modulation.dark_offset / self.stretch.divisor + modulation.intensity.gain(carrier) * light
+        )
+        return signal
+
+    def _phase(self, window: int, time: FloatArray) -> FloatArray:
+        """The polynomial through the phases of a window and of those that adjoin it."""
+        steps = (self.centres - self.centres[window]) / self.kernel.scheme.step
+        adjoining = np.abs(steps) < 1.5
+        phases = np.unwrap(np.angle(self.phasors[adjoining]))
+        course = np.polyfit(steps[adjoining], phases, len(phases) - 1) if len(phases) > 1 else phases
+        phase: FloatArray = np.polyval(course, (time - self.centres[window]) / self.kernel.scheme.step)
+        return phase
+
+
+def quadratures(
+    stretch: Stretch, scheme: Scheme, modulation: Modulation, guards: Guards, drift: Drift | None = None
+) -> Quadratures:
+    grid = WindowGrid(scheme.step, scheme.length)
+    windows = grid.within(stretch.start, stretch.start + len(stretch.values))
+    windows = windows[: max(_MOST_CELLS // scheme.length, 1)]
+    if not windows:
+        raise HarmophaseError("too_few_samples", "The samples fill no window. Send more samples.", "samples")
+    kernel = build_kernel(scheme, modulation, guards, with_offset=True, drift=drift)
+    first = grid.start(windows.start) - stretch.start
+    values = stretch.values[first : grid.end(windows[-1]) - stretch.start]
+    void = np.isnan(values)
+    sine, cosine, offset = kernel.sums(
+        np.where(void, 0, values - modulation.dark_offset / stretch.divisor), windows
+    )
+    starts, lags = grid.locate(windows.start, np.arange(len(windows)))
+    voids_before = np.append(0, np.cumsum(void))
+    whole = (voids_before[starts] == voids_before[starts + scheme.length]) & np.isfinite(sine + cosine)
+    centres = first + starts + scheme.centre + lags
+    return Quadratures(kernel, stretch, centres[whole], (cosine + 1j * sine)[whole], offset[whole])

@@ -1,0 +1,159 @@
+"""Plots against time: the phase, the samples, and the drift of the modulation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from harmophase.demodulation import Demodulation
+from harmophase.problems import HarmophaseError
+from harmophase_service.encoding.arrays import Array, rows
+from harmophase_service.outcome import Outcome, Source
+from harmophase_service.plots import marks, style
+from harmophase_service.plots.sheet import Sheet, caption
+from harmophase_service.plots.thinning import COLUMNS, floats, thin
+
+MOST_OVERLAID = 4
+_MOST_ROWS = 4
+_CLOSE_UP = 120
+_CLOSE_UP_PERIODS = 4
+_LENGTH_UNITS = ((1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"), (1e-12, "pm"))
+_DRIFTS = {"psi_m": "ψm (rad)", "theta": "θ (rad)", "samples_per_period": "N (samples)"}
+
+
+def about(outcome: Outcome) -> str:
+    """The channel, if there is one with a name, and the algorithm."""
+    names = outcome.document["channels"]
+    named = f"{style.plain_text(names[0], 40)} · " if len(names) == 1 and names[0] != "0" else ""
+    calibrated = ", calibrated" if outcome.result.calibrations else ""
+    return f"{named}algorithm {outcome.result.algorithm}{calibrated}"
+
+
+def phase(outcome: Outcome, source: Source) -> Sheet:
+    result: Demodulation = outcome.result
+    count = result.phase.shape[-1]
+    sheet = Sheet(
+        "Phase" if source.parameters.unwrap else "Wrapped phase", f"{about(outcome)} · {count:,} values"
+    )
+    (panel,) = sheet.panels
+    labels = sheet.channels(outcome.document["channels"], MOST_OVERLAID)
+    scale, time_label = marks.time_scale(result.sample_rate, result.first_index + count * result.step)
+    drawn = []
+    for label, row, colour in zip(labels, rows(result.phase), style.COLOURS, strict=False):
+        positions, values = thin(row)
+        time = (result.first_index + result.step * positions) * scale
+        trace = marks.line(panel, time, values, colour, label, linewidth=1.2)
+        marks.span_x(panel, time)
+        drawn.append(values)
+        if len(labels) > 1:
+            sheet.key(label, trace)
+    panel.set(xlabel=time_label, ylabel="Phase φ (rad)")
+    if count > 2 * COLUMNS:
+        sheet.notes.append("Thinned to minima and maxima, so every peak is drawn.")
+    if np.isnan(drawn_values := np.concatenate(drawn)).any():
+        sheet.notes.append("The line is open where the phase is void.")
+    if (wavelength := source.parameters.wavelength) and source.parameters.unwrap:
+        largest = np.abs(marks.finite([drawn_values])).max(initial=0)
+        _displacement_axis(panel, wavelength / (2 * np.pi * source.parameters.passes), largest)
+    return sheet
+
+
+def _displacement_axis(panel: Axes, metres_per_radian: float, largest_phase: float) -> None:
+    largest = largest_phase * metres_per_radian
+    metres, unit = next((each for each in _LENGTH_UNITS if largest >= each[0]), _LENGTH_UNITS[-1])
+    if (factor := metres_per_radian / metres) < 1e-100:
+        return
+    axis = panel.secondary_yaxis(
+        "right", (lambda phi: np.multiply(phi, factor), lambda x: np.divide(x, factor))
+    )
+    axis.set_ylabel(f"Displacement ({unit})", size=style.TEXT_SIZE, color=style.INK)
+    axis.tick_params(labelsize=style.SMALL_SIZE, color=style.RULE, labelcolor=style.INK)
+    axis.spines["right"].set_color(style.RULE)
+
+
+def drift(outcome: Outcome, _: Source) -> Sheet:
+    result: Demodulation = outcome.result
+    if not result.drifts:
+        detail = "The drift plot shows what tracking found. Add calibrate=track, or choose another plot."
+        raise HarmophaseError("unsupported_plot", detail, "plot")
+    sheet = Sheet("Drift of the modulation", about(outcome), rows=len(_DRIFTS), height=4.6, sharex=True)
+    labels = sheet.channels(outcome.document["channels"], MOST_OVERLAID)
+    scale, time_label = marks.time_scale(result.sample_rate, result.next_index)
+    for label, track, colour in zip(labels, result.drifts, style.COLOURS, strict=False):
+        held = marks.spans_where(track.index * scale, track.held)
+        for panel, (field, axis_label) in zip(sheet.panels, _DRIFTS.items(), strict=True):
+            positions, values = thin(getattr(track, field), COLUMNS // 2)
+            trace = marks.line(panel, track.index[positions] * scale, values, colour, label)
+            panel.set_ylabel(axis_label)
+            panel.ticklabel_format(axis="y", useOffset=False)
+            if len(labels) > 1:
+                sheet.key(label, trace)
+            if held and len(labels) > 1:
+                sheet.key(f"{label} held", marks.bands(panel, held, colour, "held", 0.18))
+            elif held:
+                sheet.key("Held: the signal said nothing", marks.bands(panel, held, style.RULE, "held"))
+    marks.span_x(sheet.panels[-1], np.array([result.first_index, result.next_index]) * scale)
+    sheet.panels[-1].set_xlabel(time_label)
+    sheet.figure.align_ylabels()
+    period = style.number(result.calibrations[0].samples_per_period, 8)
+    sheet.notes.append(f"θ is counted against N = {period}, so a drifting clock shows as a slope of θ.")
+    return sheet
+
+
+def recorded_signal(outcome: Outcome, source: Source) -> Sheet:
+    assert source.recording is not None
+    recording = source.recording
+    channels = recording.channels[:_MOST_ROWS]
+    rate = f" at {style.number(recording.sample_rate, 7)} Hz" if recording.sample_rate else ""
+    sheet = _signal_sheet("Recorded signal", f"{recording.n_samples:,} samples{rate}", len(channels))
+    labels = sheet.channels([channel.name for channel in recording.channels], _MOST_ROWS)
+    for row, (label, channel) in enumerate(zip(labels, channels, strict=True)):
+        panels, own_rate = sheet.panels[2 * row : 2 * row + 2], channel.sample_rate or recording.sample_rate
+        _signal_row(
+            panels, channel.samples, "Signal", channel.unit, own_rate, 0, _CLOSE_UP, style.COLOURS[row]
+        )
+        caption(panels[0], label)
+    return sheet
+
+
+def synthetic_signal(outcome: Outcome, source: Source) -> Sheet:
+    result, parameters = outcome.result, source.parameters
+    period = result.samples_per_period
+    subtitle = f"ψm {style.number(parameters.psi_m)} rad · N {style.number(period, 7)}"
+    sheet = _signal_sheet("Synthetic signal", f"{len(result.samples):,} samples · {subtitle}", 2)
+    close_up = int(np.clip(_CLOSE_UP_PERIODS * period + 1, 33, 2 * COLUMNS))
+    timing = (result.sample_rate, parameters.start_index, close_up)
+    unit = "codes" if parameters.adc_bits else None
+    _signal_row(sheet.panels[:2], result.samples, "Signal", unit, *timing, style.BLUE)
+    _signal_row(sheet.panels[2:], result.phase, "True phase", "rad", *timing, style.VERMILION)
+    caption(sheet.panels[0], "Whole record")
+    return sheet
+
+
+def _signal_sheet(title: str, subtitle: str, count: int) -> Sheet:
+    return Sheet(title, subtitle, count, 2, height=max(3.0, 1.9 * count), width_ratios=(3, 2))
+
+
+def _signal_row(
+    panels: Sequence[Axes],
+    samples: Array,
+    quantity: str,
+    unit: str | None,
+    rate: float | None,
+    start: int,
+    close_up: int,
+    colour: str,
+) -> None:
+    """The whole of a channel, and its first samples one by one."""
+    positions, values = thin(samples, COLUMNS // 2)
+    head = floats(samples[:close_up])
+    divisor, unit = marks.value_scale(values, unit)
+    dots = {"marker": "." if len(head) <= _CLOSE_UP else "none", "markersize": 3.5}
+    views = ((positions, values, {}), (np.arange(len(head)), head, dots))
+    for panel, (index, shown, look) in zip(panels, views, strict=True):
+        scale, time_label = marks.time_scale(rate, start + index.max(initial=0))
+        marks.line(panel, (start + index) * scale, shown / divisor, colour, quantity, linewidth=0.9, **look)
+        marks.span_x(panel, (start + index) * scale)
+        panel.set_xlabel(time_label)
+    panels[0].set_ylabel(f"{quantity} ({unit})")
+    caption(panels[1], f"First {len(head)} samples")
