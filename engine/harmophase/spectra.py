@@ -54,7 +54,7 @@ def spectrum(phase: ArrayLike, rate: float, *, segment_length: int | None = None
     if len(values) < MIN_LENGTH:
         raise HarmophaseError(
             "too_few_samples",
-            f"A spectrum takes {MIN_LENGTH} phases in a row, but there are {len(values)}. Send a longer record.",
+            f"A spectrum takes {MIN_LENGTH} phases in a row, not {len(values)}. Send a longer record.",
             "samples",
         )
     if segment_length is None:

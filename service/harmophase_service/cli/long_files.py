@@ -1,12 +1,12 @@
 """Files that may be larger than memory: samples are read a block at a time, and results wait on disk."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import IO, Any, cast
 
 import numpy as np
 from rich.progress import Progress
@@ -87,7 +87,7 @@ class _Spool:
     """A growing array with one file for each channel."""
 
     def __init__(self, channels: int, folder: Path | None, stack: ExitStack) -> None:
-        scratch = partial(tempfile.TemporaryFile, dir=folder)
+        scratch: Callable[[], IO[bytes]] = partial(tempfile.TemporaryFile, "w+b", dir=folder)
         self._files = [stack.enter_context(scratch()) for _ in range(channels)]
         self._length = 0
 

@@ -19,7 +19,7 @@ after Liokumovich, Muravyov, Skliarov and Ushakov, arXiv:1904.13140. The signal 
 `u = U0 + Um cos(φ + ψm sin(2π i / N + θ))`. Angles are in radians, rates in Hz.
 
 **Samples** come as JSON, with the parameters in the object; as a file in the body, with the parameters in the
-query; or as the part `file` of a form. **Replies** are JSON unless `format` or `Accept` asks for another form,
+query; or as the part `file` of a form. **Replies** are JSON unless `format` or `Accept` names another form,
 which then carries the scalar fields and warning codes in `X-Harmophase-*` headers. Read `warnings`.
 
 **`WS /v1/stream`** takes one JSON message with the parameters of `/v1/demodulate`, `dtype` among them. It
