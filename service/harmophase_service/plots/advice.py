@@ -4,9 +4,8 @@ import numpy as np
 
 from harmophase.analysis import Recommendation, Tolerance, simulated_error, tolerance
 from harmophase.analysis.curves import NOISE_COVERAGE
-from harmophase.analysis.inputs import SMALLEST_ERROR
 from harmophase.arrays import FloatArray
-from harmophase.synthesis import MAX_DELTA_PSI
+from harmophase.modulation import MAX_DELTA_PSI
 from harmophase_service.outcome import Outcome, Source
 from harmophase_service.plots import marks, style, sweeps
 from harmophase_service.plots.sheet import Sheet
@@ -23,8 +22,9 @@ _TOLERANCES = {
     "delta_psi": ("Amplitude Δψ", "%", 100.0, style.BLUE),
     "delta_theta": ("Start phase Δθ", "rad", 1.0, style.ORANGE),
 }
-_BUDGET_DEPTH = 1e-4
+_BUDGET_DEPTH = 2e-3
 """A source this far below the least total no longer stretches the axis."""
+_ROUNDING = 1e-16
 _FEW = 30
 
 
@@ -40,8 +40,10 @@ def budget(outcome: Outcome, source: Source) -> Sheet:
         return shown
 
     drawn = [plot(curves.total, "Total", style.INK, linewidth=2.6)]
+    floor = max(np.min(curves.total[curves.total > 0], initial=np.pi) * _BUDGET_DEPTH, _ROUNDING)
     for field, (name, colour, dashes) in _SOURCES.items():
         if (getattr(curves, field) > 0).any():
+            name += "" if (getattr(curves, field) > floor).any() else ", below the scale"
             drawn.append(plot(getattr(curves, field), name, colour, linestyle=dashes))
     if max_error is not None:
         limit = panel.axhline(max_error, color=style.VERMILION, linewidth=1.2, label="max_error")
@@ -53,10 +55,11 @@ def budget(outcome: Outcome, source: Source) -> Sheet:
     sweeps.shade_recommended(sheet, panel, result.ranges)
     sweeps.shade_guards(sheet, panel, marks.spans_where(curves.psi_m, ~curves.allowed))
     if len(totals := curves.total[curves.total > 0]):
-        floor = min(max(totals.min() * _BUDGET_DEPTH, SMALLEST_ERROR / 1e3), max_error or np.inf)
-        marks.log_y(panel, np.clip(marks.finite(drawn), floor, 2 * np.pi))
+        floor = min(floor, max_error or np.inf)
+        marks.log_y(panel, np.clip(marks.finite(drawn), floor, max(2 * np.pi, 10 * totals.min())))
     else:
-        panel.set_ylim(np.array([-0.05, 1.2]) * (max_error or 1.0))
+        top = 1.2 * (max_error or 1.0)
+        panel.set_ylim(-0.04 * top, top)
     panel.set(xlim=(0, curves.psi_m[-1]), xlabel=style.PSI_M_LABEL, ylabel="Worst-case error (rad)")
     sheet.notes += result.notes
     return sheet

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from harmophase.problems import HarmophaseError
+from harmophase_service.encoding import PLOT_FORMATS
 from harmophase_service.outcome import Outcome, Source
 from harmophase_service.plots import advice, error, fit, records, spectrum
 from harmophase_service.plots.files import encode
@@ -40,4 +41,6 @@ def draw(outcome: Outcome) -> Sheet:
 
 def render(outcome: Outcome, kind: str) -> bytes:
     """The outcome's plot as a file of the `kind` "svg" or "png". Any thread may call this."""
+    if kind not in PLOT_FORMATS:
+        raise HarmophaseError("unsupported_format", "A plot's format is svg or png.", "format")
     return encode(draw(outcome), kind)

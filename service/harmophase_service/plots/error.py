@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from harmophase.analysis import analytic_error, simulated_error
 from harmophase.analysis.inputs import SMALLEST_ERROR
 from harmophase.arrays import BoolArray, FloatArray, IndexArray
-from harmophase.synthesis import MAX_DELTA_PSI
+from harmophase.modulation import MAX_DELTA_PSI
 from harmophase_service.outcome import Outcome, Source
 from harmophase_service.plots import marks, style
 from harmophase_service.plots.sheet import Sheet
@@ -56,18 +56,19 @@ def error(outcome: Outcome, source: Source) -> Sheet:
     drawn: list[_Series] = []
     for curve, colour in zip(curves, style.COLOURS, strict=False):
         line, dots = _fill(analysis, x_name, curve, result, 1 / len(curves))
-        _draw(sheet, panel, line, dots, colour if len(curves) == 1 else None, colour, parameters.noise)
+        _draw(sheet, panel, line, dots, len(curves) == 1, colour, parameters.noise)
         if len(curves) > 1:
             sheet.key(curve.label, Line2D([], [], color=colour, linewidth=4))
         drawn += [each for each in (line, dots) if each]
         marks.span_x(panel, curve.values[x_name])
     if len(drawn) < 2 * len(curves):
         sheet.notes.append("A curve is left out: at this window length it would take too much work.")
-    kept = np.ravel(result.error)[: int(single)]
+    kept = np.ravel(result.error) if single else np.empty(0)
     if single:
         x = float(np.ravel(parameters.grids.get(x_name, 0.0))[0])
         mark = marks.highlight(panel, [x], kept, "Asked")
-        sheet.key(f"{style.number(kept[0], 3)} rad at {stated(x_name, x)}", mark)
+        value = f"{style.number(kept[0], 3)} rad" if np.isfinite(kept[0]) else "No value"
+        sheet.key(f"{value} at {stated(x_name, x)}", mark)
     if x_name == "psi_m" and not analysis.own:
         analysis.shade_recommended(sheet, panel)
         if drawn:
@@ -126,11 +127,11 @@ def _draw(
     panel: Axes,
     line: _Series | None,
     dots: _Series | None,
-    alone: str | None,
+    alone: bool,
     colour: str,
     noise: float,
 ) -> None:
-    """`alone` is the colour of a curve that has the panel to itself; the keys of several are black."""
+    """Unless a curve is `alone`, colour tells the curves apart, and the keys to the kinds are black."""
 
     def key(artist: Line2D) -> None:
         sample = Line2D([], [])

@@ -7,7 +7,6 @@ from itertools import groupby
 
 import numpy as np
 
-from harmophase.problems import HarmophaseError
 from harmophase_service.plots.sheet import Sheet
 
 _DPI = 160
@@ -20,8 +19,6 @@ _STYLED_MARKER = re.compile(r'(<use [^>]*)( style="[^"]*")/>')
 
 
 def encode(sheet: Sheet, kind: str) -> bytes:
-    if kind not in _METADATA:
-        raise HarmophaseError("unsupported_format", "A plot's format is svg or png.", "format")
     file = io.BytesIO()
     with _TEXT_LOCK, np.errstate(all="ignore"):
         sheet.finish().savefig(file, format=kind, dpi=_DPI, facecolor="white", metadata=_METADATA[kind])
@@ -44,5 +41,6 @@ def _compact(svg: str) -> str:
     tags = map(tidy, re.split(r"(?<=>)\s+(?=<)", re.sub(r"<!DOCTYPE[^>]*>", "", svg, count=1).strip()))
     parts = []
     for shared, run in groupby(tags, marker_style):
-        parts += [f"<g{shared}>", *(tag.replace(shared, "") for tag in run), "</g>"] if shared else list(run)
+        bare = [tag.replace(shared, "") for tag in run]
+        parts += [f"<g{shared}>", *bare, "</g>"] if shared else bare
     return "\n".join(parts) + "\n"

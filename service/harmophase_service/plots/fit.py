@@ -1,6 +1,5 @@
 """How well the signal model fits: the quadrature figure, and one period's samples over the model."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,11 +17,10 @@ from harmophase_service.outcome import Outcome, Source
 from harmophase_service.plots import marks, style
 from harmophase_service.plots.quadratures import Quadratures, choose_stretch, quadratures
 from harmophase_service.plots.sheet import Sheet, caption
-from harmophase_service.plots.thinning import spread
 
 _MOST_ROWS = 3
 _MOST_DOTS = 600
-_MOST_SAMPLES = 200
+
 _MODEL_POINTS = 600
 _WIDEST_VIEW = 4.0
 
@@ -60,9 +58,7 @@ def fit(outcome: Outcome, source: Source) -> Sheet:
         )
         _one_period(sheet, period, used)
     if not calibrations:
-        sheet.notes.append(
-            "Dots off the circle mean that ψm, θ or N is wrong. Add calibrate=once to measure them."
-        )
+        sheet.notes.append("A wrong ψm, θ or N moves the dots off the circle. calibrate=once measures them.")
     stated = "own shifts" if plan.scheme.own_shifts is not None else _values(plan.modulations[0])
     sheet.subtitle = (
         _measured(labels, calibrations) or f"Not calibrated: {stated}, algorithm {plan.scheme.name}"
@@ -120,7 +116,7 @@ def _frame(sheet: Sheet, circle: Axes, period: Axes, unit: str) -> None:
     )
     sheet.key("Unit circle", ring)
     circle.set(xlabel="C / Um", ylabel="S / Um", aspect="equal", xlim=(-1.25, 1.25), ylim=(-1.25, 1.25))
-    period.set(xlabel="Time in the period (samples)", ylabel=f"Signal ({unit})")
+    period.set(xlabel="Time (samples)", ylabel=f"Signal ({unit})")
     period.margins(x=0.03)
 
 
@@ -139,13 +135,13 @@ def _dots(sheet: Sheet, panel: Axes, found: Quadratures, amplitude: float, colou
 
 def _one_period(sheet: Sheet, panel: Axes, used: Quadratures) -> None:
     scheme, stretch, window = used.kernel.scheme, used.stretch, used.typical_window()
-    centre, half = used.centres[window], min(scheme.samples_per_period, scheme.length - 1) / 2
-    first, last = max(math.ceil(centre - half), 0), min(math.floor(centre + half), len(stretch.values) - 1)
-    index = first + spread(last - first + 1, _MOST_SAMPLES)
+    index = used.period(window)
+    first, last = int(index[0]), int(index[-1])
+    panel.set_xlabel(f"Samples from {stretch.start + first:,}")
     # Own shifts say nothing about the time between two samples.
     time = (
         index.astype(np.float64) if scheme.own_shifts is not None else np.linspace(first, last, _MODEL_POINTS)
     )
     sheet.key("Model", marks.line(panel, time - first, used.model(window, time), style.BLUE, "Model"))
     sheet.key("Samples", marks.points(panel, index - first, stretch.values[index], style.INK, "Samples"))
-    caption(panel, f"One period, from sample {stretch.start + first:,}")
+    caption(panel, "A period with the median misfit")

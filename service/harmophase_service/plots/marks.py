@@ -32,7 +32,12 @@ def line(panel: Axes, x: ArrayLike, y: ArrayLike, colour: str, name: str, **look
 
 
 def points(panel: Axes, x: ArrayLike, y: ArrayLike, colour: str, name: str, **look: Any) -> Line2D:
-    rings = {"marker": "o", "markersize": 4.5, "markerfacecolor": "white", "markeredgewidth": 1.1}
+    rings: dict[str, Any] = {
+        "marker": "o",
+        "markersize": 4.5,
+        "markerfacecolor": "white",
+        "markeredgewidth": 1.1,
+    }
     return panel.plot(x, y, linestyle="none", color=colour, label=name, **rings | look)[0]
 
 

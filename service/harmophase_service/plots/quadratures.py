@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from harmophase.algorithms import Guards, Scheme
-from harmophase.arrays import TURN, FloatArray
+from harmophase.arrays import TURN, FloatArray, IndexArray
 from harmophase.demodulation.grid import WindowGrid
 from harmophase.demodulation.kernel import Kernel, build_kernel
 from harmophase.drift import Drift
@@ -20,6 +21,8 @@ _MOST_WINDOWS = 2**14
 _MOST_CELLS = 2**19
 """Windows times their length."""
 _CANDIDATES = 8
+_COMPARED_WINDOWS = 31
+_MOST_SAMPLES = 200
 _NEIGHBOURS = 16
 _ROUNDING = 1e-12
 
@@ -62,7 +65,7 @@ class Quadratures:
     stretch: Stretch
     centres: FloatArray
     """Samples from the stretch's start."""
-    phasors: np.ndarray[tuple[int], np.dtype[np.complex128]]
+    phasors: NDArray[np.complex128]
     """C + i S, in the stretch's unit."""
     offsets: FloatArray
 
@@ -73,10 +76,26 @@ class Quadratures:
         lengths = lengths[lengths > _ROUNDING * np.abs(finite([self.stretch.values])).max(initial=0)]
         return float(np.median(lengths)) if len(lengths) else 0.0
 
+    def period(self, window: int) -> IndexArray:
+        """The samples of the period at a window's middle; an even choice of them if they are many."""
+        scheme, centre = self.kernel.scheme, self.centres[window]
+        half = min(scheme.samples_per_period, scheme.length - 1) / 2
+        first = max(math.ceil(centre - half), math.ceil(centre - scheme.centre - 0.5), 0)
+        last = min(math.floor(centre + half), len(self.stretch.values) - 1)
+        index: IndexArray = first + spread(last - first + 1, _MOST_SAMPLES)
+        return index
+
     def typical_window(self) -> int:
-        """Of the windows with at least half the usual amplitude, the middle one."""
-        bright = np.flatnonzero(np.abs(self.phasors) >= self.amplitude / 2)
-        return int(bright[len(bright) // 2])
+        """Of some windows that are not dark, the one that the model fits neither best nor worst."""
+        bright = np.flatnonzero(np.abs(self.phasors) >= self.amplitude / 3)
+        windows = bright[spread(len(bright), _COMPARED_WINDOWS)].tolist()
+
+        def misfit(window: int) -> float:
+            index = self.period(window)
+            model = self.model(window, index.astype(np.float64))
+            return float(np.square(np.subtract(self.stretch.values[index], model)).mean())
+
+        return int(sorted(windows, key=misfit)[len(windows) // 2])
 
     def model(self, window: int, time: FloatArray) -> FloatArray:
         """The signal near a window, at times in samples from the stretch's start.

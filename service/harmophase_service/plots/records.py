@@ -1,10 +1,12 @@
 """Plots against time: the phase, the samples, and the drift of the modulation."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from harmophase.arrays import FloatArray, IndexArray
 from harmophase.demodulation import Demodulation
 from harmophase.problems import HarmophaseError
 from harmophase_service.encoding.arrays import Array, rows
@@ -18,15 +20,16 @@ _MOST_ROWS = 4
 _CLOSE_UP = 120
 _CLOSE_UP_PERIODS = 4
 _LENGTH_UNITS = ((1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"), (1e-12, "pm"))
+_FINEST_DRIFT = 1e-7
 _DRIFTS = {"psi_m": "ψm (rad)", "theta": "θ (rad)", "samples_per_period": "N (samples)"}
 
 
 def about(outcome: Outcome) -> str:
-    """The channel, if there is one with a name, and the algorithm."""
+    """The algorithm, and the channel if there is only one and it has a name."""
     names = outcome.document["channels"]
-    named = f"{style.plain_text(names[0], 40)} · " if len(names) == 1 and names[0] != "0" else ""
+    named = f" · channel {style.plain_text(names[0], 40)}" if len(names) == 1 and names[0] != "0" else ""
     calibrated = ", calibrated" if outcome.result.calibrations else ""
-    return f"{named}algorithm {outcome.result.algorithm}{calibrated}"
+    return f"Algorithm {outcome.result.algorithm}{calibrated}{named}"
 
 
 def phase(outcome: Outcome, source: Source) -> Sheet:
@@ -92,6 +95,11 @@ def drift(outcome: Outcome, _: Source) -> Sheet:
                 sheet.key(f"{label} held", marks.bands(panel, held, colour, "held", 0.18))
             elif held:
                 sheet.key("Held: the signal said nothing", marks.bands(panel, held, style.RULE, "held"))
+    for panel in sheet.panels:
+        # A value that was not fitted differs from knot to knot by rounding alone.
+        low, high = panel.get_ylim()
+        if (short := _FINEST_DRIFT * max(abs(high), 1) - (high - low)) > 0:
+            panel.set_ylim(low - short / 2, high + short / 2)
     marks.span_x(sheet.panels[-1], np.array([result.first_index, result.next_index]) * scale)
     sheet.panels[-1].set_xlabel(time_label)
     sheet.figure.align_ylabels()
@@ -148,11 +156,14 @@ def _signal_row(
     positions, values = thin(samples, COLUMNS // 2)
     head = floats(samples[:close_up])
     divisor, unit = marks.value_scale(values, unit)
-    dots = {"marker": "." if len(head) <= _CLOSE_UP else "none", "markersize": 3.5}
-    views = ((positions, values, {}), (np.arange(len(head)), head, dots))
+    dots = {"marker": "." if len(head) <= _CLOSE_UP else "none", "markersize": 3.5, "linewidth": 0.8}
+    views: tuple[tuple[IndexArray, FloatArray, dict[str, Any]], ...] = (
+        (positions, values, {"linewidth": 1.2}),
+        (np.arange(len(head)), head, dots),
+    )
     for panel, (index, shown, look) in zip(panels, views, strict=True):
         scale, time_label = marks.time_scale(rate, start + index.max(initial=0))
-        marks.line(panel, (start + index) * scale, shown / divisor, colour, quantity, linewidth=0.9, **look)
+        marks.line(panel, (start + index) * scale, shown / divisor, colour, quantity, **look)
         marks.span_x(panel, (start + index) * scale)
         panel.set_xlabel(time_label)
     panels[0].set_ylabel(f"{quantity} ({unit})")

@@ -39,7 +39,7 @@ class Sheet:
         self.title, self.subtitle = title, subtitle
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self.figure = Figure(figsize=(_WIDTH, height), facecolor="white", layout="none")
+        self.figure = Figure(figsize=(_WIDTH, height), facecolor="white")
         FigureCanvasAgg(self.figure)
         self.panels: list[Axes] = list(self.figure.subplots(rows, columns, squeeze=False, **grid).flat)
         self._keys: dict[str, Artist] = {}
@@ -67,7 +67,7 @@ class Sheet:
         head += [(line, style.SMALL_SIZE, style.MUTED) for line in _wrap(self.subtitle, style.SMALL_SIZE)]
         foot = [
             (line, style.SMALL_SIZE, colour)
-            for text, colour in ((self._warning_text(), style.VERMILION), (" ".join(self.notes), style.MUTED))
+            for text, colour in ((self._warning_text(), style.ALERT), (" ".join(self.notes), style.MUTED))
             for line in _wrap(text, style.SMALL_SIZE)
         ]
         columns = _legend_columns(list(self._keys))
@@ -88,7 +88,7 @@ class Sheet:
         for text in texts:
             text.set(parse_math=False, usetex=False, fontfamily=style.FONT)
         room = (0.0, below / height, 0.99, 1 - (above + below + 0.04) / height)
-        figure.set_layout_engine(ConstrainedLayoutEngine(rect=room, w_pad=0.09, h_pad=0.06))
+        figure.set_layout_engine(ConstrainedLayoutEngine(rect=room, w_pad=0.09, h_pad=0.06, wspace=0.05))
         return figure
 
     def _legend(self, columns: int, top: float) -> None:

@@ -16,6 +16,8 @@ BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
     "#56b4e9",
 )
 INK, MUTED, RULE, GRID = "#1c2128", "#57606a", "#8c959f", "#e6e9ed"
+ALERT = "#b34700"
+"""Vermilion, dark enough for small text."""
 FONT = "DejaVu Sans"
 """It comes with matplotlib, so every machine draws the same picture."""
 TITLE_SIZE, TEXT_SIZE, SMALL_SIZE = 12.5, 10.5, 9.5

@@ -167,7 +167,7 @@ def shade_recommended(sheet: Sheet, panel: Axes, ranges: marks.Spans) -> None:
 def describe(source: Source, algorithm: str, *disturbances: str) -> str:
     """The algorithm and its setting, and those of the named parameters that have one value that counts."""
     parameters = source.parameters
-    parts = [f"algorithm {algorithm}"]
+    parts = [f"Algorithm {algorithm}"]
     if period := parameters.rates.samples_per_period:
         parts.append(f"N\u00a0{style.number(period, 7)}")
     if parameters.theta:
