@@ -14,6 +14,7 @@ from harmophase.calibration.model import (
     LIGHT,
     OFFSET,
     PSI,
+    PSI_RATE,
     RATE,
     SHARED,
     THETA,
@@ -23,8 +24,9 @@ from harmophase.calibration.model import (
     normal_equations,
 )
 from harmophase.calibration.record import Windows
+from harmophase.interruption import checkpoint
 
-_PRIOR = np.array([1, 1, np.inf, 10, 10, 0.3, 0.3, np.inf]) ** -2.0
+_PRIOR = np.array([1, 1, np.inf, 10, 10, 0.3, 0.3, np.inf, np.inf]) ** -2.0
 """Precision of a pull towards the start. It keeps still what the data leave open, and moves nothing else."""
 _ROUNDING = 1e-24
 """The variance that float64 arithmetic leaves in scaled samples."""
@@ -52,7 +54,7 @@ class Fit:
     level_ridge: FloatArray | None
     """What holds each window's levels to the shared ones; `None` where they are the same throughout."""
     equations: FloatArray
-    """Windows × 9 × 9: the normal equations of the shared parameters, bordered by the residual."""
+    """For each window, the normal equations of the shared parameters, bordered by the residual."""
 
     @property
     def covariance(self) -> FloatArray:
@@ -65,7 +67,9 @@ class Fit:
     @property
     def unexplained(self) -> float:
         """The share of the carrier's power that the model misses: about 1 for noise or a wrong solution."""
-        return self.variance / float(self.windows.carrier_power[self.kept].mean())
+        power = float(self.windows.carrier_power[self.kept].mean())
+        # Flicker alone must not pass for a carrier, so the fringes' own power counts too.
+        return max(self.variance / power, 2 * self.residual**2)
 
     @property
     def coverage(self) -> float:
@@ -87,7 +91,9 @@ def eliminate_phase(gram: FloatArray) -> tuple[FloatArray, FloatArray, FloatArra
     terms = gram.shape[1] - SHARED - 1
     information = gram[:, :terms, :terms]
     information = information + (1e-9 * information[:, :1, :1] + 1e-20) * np.eye(terms)
-    response = np.linalg.solve(information, gram[:, :terms, terms:])
+    response: FloatArray = np.linalg.solve(information, gram[:, :terms, terms:]).astype(
+        np.float64, copy=False
+    )
     return information, response, gram[:, terms:, terms:] - gram[:, terms:, :terms] @ response
 
 
@@ -96,7 +102,7 @@ def eliminate_levels(equations: FloatArray, ridge: FloatArray | None) -> tuple[F
     if ridge is None:
         return np.zeros((len(equations), 2, SHARED + 1)), equations
     response = np.linalg.solve(equations[:, LEVELS, LEVELS] + np.diag(ridge), equations[:, LEVELS])
-    return response, equations - equations[:, :, LEVELS] @ response
+    return response.astype(np.float64, copy=False), equations - equations[:, :, LEVELS] @ response
 
 
 def fit_windows(
@@ -124,6 +130,7 @@ def _iterate(
     free = np.ones(SHARED, dtype=bool)
     free[list(fixed)] = False
     for number in range(steps):
+        checkpoint()
         information, phase_response, equations = eliminate_phase(normal_equations(windows, estimate, own))
         phase_gain = np.einsum("wi,wij,wj->w", phase_response[..., -1], information, phase_response[..., -1])
         kept, noise = _follow_model(windows, equations, counts, live, lenient=number < 2 and steps > 2)
@@ -149,7 +156,7 @@ def _iterate(
         change[:, LEVELS] -= levels - own.levels
         phase_step = np.einsum("wij,wj->wi", phase_response, change)
         size = max(
-            abs(step[PSI]) / min(1, estimate.values[PSI]),
+            (abs(step[PSI]) + abs(step[PSI_RATE]) * reach) / min(1, estimate.values[PSI]),
             (abs(step[THETA]) + abs(step[RATE]) * reach) * max(1, estimate.values[PSI]) / 2,
             abs(step[AMPLITUDE]) / estimate.values[AMPLITUDE],
             float(np.abs(step[LIGHT]).max()) * 2,
@@ -214,7 +221,7 @@ def _follow_model(
     if not live.any():
         return live, 0.0
     shared_misfit = np.abs(equations[:, -1, -1])
-    own = np.isin(np.arange(SHARED), (RATE, DARK), invert=True)
+    own = np.isin(np.arange(SHARED), (RATE, DARK, PSI_RATE), invert=True)
     pull = equations[:, :SHARED, -1]
     explained = np.einsum("wi,wij,wj->w", pull, inverse(equations, own, 1e-5), pull)
     variance = np.abs(shared_misfit - explained) / np.maximum(counts - own.sum(), 1)

@@ -1,8 +1,8 @@
 """Candidates for the carrier's frequency.
 
 The square of u(t + lag) − u(t) has spectral lines at the even harmonics of the carrier whatever the phase
-does, while the samples' own spectrum may have none. Each strong line is tried as each low even harmonic, aliased
-or not; the candidates whose other harmonics are strong too come first.
+does, while the samples' own spectrum may have none. Each strong line is tried as each low even harmonic,
+aliased or not; the candidates whose other harmonics are strong too come first.
 """
 
 import numpy as np

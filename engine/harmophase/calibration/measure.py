@@ -1,7 +1,8 @@
 """Measure the modulation of a whole record, or of its beginning."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
@@ -11,17 +12,23 @@ from harmophase.algorithms import Coefficients, choose_scheme
 from harmophase.arrays import TURN
 from harmophase.calibration import quality, refusals
 from harmophase.calibration.fit import Fit, refit
-from harmophase.calibration.model import DARK, PSI, RATE, THETA
+from harmophase.calibration.model import AMPLITUDE, DARK, PSI, RATE, THETA
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.record import Record, Sliceable, not_one_channel
 from harmophase.calibration.report import DRIFT, Findings, Request, report
 from harmophase.calibration.result import Calibration
 from harmophase.calibration.search import SHORTEST_BLIND_PERIOD, solve
 from harmophase.checks import whole
-from harmophase.modulation import check_angle, check_psi_m, resolve_rates
+from harmophase.modulation import MAX_START_INDEX, check_angle, check_psi_m, resolve_rates
 from harmophase.problems import HarmophaseError
 
-MIN_REAL_INFORMATION = 0.5
+_MIN_REAL_INFORMATION = 0.5
+_LEAST_MOTION, _LEAST_MOTION_WITH_DRIFT = 0.05, 0.5
+"""Radians RMS that the phase must move at small N, where drift can pass for motion."""
+_MAX_MISFIT = 0.2
+"""Of Um, beyond white noise. Wrong solutions leave twice as much."""
+_MAX_AMPLITUDE = 25.0
+"""In units of the samples' swing. The tip of a far larger fringe imitates any sine wave."""
 _MAX_UNCERTAINTY = 0.05
 """Radians of ψm or θ. A fit that is less sure than this is no calibration."""
 _START_PERIODS = 512
@@ -72,15 +79,16 @@ def samples_to_start(samples_per_period: float | None = None) -> int:
     if samples_per_period is None:
         return _BLIND_START_SAMPLES
     periods = np.clip(2**20 / samples_per_period, 32, _START_PERIODS)
-    return max(_START_SAMPLES, math.ceil(periods * samples_per_period))
+    return max(_START_SAMPLES, math.ceil(float(periods) * samples_per_period))
 
 
 def calibrate_start(samples: Sliceable, **keywords: Unpack[Keywords]) -> Calibration:
     """The calibration from which a `Tracker` starts. It takes the arguments of `calibrate`.
 
-    It is made on the record's beginning, which drift cannot smear, and on more only where that says too little.
+    It is made on the record's beginning, which drift cannot smear, and widens only if that says too little.
     """
     request, total = _request(keywords), _length(samples)
+    request = replace(request, nominal=replace(request.nominal, drifting=True))
     length, best = samples_to_start(request.nominal.period), None
     while True:
         length = min(length, total)
@@ -92,17 +100,22 @@ def calibrate_start(samples: Sliceable, **keywords: Unpack[Keywords]) -> Calibra
         else:
             if best is None or found.uncertainty.psi_m < best.uncertainty.psi_m:
                 best = found
-            elif any(warning.code == DRIFT for warning in found.warnings):
+            if _drifts(found):
+                with suppress(HarmophaseError):
+                    shorter = _measure(samples, length // 4, request)
+                    best = min(best, shorter, key=lambda each: each.residual)
                 break
-            noise = found.residual / math.sqrt(found.samples_per_period)
-            drifts = any(warning.code == DRIFT for warning in found.warnings)
-            if drifts or found.uncertainty.psi_m < noise or found.uncertainty.psi_m < 1e-6:
+            if found.uncertainty.psi_m < max(found.residual / math.sqrt(found.samples_per_period), 1e-6):
                 break
         if length == total or (best and length >= 16 * samples_to_start(best.samples_per_period)):
             break
         length *= 4
     assert best is not None
     return replace(best, warnings=tuple(warning for warning in best.warnings if warning.code != DRIFT))
+
+
+def _drifts(calibration: Calibration) -> bool:
+    return any(warning.code == DRIFT for warning in calibration.warnings)
 
 
 def _length(samples: Any) -> int:
@@ -133,7 +146,7 @@ def _request(keywords: Keywords) -> Request:
         theta=None if theta is None else check_angle("theta", theta),
         period=rates.samples_per_period,
         period_is_exact=exact,
-        start_index=whole("start_index", keywords.get("start_index", 0), 0, 2**53),
+        start_index=whole("start_index", keywords.get("start_index", 0), 0, MAX_START_INDEX),
     )
     algorithm, order = keywords.get("algorithm", "auto"), keywords.get("order")
     if not isinstance(algorithm, Coefficients):
@@ -147,10 +160,10 @@ def _measure(samples: Sliceable, length: int, request: Request) -> Calibration:
     if length < refusals.MIN_PERIODS * period:
         raise refusals.too_short(length, period)
     record = Record(samples, length)
-    errors = []
-    for place in record.places:
+    errors: list[HarmophaseError] = []
+    for nominal, place in _attempts(record, request.nominal, errors):
         try:
-            return report(_findings(record, request.nominal, place), record, request)
+            return report(_findings(record, nominal, place), record, replace(request, nominal=nominal))
         except HarmophaseError as error:
             if error.code not in refusals.CODES:
                 raise
@@ -158,21 +171,45 @@ def _measure(samples: Sliceable, length: int, request: Request) -> Calibration:
     raise max(errors, key=lambda error: refusals.CODES.index(error.code))
 
 
+def _attempts(
+    record: Record, nominal: Nominal, errors: list[HarmophaseError]
+) -> Iterator[tuple[Nominal, int]]:
+    """Each place in turn; then, where only a still phase at small N stood in the way, fewer unknowns."""
+    yield from ((nominal, place) for place in record.places)
+    undetermined = any(error.code == "calibration_undetermined" for error in errors)
+    if undetermined and nominal.psi_m and nominal.period and 4.5 < nominal.period < 8.5:
+        yield replace(nominal, steady_light=True), record.places[0]
+
+
 def _findings(record: Record, nominal: Nominal, place: int) -> Findings:
-    solution = solve(record, nominal, place)
-    fit = _simplify(solution.fit, record, nominal)
-    real = quality.real_information(fit)
-    if real < MIN_REAL_INFORMATION or _blur(fit) > _MAX_UNCERTAINTY * math.sqrt(real):
+    solution = solve(record, nominal, place, thorough=place == record.places[0])
+    fixed = nominal.fixed(final=True)
+    fit = _simplify(solution.fit, record, fixed)
+    misfit = quality.misfit(fit)
+    beyond_noise = math.hypot(misfit.distortion, misfit.coloured)
+    if beyond_noise > _MAX_MISFIT or (fit.residual > _MAX_MISFIT and fit.coverage < 0.9):
+        raise refusals.no_carrier()
+    real, wander = quality.real_information(fit), quality.wander(fit)
+    # Among all ψm some wrong one comes near a few distinct values, so only a fit at the noise counts then.
+    spare = 12 if nominal.psi_m is None and beyond_noise > max(misfit.noise, 1e-6) else 0
+    if (
+        real < _MIN_REAL_INFORMATION
+        or _blur(fit) > _MAX_UNCERTAINTY * math.sqrt(real)
+        or fit.estimate.values[AMPLITUDE] > _MAX_AMPLITUDE
+        or quality.lacks_motion(fit, _LEAST_MOTION_WITH_DRIFT if any(wander) else _LEAST_MOTION, spare)
+    ):
         raise refusals.undetermined(fit.estimate.period)
     rate_variance = float(quality.covariance(fit)[RATE, RATE])
     period = nominal.period if nominal.period_is_exact else None
     if period is None and nominal.period and nominal.period.is_integer():
         slip = abs(fit.estimate.values[RATE] - TURN / nominal.period)
         if slip < 4 * math.sqrt(rate_variance) + 1e-7 / record.length and (
-            locked := _lock(fit, nominal.period)
+            locked := _lock(fit, nominal.period, fixed)
         ):
             fit, period = locked, nominal.period
-    return Findings(replace(solution, fit=fit), period or fit.estimate.period, rate_variance, real)
+    return Findings(
+        replace(solution, fit=fit), period or fit.estimate.period, rate_variance, real, misfit, wander
+    )
 
 
 def _blur(fit: Fit) -> float:
@@ -182,24 +219,24 @@ def _blur(fit: Fit) -> float:
     return math.sqrt(max(abs(spread[PSI, PSI]), abs(theta)))
 
 
-def _simplify(fit: Fit, record: Record, nominal: Nominal) -> Fit:
+def _simplify(fit: Fit, record: Record, fixed: tuple[int, ...]) -> Fit:
     """Drop the unknowns that the data do not call for."""
     start, terms = fit.estimate, quality.needed_terms(fit)
-    if start.dark_is_free and (start.values[DARK] - record.scale.zero) ** 2 < 25 * fit.covariance[DARK, DARK]:
+    if start.dark_is_free:
         values = start.values.copy()
         values[DARK] = record.scale.zero
-        tied = refit(fit, replace(start, values=values, dark_is_free=False), fixed=(*nominal.fixed, DARK))
+        tied = refit(fit, replace(start, values=values, dark_is_free=False), fixed=(*fixed, DARK), steps=6)
         if tied and tied.variance < fit.variance * (1.01 + 36 / fit.freedom) + 1e-14:
             fit = tied
     # Spare terms cost little unless they take a real share of the samples or of the noise.
     if terms < fit.own.phase.shape[1] and (fit.windows.layout.run < 16 or fit.residual > 0.01):
-        return refit(fit, fit.estimate, fixed=nominal.fixed, terms=terms) or fit
+        return refit(fit, fit.estimate, fixed=fixed, terms=terms) or fit
     return fit
 
 
-def _lock(fit: Fit, period: float) -> Fit | None:
+def _lock(fit: Fit, period: float, fixed: tuple[int, ...]) -> Fit | None:
     """The fit with a synchronous clock."""
     spread, values = fit.covariance, fit.estimate.values.copy()
     values[THETA] += spread[THETA, RATE] / spread[RATE, RATE] * (TURN / period - values[RATE])
     values[RATE] = TURN / period
-    return refit(fit, replace(fit.estimate, values=values), fixed=(RATE,))
+    return refit(fit, replace(fit.estimate, values=values), fixed=(*fixed, RATE))

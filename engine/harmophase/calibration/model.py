@@ -10,10 +10,11 @@ import numpy as np
 from harmophase.arrays import TURN, BoolArray, FloatArray
 from harmophase.calibration.record import PHASE_TERMS, WINDOW_PERIODS, Windows, polynomials
 
-PSI, THETA, RATE, OFFSET, AMPLITUDE, LIGHT_SIN, LIGHT_COS, DARK = range(8)
+PSI, THETA, RATE, OFFSET, AMPLITUDE, LIGHT_SIN, LIGHT_COS, DARK, PSI_RATE = range(9)
 """Places in the vector of shared parameters. RATE is the carrier's radians a sample, OFFSET includes DARK,
-and the light's gain is 1 + LIGHT_SIN sin(carrier) + LIGHT_COS cos(carrier)."""
-SHARED = 8
+and the light's gain is 1 + LIGHT_SIN sin(carrier) + LIGHT_COS cos(carrier). PSI_RATE is ψm's
+change a sample."""
+SHARED = 9
 LEVELS = slice(OFFSET, AMPLITUDE + 1)
 LIGHT = slice(LIGHT_SIN, LIGHT_COS + 1)
 _CHUNK = 2**12
@@ -22,7 +23,7 @@ _CHUNK = 2**12
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The shared parameters, in scaled samples. THETA belongs to the sample index `origin`."""
+    """The shared parameters, in scaled samples. PSI and THETA belong to the sample index `origin`."""
 
     values: FloatArray
     origin: float
@@ -83,8 +84,9 @@ def first_guess(windows: Windows, estimate: Estimate) -> tuple[Estimate, Locals,
     weight = rest[:, 0, 0] + 1e-12
     own_offset = rest[:, 0, 1] / weight
     misfit = np.abs(rest[:, 1, 1] - own_offset * rest[:, 0, 1]) / (windows.layout.length - 2 * WINDOW_PERIODS)
-    live = (windows.usable.mean(axis=1) > 0.5) & (windows.carrier_power > 1e-10)
-    lively = windows.carrier_power >= np.quantile(windows.carrier_power, 0.9) / 4
+    strong = np.quantile(windows.carrier_power, 0.9)
+    live = (windows.usable.mean(axis=1) > 0.5) & (windows.carrier_power > 1e-3 * strong + 1e-10)
+    lively = windows.carrier_power >= strong / 4
     if unknown := not values[AMPLITUDE]:
         values[OFFSET] = np.median(own_offset[lively])
     departs = np.square(own_offset - values[OFFSET]) * weight > 16 * misfit
@@ -121,7 +123,8 @@ def derivatives(
     values, wave, terms = estimate.values, waves(windows, estimate, part), own.phase.shape[1]
     basis = polynomials(windows.layout.length)[:terms]
     offset, amplitude = (values[LEVELS] + own.levels[part]).T[..., None]
-    angle = own.phase[part] @ basis + values[PSI] * wave.sine
+    psi_m = values[PSI] + values[PSI_RATE] * wave.time
+    angle = own.phase[part] @ basis + psi_m * wave.sine
     fringe, gain = np.cos(angle), 1 + wave.flicker
     steady = offset + amplitude * fringe
     light = steady - values[DARK]
@@ -131,9 +134,9 @@ def derivatives(
     shared = rows[terms:]
     shared[PSI] = slope * wave.sine
     shared[LIGHT_SIN], shared[LIGHT_COS] = light * wave.sine, light * wave.cosine
-    shared[THETA] = values[PSI] * slope * wave.cosine
+    shared[THETA] = psi_m * slope * wave.cosine
     shared[THETA] += values[LIGHT_SIN] * shared[LIGHT_COS] - values[LIGHT_COS] * shared[LIGHT_SIN]
-    shared[RATE] = shared[THETA] * wave.time
+    shared[RATE], shared[PSI_RATE] = shared[THETA] * wave.time, shared[PSI] * wave.time
     shared[OFFSET], shared[AMPLITUDE], shared[DARK] = gain, gain * fringe, -wave.flicker
     shared[SHARED] = windows.values[part] - steady - wave.flicker * light
     if not windows.usable[part].all():

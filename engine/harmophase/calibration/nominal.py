@@ -4,7 +4,7 @@ import cmath
 from dataclasses import dataclass
 
 from harmophase.arrays import TURN, wrap
-from harmophase.calibration.model import PSI, RATE, THETA, Estimate
+from harmophase.calibration.model import DARK, LIGHT_COS, LIGHT_SIN, PSI, PSI_RATE, RATE, THETA, Estimate
 from harmophase.modulation import carrier_phase
 
 
@@ -17,10 +17,17 @@ class Nominal:
     period: float | None
     period_is_exact: bool
     start_index: int
+    steady_light: bool = False
+    drifting: bool = False
+    """Give ψm a slope, and report it where the fit begins."""
 
-    @property
-    def fixed(self) -> tuple[int, ...]:
-        return (RATE,) if self.period_is_exact else ()
+    def fixed(self, *, final: bool) -> tuple[int, ...]:
+        """The parameters that are not fitted; ψm has a slope only in the final fit."""
+        return (
+            *([RATE] if self.period_is_exact else []),
+            *([LIGHT_SIN, LIGHT_COS, DARK] if self.steady_light else []),
+            *([] if self.drifting and final else [PSI_RATE]),
+        )
 
     def carrier_at(self, index: float, period: float) -> float:
         """The nominal carrier `index` samples after the first, if it has advanced at `period` since then."""

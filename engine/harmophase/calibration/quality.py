@@ -10,6 +10,8 @@ from harmophase.calibration.fit import Fit, eliminate_levels, eliminate_phase, i
 from harmophase.calibration.model import (
     AMPLITUDE,
     PSI,
+    PSI_RATE,
+    RATE,
     SHARED,
     THETA,
     chunks,
@@ -17,11 +19,14 @@ from harmophase.calibration.model import (
     normal_equations,
     waves,
 )
+from harmophase.calibration.record import polynomials
 
 _CARRIER = [PSI, THETA]
 _DRIFT_GROUPS = 12
 _NEGLIGIBLE = 1e-5
 """Radians, or a share of Um, that no application would notice."""
+_NOTICEABLE = 5e-3
+"""Of Um. Less than this is common from band-limited noise alone."""
 
 
 def needed_terms(fit: Fit) -> int:
@@ -31,6 +36,28 @@ def needed_terms(fit: Fit) -> int:
     needed = (gains.mean(axis=0) > 1.2 + 4 / math.sqrt(len(gains))) | (gains.max(axis=0) > 30)
     # One term more, for a motion that is too small to be seen in any one window.
     return min(int(np.flatnonzero(needed).max(initial=0)) + 2, len(needed))
+
+
+def lacks_motion(fit: Fit, least: float, spare: int = 0) -> bool:
+    """Whether a period has too few samples for the unknowns, and the phase moves by less than `least` RMS.
+
+    `spare` asks for that many samples beyond the unknowns.
+    """
+    period, windows = round(fit.estimate.period), fit.windows
+    # The shared unknowns but the two slopes, and the phase.
+    if period > fit.free.sum() - fit.free[[RATE, PSI_RATE]].sum() + spare:
+        return False
+    if abs(fit.estimate.period / period - 1) * np.ptp(windows.centres[fit.kept]) > 0.5:
+        # The sampling instants slide along the carrier, which is as good as more samples.
+        return False
+    usable, amplitude = windows.usable[fit.kept], fit.estimate.values[AMPLITUDE]
+    place = ((windows.starts[fit.kept, None] + np.arange(windows.layout.length)) % period)[usable]
+    values = windows.values[fit.kept][usable]
+    average = np.bincount(place, values) / np.maximum(np.bincount(place), 1)
+    if np.square(values - average[place]).mean() < 4 * fit.variance + (least * amplitude / 2) ** 2:
+        return True
+    phase = fit.own.phase[fit.kept] @ polynomials(windows.layout.length)[: fit.own.phase.shape[1]]
+    return bool(2 * (1 - abs(np.exp(1j * phase).mean())) < least**2)
 
 
 def real_information(fit: Fit) -> float:
@@ -72,10 +99,12 @@ class Misfit:
     """Whatever else is not white."""
 
     @property
+    def distorted(self) -> bool:
+        return self.distortion > max(self.noise / 2, 10 * _NEGLIGIBLE)
+
+    @property
     def matters(self) -> bool:
-        return self.distortion > max(self.noise / 2, 10 * _NEGLIGIBLE) or self.coloured > max(
-            self.noise, 0.02
-        )
+        return self.distorted or self.coloured > max(self.noise, _NOTICEABLE)
 
 
 def misfit(fit: Fit) -> Misfit:

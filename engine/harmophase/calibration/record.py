@@ -60,7 +60,7 @@ class Scale:
         """Scaled samples, NaN where they are missing."""
         with np.errstate(over="ignore", invalid="ignore"):
             values = (samples.astype(np.float64) - self.centre) / self.unit
-        return np.where(np.abs(values) < _WILD, values, np.nan)
+        return np.where(np.abs(values) < _WILD, values, np.nan).astype(np.float64, copy=False)
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Layout:
 def polynomials(length: int) -> FloatArray:
     """`PHASE_TERMS` orthogonal rows of rising degree and RMS 1 over a window."""
     basis = np.linalg.qr(legendre.legvander(np.linspace(-1, 1, length), PHASE_TERMS - 1))[0]
-    return np.ascontiguousarray(basis.T) * math.sqrt(length)
+    return np.ascontiguousarray(basis.T * math.sqrt(length), dtype=np.float64)
 
 
 @dataclass(frozen=True, eq=False)

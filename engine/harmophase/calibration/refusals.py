@@ -41,6 +41,15 @@ def no_carrier() -> HarmophaseError:
     )
 
 
+def other_carrier(found: float, nominal: float) -> HarmophaseError:
+    return HarmophaseError(
+        "no_carrier",
+        f"There is no carrier near {nominal:.6g} samples a period. A modulation at {found:.6g} explains the "
+        "samples, which may be the measured vibration itself. Check that the modulator runs, and the rates.",
+        "samples_per_period",
+    )
+
+
 def undetermined(period: float) -> HarmophaseError:
     return HarmophaseError(
         "calibration_undetermined",

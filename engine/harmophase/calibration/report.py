@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from harmophase.algorithms import Coefficients
+from harmophase.analysis import simulated_error
 from harmophase.arrays import TURN, FloatArray, wrap
 from harmophase.calibration import quality
 from harmophase.calibration.model import AMPLITUDE, DARK, LIGHT, OFFSET, PSI, RATE, SHARED, THETA
@@ -23,6 +24,14 @@ _DISTORTION_BIAS = 0.5
 """Radians of ψm and θ that a distortion of RMS Um is taken to cost."""
 _FAR_PSI, _FAR_THETA, _FAR_PERIOD = 0.25, 0.5, 0.01
 _IMPRECISE = 0.01
+_NOISY = 0.25
+
+
+_STEADY_LIGHT = ResultWarning(
+    "steady_light_assumed",
+    "A still phase at so few samples a period cannot show intensity modulation, so none was assumed. If the "
+    "light has any, psi_m and theta are wrong: record while the phase moves.",
+)
 
 
 @dataclass(frozen=True)
@@ -40,14 +49,16 @@ class Findings:
     rate_variance: float
     """From the fit in which the frequency was free."""
     real_information: float
+    misfit: quality.Misfit
+    wander: tuple[float, float]
 
 
 def report(findings: Findings, record: Record, request: Request) -> Calibration:
     fit, nominal, unit = findings.solution.fit, request.nominal, record.scale.unit
     estimate, period = fit.estimate, max(findings.period, MIN_SAMPLES_PER_PERIOD)
-    values, misfit, wander = estimate.values, quality.misfit(fit), quality.wander(fit)
+    values, misfit, wander = estimate.values, findings.misfit, findings.wander
     spread = quality.covariance(fit) / findings.real_information
-    bias = math.hypot(_DISTORTION_BIAS * misfit.distortion * misfit.matters, quality.noise_bias(fit))
+    bias = math.hypot(_DISTORTION_BIAS * misfit.distortion * misfit.distorted, quality.noise_bias(fit))
     if not findings.solution.covers_record:
         wander = (0.1 * values[PSI], _ANY_ANGLE)
 
@@ -104,8 +115,9 @@ def report(findings: Findings, record: Record, request: Request) -> Calibration:
         delta_theta=None if nominal.theta is None and nominal.psi_m is None else delta_theta,
     )
     warnings = (
-        *_fit_warnings(findings, misfit, wander, np.sqrt(np.abs(np.diag(spread)))),
+        *_fit_warnings(findings, wander, np.sqrt(np.abs(np.diag(spread)))),
         *_nominal_warnings(calibration, nominal),
+        *([_STEADY_LIGHT] if nominal.steady_light else []),
     )
     return replace(calibration, predicted_error=_predicted_error(calibration, request), warnings=warnings)
 
@@ -120,9 +132,6 @@ def _rates(stated: Rates, period: float) -> tuple[float | None, float | None]:
 
 
 def _predicted_error(calibration: Calibration, request: Request) -> float | None:
-    # Imported here so that analysis and synthesis are free to use calibration.
-    from harmophase.analysis import simulated_error
-
     nominal = request.nominal
     if nominal.psi_m is None:
         return None
@@ -142,10 +151,8 @@ def _predicted_error(calibration: Calibration, request: Request) -> float | None
     return float(error) if np.isfinite(error) else None
 
 
-def _fit_warnings(
-    findings: Findings, misfit: quality.Misfit, wander: tuple[float, float], sigmas: FloatArray
-) -> list[ResultWarning]:
-    solution, fit = findings.solution, findings.solution.fit
+def _fit_warnings(findings: Findings, wander: tuple[float, float], sigmas: FloatArray) -> list[ResultWarning]:
+    solution, fit, misfit = findings.solution, findings.solution.fit, findings.misfit
     messages = {}
     advice = "One calibration cannot cover that: use calibrate=track."
     if not solution.covers_record:
@@ -159,17 +166,18 @@ def _fit_warnings(
             f"Along the record psi_m changes by {wander[0]:.2g} rad and theta by {wander[1]:.2g} rad (RMS). "
             + advice
         )
-    if misfit.matters or fit.unexplained > 0.15:
+    # Drift leaves a residual that is not white, and has had its warning.
+    if misfit.distorted or (not messages and (misfit.matters or fit.residual > _NOISY)):
         messages["calibration_misfit"] = (
-            f"The model misses the samples by {fit.residual:.2%} of the fringe amplitude (RMS), of which white "
-            f"noise is about {misfit.noise:.2%} and distortion of the fringes or the drive {misfit.distortion:.2%}. "
-            "The phase may err by a like number of radians. Check the detector's linearity, optical feedback, "
-            "the drive's purity and how fast the phase moves."
+            f"The model misses the samples by {fit.residual:.2%} of the fringe amplitude (RMS). White noise "
+            f"makes about {misfit.noise:.2%}, distorted fringes or drive {misfit.distortion:.2%}, and other "
+            f"disturbances {misfit.coloured:.2%}. The phase may err by as much of a radian. Check the "
+            "detector's linearity, optical feedback, the drive's purity and how fast the phase moves."
         )
     if fit.coverage < 0.9 and (fit.live & ~fit.kept).sum() > 2:
         messages["calibration_partial"] = (
-            f"{1 - fit.coverage:.0%} of the stretches examined do not follow the model and were left out. Look "
-            "for glitches or a phase that moves too fast; if the modulation changes, use calibrate=track."
+            f"{1 - fit.coverage:.0%} of the stretches examined do not follow the model and were left out. "
+            "Look for glitches or too fast a phase; if the modulation changes, use calibrate=track."
         )
     if (clipped := float((fit.windows.present & ~fit.windows.usable)[fit.kept].mean())) > 0.005:
         messages["calibration_clipped"] = (

@@ -15,6 +15,7 @@ from harmophase.calibration.model import DARK, LIGHT, PSI, RATE, SHARED, THETA, 
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.record import MAX_READ, Layout, Record, Windows
 from harmophase.calibration.shifts import MAX_BLIND_PSI_M, Valley, valleys
+from harmophase.interruption import checkpoint
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD
 
 SHORTEST_BLIND_PERIOD = 3.9
@@ -23,6 +24,8 @@ _CONVINCING = 0.08
 """With less than this unexplained, no other frequency or place needs to be tried."""
 _BLIND_BANDS = [(SHORTEST_BLIND_PERIOD, 16.5)] + [(4.0**power, 4.1 * 4.0**power) for power in range(2, 9)]
 _NOMINAL_BAND = 0.06
+_FARTHEST = 2.2
+"""Beyond this factor from the nominal period, a modulation is not the user's carrier."""
 _EXCERPT_PERIODS = 384
 _PILOT_RUN = 48
 _LONGEST_RUN = 256
@@ -47,24 +50,34 @@ class _Start:
     cost: float
 
 
-def solve(record: Record, nominal: Nominal, place: int) -> Solution:
-    """The best solution that a pilot near the index `place` leads to."""
+def solve(record: Record, nominal: Nominal, place: int, *, thorough: bool) -> Solution:
+    """The best solution that a pilot near the index `place` leads to.
+
+    Only a `thorough` search tries unlikely periods, and those far from a nominal one.
+    """
     fits: list[Fit] = []
     if period := nominal.period:
         band = (max(period * (1 - _NOMINAL_BAND), MIN_SAMPLES_PER_PERIOD), period * (1 + _NOMINAL_BAND))
-        fits = _polish(_starts(record, nominal, place, band, period), nominal)
-    if not nominal.period_is_exact and not any(fit.unexplained < _CONVINCING for fit in fits):
-        starts = [start for band in _BLIND_BANDS for start in _starts(record, nominal, place, band, None)]
+        fits = _polish(_starts(record, nominal, place, band, period, 4), nominal)
+    blind = not nominal.period or (thorough and not nominal.period_is_exact)
+    if blind and not any(fit.unexplained < _CONVINCING for fit in fits):
+        starts = []
+        for band in _BLIND_BANDS:
+            # Aliases multiply the candidates at small N.
+            count = (5 if thorough else 2) * (2 if band is _BLIND_BANDS[0] else 1)
+            starts += _starts(record, nominal, place, band, None, count)
         fits += _polish(starts, nominal)
     if not fits:
         raise refusals.no_carrier()
     equals = sorted(_equally_good(fits), key=lambda fit: nominal.distance(fit.estimate))
     if nominal.period:
         equals = [fit for fit in equals if abs(fit.estimate.period / nominal.period - 1) < 0.1] or equals
+        if not 1 / _FARTHEST < equals[0].estimate.period / nominal.period < _FARTHEST:
+            raise refusals.other_carrier(equals[0].estimate.period, nominal.period)
     if nominal.psi_m and all(
         abs(fit.estimate.period / equals[0].estimate.period - 1) < 0.1 for fit in equals
     ):
-        solution = _widen(record, equals[0], nominal)
+        solution = _widen(record, equals[0], nominal, _FINAL_SAMPLES)
         found = solution.fit.estimate
         close = [
             fit.estimate
@@ -74,18 +87,25 @@ def solve(record: Record, nominal: Nominal, place: int) -> Solution:
             and not _same(found, fit.estimate)
         ]
         return replace(solution, rival=close[0] if close else None)
-    solutions = [_widen(record, fit, nominal) for fit in equals[:4]]
+    if len(equals) == 1:
+        return _widen(record, equals[0], nominal, _FINAL_SAMPLES)
+    solutions = [_widen(record, fit, nominal, 2 * _STAGE_SAMPLES) for fit in equals[:4]]
     solutions = [each for each in solutions if each.covers_record] or solutions
     best = _equally_good([each.fit for each in solutions])
     if len(best) > 1:
         if not any(map(_is_sharp, best)):
             raise refusals.undetermined(best[0].estimate.period)
         raise refusals.ambiguous([(fit.estimate.values[PSI], fit.estimate.period) for fit in best[:2]])
-    return next(each for each in solutions if each.fit is best[0])
+    return _widen(record, best[0], nominal, _FINAL_SAMPLES)
 
 
 def _starts(
-    record: Record, nominal: Nominal, place: int, band: tuple[float, float], stated: float | None
+    record: Record,
+    nominal: Nominal,
+    place: int,
+    band: tuple[float, float],
+    stated: float | None,
+    candidates: int,
 ) -> list[_Start]:
     """Starting points for the fit, from every likely period in the band."""
     low, high = band[0], min(band[1], record.length / refusals.MIN_PERIODS)
@@ -97,25 +117,28 @@ def _starts(
     excerpt = record.excerpt(first, count, stride)
     periods = [stated] if stated else []
     if not nominal.period_is_exact:
-        found = candidate_periods(
-            excerpt, low / stride, high / stride, 4 if stated else 10 if low < 16 else 5
-        )
+        found = candidate_periods(excerpt, low / stride, high / stride, candidates)
         periods += [each * stride for each in found if not stated or abs(each * stride / stated - 1) > 2e-5]
     reach = min(max(MAX_BLIND_PSI_M, 1.25 * (nominal.psi_m or 0)), 3 * MAX_BLIND_PSI_M)
     starts = []
     for period in periods:
-        if (windows := _pilot(record, period, excerpt, first, stride)) is None:
+        checkpoint()
+        if (windows := _pilot(record, period, excerpt, first, stride, place)) is None:
             continue
         rate, origin = TURN / period, float(windows.centres[min(1, len(windows.starts) - 1)])
         lows = valleys(windows, rate, origin, reach)
         if lows and period == stated and nominal.psi_m and lows[0].cost < 0.6:
             lows.append(Valley(lows[0].cost, nominal.psi_m, nominal.carrier_at(origin, period), 0))
+        if nominal.steady_light:
+            lows = [replace(each, flicker=0) for each in lows]
         starts += [_Start(windows, _estimate(record, each, rate, origin), each.cost) for each in lows]
     return starts
 
 
-def _pilot(record: Record, period: float, excerpt: FloatArray, first: int, stride: int) -> Windows | None:
-    """A few adjoining windows, from the first part of the excerpt that has a signal throughout."""
+def _pilot(
+    record: Record, period: float, excerpt: FloatArray, first: int, stride: int, place: int
+) -> Windows | None:
+    """A few adjoining windows, from the part of the excerpt nearest `place` that has a signal throughout."""
     layout = Layout.of(period, _PILOT_RUN)
     piece = -(-layout.span // stride)
     if not (pieces := len(excerpt) // piece):
@@ -123,7 +146,10 @@ def _pilot(record: Record, period: float, excerpt: FloatArray, first: int, strid
     count = min(pieces, int(np.clip(1024 // layout.length, 4, 12)))
     steps = np.abs(np.diff(excerpt[: pieces * piece].reshape(pieces, piece), axis=1))
     activity = sliding_window_view(np.nansum(np.minimum(steps, 1), axis=1), count).min(axis=1)
-    low = first + int(np.argmax(activity >= activity.max() / 2)) * piece * stride
+    lows = first + np.arange(len(activity)) * piece * stride
+    nearby = np.argsort(np.abs(lows - place))[: max(4 * count, len(lows) // 4)]
+    lively = nearby[activity[nearby] >= activity[nearby].max() / 2]
+    low = int(lows[lively[0]])
     return record.windows(layout, low, low + count * layout.span, count * layout.length)
 
 
@@ -141,12 +167,15 @@ def _estimate(record: Record, valley: Valley, rate: float, origin: float) -> Est
 def _polish(starts: list[_Start], nominal: Nominal) -> list[Fit]:
     """Fit the starts that the map cannot tell from the best one."""
     starts = sorted(starts, key=lambda start: start.cost)
-    starts = [start for start in starts if start.cost < min(2 * starts[0].cost + 0.12, 0.75)]
+    starts = [start for start in starts if start.cost < min(2 * starts[0].cost + 0.12, 0.65)]
     chosen = starts[:_POLISHED]
     if nominal.psi_m:
         nearest = sorted(starts, key=lambda start: nominal.distance(start.estimate))[:3]
         chosen = nearest + [start for start in chosen if start not in nearest][: _POLISHED - 3]
-    fits = (fit_windows(start.windows, start.estimate, fixed=nominal.fixed, steps=16) for start in chosen)
+    fits = (
+        fit_windows(start.windows, start.estimate, fixed=nominal.fixed(final=False), steps=16)
+        for start in chosen
+    )
     return [fit for fit in fits if fit and fit.unexplained < MAX_UNEXPLAINED and fit.coverage >= 0.5]
 
 
@@ -170,14 +199,14 @@ def _same(one: Estimate, other: Estimate, fit: Fit | None = None) -> bool:
         return False
     turn = float(wrap(2 * (one.values[THETA] - other.carrier_at(one.origin)))) / 2
     slack = min(3 * math.sqrt(abs(fit.covariance[PSI, PSI])), 0.2) if fit else 0
-    return abs(cmath.rect(one.values[PSI], turn) - other.values[PSI]) < 0.1 + slack
+    return bool(abs(cmath.rect(one.values[PSI], turn) - other.values[PSI]) < 0.1 + slack)
 
 
-def _widen(record: Record, fit: Fit, nominal: Nominal) -> Solution:
+def _widen(record: Record, fit: Fit, nominal: Nominal, final_budget: int) -> Solution:
     """Spread the windows in stages, each no farther than the last one's frequency can be trusted."""
     layout = Layout.of(fit.estimate.period, _LONGEST_RUN)
     centre = float(fit.windows.centres.mean())
-    width = float(len(fit.windows.starts) * fit.windows.layout.span)
+    width = float(np.ptp(fit.windows.starts) + fit.windows.layout.span)
     if layout.span > record.length:
         return Solution(fit, True)
     while True:
@@ -186,9 +215,9 @@ def _widen(record: Record, fit: Fit, nominal: Nominal) -> Solution:
         low = max(0, min(round(centre - width / 2), record.length - round(width)))
         high = min(record.length, low + round(width))
         final = high - low == record.length
-        budget = _FINAL_SAMPLES if final else _STAGE_SAMPLES
+        budget = final_budget if final else _STAGE_SAMPLES
         windows = record.windows(layout, low, high, budget)
-        wider = fit_windows(windows, fit.estimate, fixed=nominal.fixed, steps=12 if final else 5)
+        wider = fit_windows(windows, fit.estimate, fixed=nominal.fixed(final=final), steps=12 if final else 5)
         if wider and wider.unexplained < min(MAX_UNEXPLAINED, 0.15 + 2 * fit.unexplained):
             fit = wider
         elif wider or _has_fringes(windows, fit):

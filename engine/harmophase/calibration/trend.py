@@ -21,17 +21,14 @@ class Trend:
         """Keep the last value from here on."""
         self.slope = 0.0
 
-    def update(
-        self, time: float, value: float, variance: float, slope: tuple[float, float] | None = None
-    ) -> None:
-        """Take a measurement of the value and perhaps of the slope, each with its variance."""
+    def update(self, time: float, value: float, variance: float, slope: tuple[float, float]) -> None:
+        """Take a measurement of the value and one of the slope, each with its variance."""
         span = time - self._time
         forward = np.array([[1, span], [0, 1]])
         wander = np.array([[span**3 / 3, span**2 / 2], [span**2 / 2, span]])
         state = np.array([self.at(time), self.slope])
         covariance = forward @ self._covariance @ forward.T + _AGILITY**2 * wander
-        measured = [(value, variance), *([slope] if slope else [])]
-        for row, (reading, noise) in enumerate(measured):
+        for row, (reading, noise) in enumerate([(value, variance), slope]):
             # A surprise may be a step or a turn: put it down to this one alone, so that nothing overshoots.
             if (surprise := (reading - state[row]) ** 2) > _SURPRISE * (covariance[row, row] + noise):
                 covariance[row, row] += 100 * surprise
