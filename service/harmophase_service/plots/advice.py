@@ -98,6 +98,7 @@ def tolerances(outcome: Outcome, source: Source) -> Sheet:
         panel.set_ylabel(f"{name} ({unit})")
     sheet.panels[-1].set_xlabel(style.PSI_M_LABEL)
     sheet.figure.align_ylabels()
+    sheet.notes += sorted(analysis.notes)
     return sheet
 
 
@@ -117,4 +118,5 @@ def _of_own(sheet: Sheet, result: Tolerance, source: Source) -> Sheet:
         within = marks.bands(panel, [(-size * factor, size * factor)], colour, "Tolerance", 0.15)
         sheet.key(f"{name} ±{style.number(size * factor, 3)} {unit}", within)
         marks.span_x(panel, sweep * factor)
+    sheet.notes += sorted(analysis.notes)
     return sheet

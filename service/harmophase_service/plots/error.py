@@ -61,14 +61,17 @@ def error(outcome: Outcome, source: Source) -> Sheet:
             sheet.key(curve.label, Line2D([], [], color=colour, linewidth=4))
         drawn += [each for each in (line, dots) if each]
         marks.span_x(panel, curve.values[x_name])
-    if len(drawn) < 2 * len(curves):
-        sheet.notes.append("A curve is left out: at this window length it would take too much work.")
+    sheet.notes += sorted(analysis.notes)
     kept = np.ravel(result.error) if single else np.empty(0)
     if single:
         x = float(np.ravel(parameters.grids.get(x_name, 0.0))[0])
         mark = marks.highlight(panel, [x], kept, "Asked")
         value = f"{style.number(kept[0], 3)} rad" if np.isfinite(kept[0]) else "No value"
         sheet.key(f"{value} at {stated(x_name, x)}", mark)
+        if parameters.noise and np.isfinite(kept[0]):
+            sheet.notes.append(
+                f"At the marked point, noise adds {style.number(result.noise_rms.item(), 3)} rad RMS."
+            )
     if x_name == "psi_m" and not analysis.own:
         analysis.shade_recommended(sheet, panel)
         if drawn:

@@ -21,6 +21,8 @@ from harmophase_service.plots.sheet import Sheet, caption
 _MOST_ROWS = 3
 _MOST_DOTS = 600
 
+_CROWDED = 60
+"""So many samples would hide the model, so they go behind it."""
 _MODEL_POINTS = 600
 _WIDEST_VIEW = 4.0
 
@@ -142,6 +144,23 @@ def _one_period(sheet: Sheet, panel: Axes, used: Quadratures) -> None:
     time = (
         index.astype(np.float64) if scheme.own_shifts is not None else np.linspace(first, last, _MODEL_POINTS)
     )
-    sheet.key("Model", marks.line(panel, time - first, used.model(window, time), style.BLUE, "Model"))
-    sheet.key("Samples", marks.points(panel, index - first, stretch.values[index], style.INK, "Samples"))
+    sheet.key(
+        "Model", marks.line(panel, time - first, used.model(window, time), style.BLUE, "Model", zorder=3)
+    )
+    sheet.key(
+        "Samples",
+        marks.points(
+            panel,
+            index - first,
+            stretch.values[index],
+            style.INK,
+            "Samples",
+            zorder=4 if len(index) < _CROWDED else 2,
+        ),
+    )
     caption(panel, "A period with the median misfit")
+    if (
+        len(index) <= last - first
+        and (note := f"{len(index)} of the period's samples are drawn.") not in sheet.notes
+    ):
+        sheet.notes.append(note)

@@ -36,7 +36,8 @@ def phase(outcome: Outcome, source: Source) -> Sheet:
     result: Demodulation = outcome.result
     count = result.phase.shape[-1]
     sheet = Sheet(
-        "Phase" if source.parameters.unwrap else "Wrapped phase", f"{about(outcome)} · {count:,} values"
+        "Phase" if source.parameters.unwrap else "Wrapped phase",
+        f"{about(outcome)} · {style.counted(count, 'value')}",
     )
     (panel,) = sheet.panels
     labels = sheet.channels(outcome.document["channels"], MOST_OVERLAID)
@@ -113,7 +114,9 @@ def recorded_signal(outcome: Outcome, source: Source) -> Sheet:
     recording = source.recording
     channels = recording.channels[:_MOST_ROWS]
     rate = f" at {style.number(recording.sample_rate, 7)} Hz" if recording.sample_rate else ""
-    sheet = _signal_sheet("Recorded signal", f"{recording.n_samples:,} samples{rate}", len(channels))
+    sheet = _signal_sheet(
+        "Recorded signal", f"{style.counted(recording.n_samples, 'sample')}{rate}", len(channels)
+    )
     labels = sheet.channels([channel.name for channel in recording.channels], _MOST_ROWS)
     for row, (label, channel) in enumerate(zip(labels, channels, strict=True)):
         panels, own_rate = sheet.panels[2 * row : 2 * row + 2], channel.sample_rate or recording.sample_rate
@@ -128,7 +131,9 @@ def synthetic_signal(outcome: Outcome, source: Source) -> Sheet:
     result, parameters = outcome.result, source.parameters
     period = result.samples_per_period
     subtitle = f"ψm {style.number(parameters.psi_m)} rad · N {style.number(period, 7)}"
-    sheet = _signal_sheet("Synthetic signal", f"{len(result.samples):,} samples · {subtitle}", 2)
+    sheet = _signal_sheet(
+        "Synthetic signal", f"{style.counted(len(result.samples), 'sample')} · {subtitle}", 2
+    )
     close_up = int(np.clip(_CLOSE_UP_PERIODS * period + 1, 33, 2 * COLUMNS))
     timing = (result.sample_rate, parameters.start_index, close_up)
     unit = "codes" if parameters.adc_bits else None
@@ -167,4 +172,4 @@ def _signal_row(
         marks.span_x(panel, (start + index) * scale)
         panel.set_xlabel(time_label)
     panels[0].set_ylabel(f"{quantity} ({unit})")
-    caption(panels[1], f"First {len(head)} samples")
+    caption(panels[1], f"First {style.counted(len(head), 'sample')}")

@@ -90,6 +90,8 @@ class Analysis:
 
     def __init__(self, source: Source) -> None:
         parameters = source.parameters
+        self.notes: set[str] = set()
+        """What the bound on the work has cost the picture."""
         self._keywords = analysis_keywords(parameters, source.settings)
         self._work = min(_EXTRA_WORK, source.settings.max_work)
         self._guard_band = source.settings.guard_band
@@ -113,15 +115,21 @@ class Analysis:
     ) -> tuple[Values, Any] | None:
         """`function` at as many of the points as the work allows, with the request's keywords `names`."""
         count = max(map(len, values.values()))
-        while True:
+        wanted = most = min(most, count)
+        while most == wanted or most >= _FEWEST_POINTS:
             chosen = pick(values, spread(count, most))
             try:
-                return chosen, function(**self._taken(*names), **chosen, max_work=self._work * share)
+                result = function(**self._taken(*names), **chosen, max_work=self._work * share)
             except HarmophaseError as refusal:
                 if refusal.code != "too_much_work":
                     raise
-            if (most := min(most, count) * 2 // 3) < _FEWEST_POINTS:
-                return None
+                most = most * 2 // 3
+                continue
+            if most < min(wanted, DENSE / 3):
+                self.notes.add("Curves are coarse: at this window length more points take too much work.")
+            return chosen, result
+        self.notes.add("A curve is left out: at this window length it would take too much work.")
+        return None
 
     def around(self, psi_m: float) -> FloatArray:
         """A sweep that holds ψm, between the singularities next to it where they are known."""

@@ -98,7 +98,7 @@ def test_own_coefficients_are_swept_in_delta_psi():
     assert line(panel, "Asked")[0] == [0.001]
 
 
-def test_a_long_window_thins_or_drops_the_extra_curves_but_keeps_the_reply(monkeypatch):
+def test_a_long_window_drops_the_extra_curves_but_keeps_the_reply(monkeypatch):
     monkeypatch.setattr(sweeps, "_EXTRA_WORK", 1e4)
     sheet = sheet_of("error/analytic", psi_m=[1, 2], delta_psi=0.01, samples_per_period=500)
     assert line(sheet.panels[0], "Analytic")[0].tolist() == [1, 2]
@@ -187,3 +187,10 @@ def test_the_figures_are_written_under_the_names_that_the_theory_page_shows(tmp_
     for number, path in enumerate(paths, 1):
         assert f"Figure {number}." in path.read_text(encoding="utf-8")
         assert f"(figures/{path.name})" in (docs / "theory.md").read_text(encoding="utf-8")
+
+
+def test_a_curve_that_the_bound_on_work_makes_coarse_says_so(monkeypatch):
+    monkeypatch.setattr(sweeps, "_EXTRA_WORK", 3e5)
+    sheet = sheet_of("error/analytic", psi_m=2, delta_psi=0.01, samples_per_period=500)
+    assert 8 <= len(line(sheet.panels[0], "Analytic")[0]) < 100
+    assert "Curves are coarse" in words(sheet)
