@@ -15,7 +15,7 @@ from harmophase.calibration.fit import Fit, refit
 from harmophase.calibration.model import AMPLITUDE, DARK, PSI, RATE, THETA
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.record import Record, Sliceable, not_one_channel
-from harmophase.calibration.report import DRIFT, Findings, Request, report
+from harmophase.calibration.report import DRIFT, IMPRECISE, MISFIT, Findings, Request, report
 from harmophase.calibration.result import Calibration
 from harmophase.calibration.search import SHORTEST_BLIND_PERIOD, solve
 from harmophase.checks import whole
@@ -100,22 +100,23 @@ def calibrate_start(samples: Sliceable, **keywords: Unpack[Keywords]) -> Calibra
         else:
             if best is None or found.uncertainty.psi_m < best.uncertainty.psi_m:
                 best = found
-            if _drifts(found):
+            codes = {warning.code for warning in found.warnings}
+            if DRIFT in codes:
                 with suppress(HarmophaseError):
                     shorter = _measure(samples, length // 4, request)
                     best = min(best, shorter, key=lambda each: each.residual)
                 break
-            if found.uncertainty.psi_m < max(found.residual / math.sqrt(found.samples_per_period), 1e-6):
+            noise = max(found.residual / math.sqrt(found.samples_per_period), 1e-6)
+            if found.uncertainty.psi_m < noise or MISFIT in codes:
                 break
         if length == total or (best and length >= 16 * samples_to_start(best.samples_per_period)):
             break
         length *= 4
     assert best is not None
-    return replace(best, warnings=tuple(warning for warning in best.warnings if warning.code != DRIFT))
-
-
-def _drifts(calibration: Calibration) -> bool:
-    return any(warning.code == DRIFT for warning in calibration.warnings)
+    # The tracker measures ψm and θ anew, so doubts about those two alone do not concern its user.
+    return replace(
+        best, warnings=tuple(each for each in best.warnings if each.code not in (DRIFT, IMPRECISE))
+    )
 
 
 def _length(samples: Any) -> int:
@@ -177,7 +178,7 @@ def _attempts(
     """Each place in turn; then, where only a still phase at small N stood in the way, fewer unknowns."""
     yield from ((nominal, place) for place in record.places)
     undetermined = any(error.code == "calibration_undetermined" for error in errors)
-    if undetermined and nominal.psi_m and nominal.period and 4.5 < nominal.period < 8.5:
+    if undetermined and nominal.psi_m and nominal.period and 5.5 < nominal.period < 8.5:
         yield replace(nominal, steady_light=True), record.places[0]
 
 
@@ -190,8 +191,9 @@ def _findings(record: Record, nominal: Nominal, place: int) -> Findings:
     if beyond_noise > _MAX_MISFIT or (fit.residual > _MAX_MISFIT and fit.coverage < 0.9):
         raise refusals.no_carrier()
     real, wander = quality.real_information(fit), quality.wander(fit)
-    # Among all ψm some wrong one comes near a few distinct values, so only a fit at the noise counts then.
-    spare = 12 if nominal.psi_m is None and beyond_noise > max(misfit.noise, 1e-6) else 0
+    # Some wrong ψm always comes near a few distinct values, so only a fit at the noise counts then.
+    unguided = nominal.psi_m is None or nominal.steady_light
+    spare = 12 if unguided and beyond_noise > max(misfit.noise, 1e-6) else 0
     if (
         real < _MIN_REAL_INFORMATION
         or _blur(fit) > _MAX_UNCERTAINTY * math.sqrt(real)

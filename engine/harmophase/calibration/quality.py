@@ -44,8 +44,8 @@ def lacks_motion(fit: Fit, least: float, spare: int = 0) -> bool:
     `spare` asks for that many samples beyond the unknowns.
     """
     period, windows = round(fit.estimate.period), fit.windows
-    # The shared unknowns but the two slopes, and the phase.
-    if period > fit.free.sum() - fit.free[[RATE, PSI_RATE]].sum() + spare:
+    # The phase, and the shared unknowns but the two slopes. As many samples as that have several solutions.
+    if period > 1 + fit.free.sum() - fit.free[[RATE, PSI_RATE]].sum() + spare:
         return False
     if abs(fit.estimate.period / period - 1) * np.ptp(windows.centres[fit.kept]) > 0.5:
         # The sampling instants slide along the carrier, which is as good as more samples.

@@ -60,7 +60,7 @@ class Scale:
         """Scaled samples, NaN where they are missing."""
         with np.errstate(over="ignore", invalid="ignore"):
             values = (samples.astype(np.float64) - self.centre) / self.unit
-        return np.where(np.abs(values) < _WILD, values, np.nan).astype(np.float64, copy=False)
+        return np.where(np.abs(values) < _WILD, values, np.nan)
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Layout:
     run: int
 
     @classmethod
-    def of(cls, period: float, longest_run: int) -> "Layout":
+    def of(cls, period: float, longest_run: int = 256) -> "Layout":
         # The model holds at any instants, so skipping samples costs only their share of the noise.
         stride = math.ceil(round(period) / longest_run)
         return cls(stride, max(4, math.floor(period / stride + 0.1)))
@@ -123,7 +123,7 @@ class Windows:
 
     @property
     def centres(self) -> FloatArray:
-        return self.starts + (self.layout.span - self.layout.stride) / 2
+        return self.starts.astype(np.float64) + (self.layout.span - self.layout.stride) / 2
 
 
 def _clipped(values: FloatArray, known: FloatArray) -> BoolArray:

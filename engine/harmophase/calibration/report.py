@@ -17,14 +17,16 @@ from harmophase.calibration.search import Solution
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD, IntensityModulation, Rates, carrier_phase
 from harmophase.problems import HarmophaseError, ResultWarning
 
-DRIFT = "calibration_drift"
+DRIFT, MISFIT, IMPRECISE = "calibration_drift", "calibration_misfit", "calibration_imprecise"
 _ANY_ANGLE = math.pi / math.sqrt(3)
 """The standard deviation of an angle of which nothing is known."""
 _DISTORTION_BIAS = 0.5
 """Radians of ψm and θ that a distortion of RMS Um is taken to cost."""
 _FAR_PSI, _FAR_THETA, _FAR_PERIOD = 0.25, 0.5, 0.01
-_IMPRECISE = 0.01
+_VAGUE_PSI = 0.01
 _NOISY = 0.25
+_FEW_TURNS = 100.0
+"""Radians up to which θ is reported in the same turn as the nominal one."""
 
 
 _STEADY_LIGHT = ResultWarning(
@@ -77,7 +79,8 @@ def report(findings: Findings, record: Record, request: Request) -> Calibration:
     )
     flip = math.pi if abs(wrap(away)) > math.pi / 2 else 0.0
     delta_theta = float(wrap(away + flip))
-    theta = (nominal.theta or 0.0) + float(wrap(theta + flip - (nominal.theta or 0.0)))
+    near = nominal.theta if nominal.theta and abs(nominal.theta) < _FEW_TURNS else 0.0
+    theta = near + float(wrap(theta + flip - near))
 
     light_sin, light_cos = values[LIGHT].tolist()
     depth, lag = math.hypot(light_sin, light_cos), math.atan2(light_cos, light_sin)
@@ -168,7 +171,7 @@ def _fit_warnings(findings: Findings, wander: tuple[float, float], sigmas: Float
         )
     # Drift leaves a residual that is not white, and has had its warning.
     if misfit.distorted or (not messages and (misfit.matters or fit.residual > _NOISY)):
-        messages["calibration_misfit"] = (
+        messages[MISFIT] = (
             f"The model misses the samples by {fit.residual:.2%} of the fringe amplitude (RMS). White noise "
             f"makes about {misfit.noise:.2%}, distorted fringes or drive {misfit.distortion:.2%}, and other "
             f"disturbances {misfit.coloured:.2%}. The phase may err by as much of a radian. Check the "
@@ -183,8 +186,8 @@ def _fit_warnings(findings: Findings, wander: tuple[float, float], sigmas: Float
         messages["calibration_clipped"] = (
             f"{clipped:.1%} of the samples examined are clipped and were left out of the fit. Lower the gain."
         )
-    if sigmas[PSI] > _IMPRECISE:
-        messages["calibration_imprecise"] = (
+    if sigmas[PSI] > _VAGUE_PSI:
+        messages[IMPRECISE] = (
             f"psi_m is known only to ±{sigmas[PSI]:.2g} rad. Record for longer, with a phase that moves."
         )
     if solution.rival:

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from harmophase.checks import finite
+from harmophase.checks import finite, positive
 from harmophase.modulation import IntensityModulation, Modulation, resolve_rates
 from harmophase.problems import HarmophaseError, ResultWarning
 
@@ -194,7 +194,7 @@ def _read(document: Mapping[str, Any]) -> Calibration:
         modulation_frequency=frequency,
         sample_rate=top.optional("sample_rate"),
         offset=top.number("offset"),
-        amplitude=top.size("amplitude"),
+        amplitude=positive("amplitude", top.number("amplitude")),
         intensity_modulation=IntensityModulation(light.number("depth"), light.number("phase")),
         dark_offset=top.number("dark_offset"),
         uncertainty=Uncertainty(

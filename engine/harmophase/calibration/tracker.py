@@ -23,12 +23,12 @@ from harmophase.calibration.model import (
     THETA,
     Estimate,
 )
+from harmophase.calibration.pilot import MAX_UNEXPLAINED
 from harmophase.calibration.record import Layout, Scale, Windows, one_channel
 from harmophase.calibration.result import Calibration
-from harmophase.calibration.search import MAX_UNEXPLAINED
 from harmophase.calibration.shifts import MAX_BLIND_PSI_M, valleys
 from harmophase.calibration.trend import Trend
-from harmophase.checks import whole
+from harmophase.checks import positive, whole
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
 from harmophase.modulation import MAX_START_INDEX, carrier_phase
@@ -36,7 +36,7 @@ from harmophase.problems import HarmophaseError, ResultWarning
 
 _BLOCK_SAMPLES = 4096
 _BLOCK_WINDOWS = (8, 32)
-_LONGEST_RUN = 256
+
 _FIXED = (LIGHT_SIN, LIGHT_COS, DARK)
 _MAX_UNCERTAINTY = 0.03
 _LEAST_MOTION = 0.01
@@ -62,14 +62,13 @@ class Tracker:
         self._calibration = calibration
         self._start = whole("start_index", start_index, 0, MAX_START_INDEX)
         self._period = calibration.modulation.samples_per_period
-        self._layout = Layout.of(self._period, _LONGEST_RUN)
+        self._layout = Layout.of(self._period)
         self._block_length = self._layout.length * int(
             np.clip(_BLOCK_SAMPLES // self._layout.length, *_BLOCK_WINDOWS)
         )
         self._block_span = self._block_length * self._layout.stride
-        usable_unit = 0 < calibration.amplitude < math.inf
         self._scale = Scale(
-            calibration.dark_offset + calibration.offset, calibration.amplitude if usable_unit else 1
+            calibration.dark_offset + calibration.offset, positive("amplitude", calibration.amplitude)
         )
         self._buffer = np.empty(self._block_length)
         self._filled = self._received = self._blocks = 0

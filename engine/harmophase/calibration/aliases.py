@@ -1,0 +1,36 @@
+"""The other values of ψm and θ that give the very same samples at 3, 4 or 6 samples a period.
+
+There a change of the shifts can be one constant, plus whole turns, at every sample. The phase absorbs it.
+"""
+
+import cmath
+from dataclasses import replace
+
+import numpy as np
+
+from harmophase.arrays import TURN
+from harmophase.calibration.model import LIGHT, PSI, THETA, Estimate
+
+_PERIODS = (3, 4, 6)
+_TURNS = np.arange(-6, 7)
+
+
+def aliases(estimate: Estimate) -> list[Estimate]:
+    """Estimates that fit as well as this one if its clock is synchronous."""
+    period = round(estimate.period)
+    if period not in _PERIODS or abs(estimate.period - period) > 0.01:
+        return []
+    # A sample's shift is Im(phasor · carrier), so two steps between samples fix the phasor's change.
+    steps = np.diff(np.exp(1j * TURN / period * np.arange(3)))
+    turns = np.stack(np.meshgrid(_TURNS, _TURNS)).reshape(2, -1)
+    real, imaginary = np.linalg.solve(
+        np.stack([steps.imag, steps.real], axis=1), TURN * turns[:, turns.any(axis=0)]
+    )
+    phasor = cmath.rect(estimate.values[PSI], estimate.carrier_at(round(estimate.origin)))
+    found = []
+    for other in (phasor + real + 1j * imaginary).tolist():
+        values, turn = estimate.values.copy(), cmath.phase(other / phasor)
+        light = complex(*values[LIGHT]) * cmath.rect(1, -turn)
+        values[PSI], values[THETA], values[LIGHT] = abs(other), values[THETA] + turn, (light.real, light.imag)
+        found.append(replace(estimate, values=values))
+    return found
