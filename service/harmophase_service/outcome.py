@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from harmophase.formats import Recording
-from harmophase_service.encoding.arrays import Array
+from harmophase_service.arrays import Array
 from harmophase_service.settings import Settings
 
 

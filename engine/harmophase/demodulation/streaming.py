@@ -66,7 +66,8 @@ class StreamDemodulator:
         """Take the next samples, and return the phases that they complete; there may be none."""
         array = sample_array(samples)
         self._check_continues(array)
-        self._chunks.append(array.copy())
+        if array.size:
+            self._chunks.append(array.copy())
         self._stop += array.shape[-1]
         for tracker, channel in zip(self._trackers, np.atleast_2d(array), strict=False):
             tracker.push(channel)
@@ -144,7 +145,7 @@ class StreamDemodulator:
             )
         if due or not len(plan.grid.within(self._unprobed, self._next + plan.grid.length - 1)):
             self._unprobed = self._next
-        if due:
+        if due or not self.buffered:
             self._chunks = [self._samples(self._unprobed, self._stop).copy()] if self.buffered else []
         return result
 

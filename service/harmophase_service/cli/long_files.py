@@ -18,8 +18,8 @@ from harmophase.demodulation.joining import ARRAYS, Summary
 from harmophase.demodulation.options import check_options, with_calibrations
 from harmophase.demodulation.plan import calibrate_channels
 from harmophase.formats import Channel, Recording, RecordingFile
+from harmophase_service.arrays import LazyArray
 from harmophase_service.client import Client
-from harmophase_service.encoding.arrays import LazyArray
 from harmophase_service.jobs.signal import demodulation_outcome, engine_options
 from harmophase_service.outcome import Outcome
 from harmophase_service.schemas.signal import DemodulateParameters

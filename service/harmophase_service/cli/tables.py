@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from harmophase_service.arrays import Array, blocks, is_array, rows
 from harmophase_service.cli.running import Invocation
-from harmophase_service.encoding.arrays import Array, blocks, is_array, rows
 from harmophase_service.encoding.text import json_chunks
 from harmophase_service.jobs.design import grid_table
 from harmophase_service.outcome import Outcome

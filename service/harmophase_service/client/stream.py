@@ -1,7 +1,7 @@
 """The WebSocket stream, with the methods of the engine's `StreamDemodulator`."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -30,6 +30,7 @@ class RemoteStream:
         self._timeout = http.timeout.read
         self._options = wire_values(options)
         self._socket: Any = None
+        self._closing = ExitStack()
         self._layout = np.empty(0)
         self._calibrations: tuple[Calibration, ...] = ()
 
@@ -51,8 +52,7 @@ class RemoteStream:
             return self._exchange('{"end": true}')
 
     def close(self) -> None:
-        if self._socket is not None:
-            self._socket.close()
+        self._closing.close()
 
     def __enter__(self) -> Self:
         return self
@@ -66,9 +66,8 @@ class RemoteStream:
         self._layout = np.empty((*first.shape[:-1], 0), first.dtype.newbyteorder("<"))
         layout = {"dtype": self._layout.dtype.str, "channels": len(np.atleast_2d(first)), "channel": "all"}
         with self._failures():
-            self._socket = connect(
-                self._url, additional_headers=self._headers, max_size=None, compression=None
-            )
+            opened = connect(self._url, additional_headers=self._headers, max_size=None, compression=None)
+            self._socket = self._closing.enter_context(opened)
             self._socket.send(orjson.dumps(self._options | layout | {"format": "npz"}).decode())
 
     def _exchange(self, frame: bytes | str) -> Demodulation:

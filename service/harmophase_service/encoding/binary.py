@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from harmophase_service.encoding.arrays import Array, blocks, is_array
+from harmophase_service.arrays import Array, blocks, is_array
 from harmophase_service.encoding.text import to_json
 
 _RAW_BLOCK = 2**17

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from harmophase_service.encoding.arrays import BLOCK, Array, LazyArray, blocks, is_array
+from harmophase_service.arrays import BLOCK, Array, LazyArray, blocks, is_array
 
 
 def to_json(value: Any) -> bytes:

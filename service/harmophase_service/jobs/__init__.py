@@ -17,6 +17,8 @@ from harmophase_service.settings import Settings
 
 _ARRAY_FORMATS = ("csv", "npy", "raw", "npz")
 _WORKING_BYTES = 32 * 2**20
+_SPECTRAL_BYTES = 192 * 2**20
+"""What the fit of a tone takes at most, for a spectrum or for its plot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +51,10 @@ class Job:
             detail = f"plot must be one of {', '.join(self.plots)}, with the format svg or png."
             raise Refusal(422, "unsupported_plot", detail, "plot")
 
-    def memory(self, parameters: Parameters, recording: Recording | None) -> int:
+    def memory(self, parameters: Parameters, recording: Recording | None, format: str) -> int:
         """An upper estimate of the bytes that `run` takes."""
-        return _WORKING_BYTES + self.result_bytes(parameters, recording)
+        spectral = self.name == "spectrum" or format in PLOT_FORMATS
+        return _WORKING_BYTES + spectral * _SPECTRAL_BYTES + self.result_bytes(parameters, recording)
 
     def run(
         self, parameters: Parameters, recording: Recording | None, settings: Settings, plot: str | None = None

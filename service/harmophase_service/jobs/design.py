@@ -7,7 +7,7 @@ import numpy as np
 from harmophase.analysis import analytic_error, recommend, simulated_error, tolerance
 from harmophase.modulation import IntensityModulation
 from harmophase.synthesis import Tone, synthesize
-from harmophase_service.encoding.arrays import Array, evenly_spaced
+from harmophase_service.arrays import Array, evenly_spaced
 from harmophase_service.jobs.documents import plain
 from harmophase_service.outcome import Outcome
 from harmophase_service.schemas.design import (

@@ -11,7 +11,7 @@ from harmophase.calibration import Calibration
 from harmophase.demodulation import Demodulation
 from harmophase.drift import Drift
 from harmophase.problems import ResultWarning
-from harmophase_service.encoding.arrays import evenly_spaced
+from harmophase_service.arrays import evenly_spaced
 
 EXTRAS = ("amplitude", "offset", "displacement")
 

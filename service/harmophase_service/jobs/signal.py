@@ -16,7 +16,7 @@ from harmophase.formats import Recording
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD, resolve_rates
 from harmophase.problems import ResultWarning
 from harmophase.spectra import spectrum
-from harmophase_service.encoding.arrays import Array, evenly_spaced, rows
+from harmophase_service.arrays import Array, evenly_spaced, rows
 from harmophase_service.jobs.documents import (
     EXTRAS,
     context_fields,
@@ -214,4 +214,4 @@ def demodulation_bytes(parameters: DemodulateParameters, recording: Recording) -
 
 
 def spectrum_bytes(parameters: SpectrumParameters, recording: Recording) -> int:
-    return 128 * 2**20 + 64 * (parameters.segment_length or 0) + demodulation_bytes(parameters, recording)
+    return 64 * (parameters.segment_length or 0) + demodulation_bytes(parameters, recording)

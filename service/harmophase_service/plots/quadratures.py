@@ -13,7 +13,7 @@ from harmophase.demodulation.kernel import Kernel, build_kernel
 from harmophase.drift import Drift
 from harmophase.modulation import Modulation, carrier_phase
 from harmophase.problems import HarmophaseError
-from harmophase_service.encoding.arrays import Array
+from harmophase_service.arrays import Array
 from harmophase_service.plots.marks import finite, value_scale
 from harmophase_service.plots.thinning import floats, spread
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from harmophase.arrays import FloatArray, IndexArray
 from harmophase.demodulation import Demodulation
 from harmophase.problems import HarmophaseError
-from harmophase_service.encoding.arrays import Array, rows
+from harmophase_service.arrays import Array, rows
 from harmophase_service.outcome import Outcome, Source
 from harmophase_service.plots import marks, style
 from harmophase_service.plots.sheet import Sheet, caption

@@ -8,7 +8,7 @@ import numpy as np
 from harmophase.arrays import FloatArray
 from harmophase.problems import HarmophaseError
 from harmophase.spectra import MainTone, Spectrum, spectrum
-from harmophase_service.encoding.arrays import rows
+from harmophase_service.arrays import rows
 from harmophase_service.outcome import Outcome, Source
 from harmophase_service.plots import marks, style
 from harmophase_service.plots.records import MOST_OVERLAID, about

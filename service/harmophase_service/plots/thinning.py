@@ -6,7 +6,7 @@ import numpy as np
 
 from harmophase.arrays import FloatArray, IndexArray
 from harmophase.interruption import checkpoint
-from harmophase_service.encoding.arrays import BLOCK, Array
+from harmophase_service.arrays import BLOCK, Array
 
 COLUMNS = 700
 """About one for each pixel of a panel's width."""

@@ -118,7 +118,7 @@ class DemodulateReply(Demodulated):
     next_index: int = _about("The sample index at which the record's next block must start.")
     last_phase: float | list[float | None] | None = _about("Radians: the next block's previous_phase.")
     amplitude: Channels | None = _about("Um in the samples' unit, if included.", None)
-    offset: Channels | None = _about("U0 in the samples' unit, if included.", None)
+    offset: Channels | None = _about("U0, with any dark offset, in the samples' unit, if included.", None)
     displacement: Channels | None = _about("Metres, if a wavelength was given.", None)
     time: Values | None = _about("Each phase's time from sample 0, in time_unit, if included.", None)
     time_unit: str | None = _about("s, or sample without a sample rate.", None)

@@ -82,7 +82,7 @@ class Handler:
                 if recording.format not in ("raw", "npy"):
                     held += sum(channel.samples.nbytes for channel in recording.channels)
                 recording = choose_channels(recording, parameters)
-        place.book(held + job.memory(parameters, recording))
+        place.book(held + job.memory(parameters, recording, format))
 
         outcome = job.run(parameters, recording, settings, plot)
         if recording:

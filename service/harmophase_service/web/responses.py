@@ -11,8 +11,8 @@ from starlette.responses import Response, StreamingResponse
 from starlette.types import Scope
 
 from harmophase.problems import HarmophaseError
+from harmophase_service.arrays import is_array
 from harmophase_service.encoding import FORMATS
-from harmophase_service.encoding.arrays import is_array
 from harmophase_service.encoding.text import to_json
 from harmophase_service.outcome import Outcome
 from harmophase_service.refusals import PROBLEM_TYPE, Refusal, problem_document

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.text import Text
 
 from harmophase.formats import Channel, Recording
-from harmophase_service.encoding.arrays import LazyArray
+from harmophase_service.arrays import LazyArray
 from harmophase_service.jobs import JOBS
 from harmophase_service.plots.catalogue import draw
 from harmophase_service.settings import Settings

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from harmophase.formats import read_recording
 from harmophase.problems import HarmophaseError
-from harmophase_service.encoding.arrays import BLOCK
+from harmophase_service.arrays import BLOCK
 from harmophase_service.plots.catalogue import draw
 from harmophase_service.plots.thinning import thin
 from tests.service.plots.drawing import bands, lazy, line, named, run, sheet_of, words

@@ -114,8 +114,8 @@ def test_work_leaves_the_event_loop_free_and_stops_when_its_client_leaves(monkey
 
 def test_streams_are_bounded_and_an_idle_one_ends():
     with serving(max_streams=1, stream_idle_seconds=1) as url, connect(f"ws{url[4:]}/v1/stream") as first:
-        with pytest.raises(InvalidStatus, match="503"):
-            connect(f"ws{url[4:]}/v1/stream")
+        with pytest.raises(InvalidStatus, match="503"), connect(f"ws{url[4:]}/v1/stream"):
+            pass
         first.send('{"psi_m": 2, "dtype": "i2"}')
         assert json.loads(first.recv(30))["code"] == "stream_idle"
 
@@ -131,9 +131,10 @@ def test_the_key_guards_every_v1_route_and_nothing_else():
                 assert (http.request(method, path, headers=headers).status_code == 401) == guarded
         for headers in ({"authorization": "Bearer sesame"}, {"x-api-key": "sesame"}):
             assert http.post("/v1/demodulate", json=SMALL, headers=headers).is_success
-            connect(f"ws{url[4:]}/v1/stream", additional_headers=headers).close()
-        with pytest.raises(InvalidStatus, match="401"):
-            connect(f"ws{url[4:]}/v1/stream")
+            with connect(f"ws{url[4:]}/v1/stream", additional_headers=headers) as stream:
+                assert stream.response.status_code == 101
+        with pytest.raises(InvalidStatus, match="401"), connect(f"ws{url[4:]}/v1/stream"):
+            pass
 
 
 def test_request_ids(http):
