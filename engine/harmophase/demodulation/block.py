@@ -47,7 +47,8 @@ def demodulate_block(
             None if amplitude is None else amplitude[number],
             None if offset is None else offset[number],
         )
-        warnings.append(judge(sweep, sweep.run(previous_phases[number], request.threads), probe=probe))
+        seen = sweep.run(previous_phases[number], request.threads)
+        warnings.append(judge(sweep, seen, probe=probe, calibrated=request.calibrate != "off"))
 
     def finish(values: FloatArray | None) -> FloatArray | None:
         return None if values is None else decimate(values).reshape(*samples.shape[:-1], count)

@@ -23,7 +23,7 @@ _RAILS = {-1: {0, *(-(2**bits) for bits in range(7, 64))}, 1: {2**bits - 1 for b
 _MOTION_ERROR = 0.1
 
 
-def judge(sweep: Sweep, seen: Observations, *, probe: bool) -> list[ResultWarning]:
+def judge(sweep: Sweep, seen: Observations, *, probe: bool, calibrated: bool) -> list[ResultWarning]:
     """The warnings for one swept channel, whose phase is still unwrapped and not decimated."""
     total = len(sweep.windows)
     warnings = []
@@ -52,7 +52,7 @@ def judge(sweep: Sweep, seen: Observations, *, probe: bool) -> list[ResultWarnin
                 f"The samples {_near(sweep, fit.position[worst])} look like noise, with no clear fringes."
             )
         elif overshoot[worst] > 1:
-            warnings.append(_misfit(sweep, fit, worst))
+            warnings.append(_misfit(sweep, fit, worst, calibrated))
         else:
             warnings += _motion(sweep, fit)
     if contrast:
@@ -103,11 +103,16 @@ def _overshoot(fit: Fit) -> FloatArray:
     return np.maximum(fit.residual / _GROSS_MISFIT, fit.systematic / tolerated)
 
 
-def _misfit(sweep: Sweep, fit: Fit, worst: int) -> ResultWarning:
+def _misfit(sweep: Sweep, fit: Fit, worst: int, calibrated: bool) -> ResultWarning:
     residual = fit.residual[worst]
     size = f"{residual:.0%} of" if residual < 1 else "more than"
     if sweep.kernel.scheme.own_shifts is not None:
         remedy = "Check the algorithm's shifts and step."
+    elif calibrated:
+        drift = "" if sweep.kernel.drift else "they drift (use calibrate=track), or "
+        remedy = (
+            f"The parameters were just measured, so {drift}the signal departs from the model. See plot=fit."
+        )
     else:
         remedy = (
             f"Check samples_per_period (now {sweep.kernel.scheme.samples_per_period:.9g}) first, then theta "

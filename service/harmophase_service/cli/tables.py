@@ -19,7 +19,7 @@ from harmophase_service.outcome import Outcome
 from harmophase_service.schemas.design import Gridded
 
 _MAX_ROWS = 60
-_HIDDEN = ("warnings", "budget", "version", "uncertainty", "frequency_unit", "time_unit")
+_HIDDEN = ("warnings", "budget", "version", "uncertainty", "frequency_unit", "time_unit", "held")
 _UNITS = {
     **dict.fromkeys(("psi_m", "theta", "delta_theta", "phase", "last_phase", "predicted_error"), "rad"),
     **dict.fromkeys(
@@ -32,12 +32,19 @@ _UNITS = {
 
 
 def show(outcome: Outcome, call: Invocation, *, as_json: bool) -> None:
-    document = outcome.document
     if as_json:
-        sys.stdout.buffer.writelines(json_chunks(document))
+        sys.stdout.buffer.writelines(json_chunks(outcome.document))
         sys.stdout.buffer.write(b"\n")
         return
     console = _console()
+    with console.capture() as captured:
+        _print_tables(console, outcome, call)
+    # Rich pads each line to the table's width.
+    print(*map(str.rstrip, captured.get().splitlines()), sep="\n")
+
+
+def _print_tables(console: Console, outcome: Outcome, call: Invocation) -> None:
+    document = outcome.document
     parameters = outcome.source and outcome.source.parameters
     if isinstance(parameters, Gridded):
         columns = grid_table(parameters, document)
@@ -75,7 +82,7 @@ def _console(*, stderr: bool = False) -> Console:
     if hasattr(stream, "reconfigure"):
         # A legacy Windows console has no Greek letters.
         stream.reconfigure(errors="replace")
-    return Console(file=stream, width=None if stream.isatty() else 200)
+    return Console(file=stream, width=None if stream.isatty() else 120)
 
 
 def _text(text: str) -> Text:
