@@ -25,6 +25,7 @@ from harmophase.calibration.model import (
 )
 from harmophase.calibration.record import Windows
 from harmophase.interruption import checkpoint
+from harmophase.modulation import MAX_PSI_M
 
 _PRIOR = np.array([1, 1, np.inf, 10, 10, 0.3, 0.3, np.inf, np.inf]) ** -2.0
 """Precision of a pull towards the start. It keeps still what the data leave open, and moves nothing else."""
@@ -176,7 +177,7 @@ def _iterate(
             windows, estimate, own, live, kept, free.copy(), variance, freedom, information, ridge, equations
         )
         if (
-            estimate.values[PSI] < 0.02
+            not 0.02 < estimate.values[PSI] < MAX_PSI_M
             or np.hypot(*estimate.values[LIGHT]) > 0.95
             or estimate.values[RATE] <= 0
         ):

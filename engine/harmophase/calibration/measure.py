@@ -17,7 +17,7 @@ from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.record import Record, Sliceable, not_one_channel
 from harmophase.calibration.report import DRIFT, IMPRECISE, MISFIT, Findings, Request, report
 from harmophase.calibration.result import Calibration
-from harmophase.calibration.search import SHORTEST_BLIND_PERIOD, solve
+from harmophase.calibration.search import MAX_AMPLITUDE, SHORTEST_BLIND_PERIOD, solve
 from harmophase.checks import whole
 from harmophase.modulation import MAX_START_INDEX, check_angle, check_psi_m, resolve_rates
 from harmophase.problems import HarmophaseError
@@ -27,8 +27,8 @@ _LEAST_MOTION, _LEAST_MOTION_WITH_DRIFT = 0.05, 0.5
 """Radians RMS that the phase must move at small N, where drift can pass for motion."""
 _MAX_MISFIT = 0.2
 """Of Um, beyond white noise. Wrong solutions leave twice as much."""
-_MAX_AMPLITUDE = 25.0
-"""In units of the samples' swing. The tip of a far larger fringe imitates any sine wave."""
+_AMPLE_SPARE = 26
+"""Distinct values beyond the unknowns that no wrong solution comes near."""
 _MAX_UNCERTAINTY = 0.05
 """Radians of ψm or θ. A fit that is less sure than this is no calibration."""
 _START_PERIODS = 512
@@ -164,9 +164,12 @@ def _measure(samples: Sliceable, length: int, request: Request) -> Calibration:
     errors: list[HarmophaseError] = []
     for nominal, place in _attempts(record, request.nominal, errors):
         try:
-            return report(_findings(record, nominal, place), record, replace(request, nominal=nominal))
+            doubted = not nominal.steady_light and any(each.code == refusals.UNDETERMINED for each in errors)
+            findings = _findings(record, nominal, place, doubted=doubted)
+            return report(findings, record, replace(request, nominal=nominal))
         except HarmophaseError as error:
-            if error.code not in refusals.CODES:
+            # Solutions that tie over the whole record do so from any place.
+            if error.code not in refusals.CODES or error.code == refusals.AMBIGUOUS:
                 raise
             errors.append(error)
     raise max(errors, key=lambda error: refusals.CODES.index(error.code))
@@ -177,12 +180,13 @@ def _attempts(
 ) -> Iterator[tuple[Nominal, int]]:
     """Each place in turn; then, where only a still phase at small N stood in the way, fewer unknowns."""
     yield from ((nominal, place) for place in record.places)
-    undetermined = any(error.code == "calibration_undetermined" for error in errors)
+    undetermined = any(error.code == refusals.UNDETERMINED for error in errors)
     if undetermined and nominal.psi_m and nominal.period and 5.5 < nominal.period < 8.5:
         yield replace(nominal, steady_light=True), record.places[0]
 
 
-def _findings(record: Record, nominal: Nominal, place: int) -> Findings:
+def _findings(record: Record, nominal: Nominal, place: int, *, doubted: bool) -> Findings:
+    """Solve and judge. Once an earlier attempt has `doubted`, only a moving phase decides."""
     solution = solve(record, nominal, place, thorough=place == record.places[0])
     fixed = nominal.fixed(final=True)
     fit = _simplify(solution.fit, record, fixed)
@@ -193,11 +197,11 @@ def _findings(record: Record, nominal: Nominal, place: int) -> Findings:
     real, wander = quality.real_information(fit), quality.wander(fit)
     # Some wrong ψm always comes near a few distinct values, so only a fit at the noise counts then.
     unguided = nominal.psi_m is None or nominal.steady_light
-    spare = 12 if unguided and beyond_noise > max(misfit.noise, 1e-6) else 0
+    spare = _AMPLE_SPARE if doubted or (unguided and beyond_noise > max(misfit.noise, 1e-6)) else 0
     if (
         real < _MIN_REAL_INFORMATION
         or _blur(fit) > _MAX_UNCERTAINTY * math.sqrt(real)
-        or fit.estimate.values[AMPLITUDE] > _MAX_AMPLITUDE
+        or fit.estimate.values[AMPLITUDE] > MAX_AMPLITUDE
         or quality.lacks_motion(fit, _LEAST_MOTION_WITH_DRIFT if any(wander) else _LEAST_MOTION, spare)
     ):
         raise refusals.undetermined(fit.estimate.period)
@@ -209,9 +213,9 @@ def _findings(record: Record, nominal: Nominal, place: int) -> Findings:
             locked := _lock(fit, nominal.period, fixed)
         ):
             fit, period = locked, nominal.period
-    return Findings(
-        replace(solution, fit=fit), period or fit.estimate.period, rate_variance, real, misfit, wander
-    )
+    thin = nominal.psi_m is None and quality.lacks_motion(fit, _LEAST_MOTION, spare=2)
+    period = period or fit.estimate.period
+    return Findings(replace(solution, fit=fit), period, rate_variance, real, misfit, wander, thin)
 
 
 def _blur(fit: Fit) -> float:

@@ -96,7 +96,7 @@ def first_guess(windows: Windows, estimate: Estimate) -> tuple[Estimate, Locals,
     amplitude = np.median(np.abs(phasor), axis=1)
     if unknown:
         values[AMPLITUDE] = max(np.median(amplitude[lively]), 1e-6)
-    live &= amplitude > 0.1 * values[AMPLITUDE]
+    live &= (amplitude > 0.1 * values[AMPLITUDE]) & (windows.carrier_power > 1e-5 * values[AMPLITUDE] ** 2)
     amplitude = np.where(np.abs(amplitude / values[AMPLITUDE] - 1) > 0.3, amplitude, values[AMPLITUDE])
     levels = np.stack([offset, amplitude], axis=1) - values[LEVELS]
     phase = _smooth_phase(phasor, gram[..., 2, 2] / windows.layout.run, windows.layout.length)

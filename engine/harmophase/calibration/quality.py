@@ -47,17 +47,28 @@ def lacks_motion(fit: Fit, least: float, spare: int = 0) -> bool:
     # The phase, and the shared unknowns but the two slopes. As many samples as that have several solutions.
     if period > 1 + fit.free.sum() - fit.free[[RATE, PSI_RATE]].sum() + spare:
         return False
-    if abs(fit.estimate.period / period - 1) * np.ptp(windows.centres[fit.kept]) > 0.5:
-        # The sampling instants slide along the carrier, which is as good as more samples.
+    if (change := _change_between_periods(fit)) is None:
         return False
-    usable, amplitude = windows.usable[fit.kept], fit.estimate.values[AMPLITUDE]
-    place = ((windows.starts[fit.kept, None] + np.arange(windows.layout.length)) % period)[usable]
-    values = windows.values[fit.kept][usable]
-    average = np.bincount(place, values) / np.maximum(np.bincount(place), 1)
-    if np.square(values - average[place]).mean() < 4 * fit.variance + (least * amplitude / 2) ** 2:
+    if change < 4 * fit.variance + (least * fit.estimate.values[AMPLITUDE] / 2) ** 2:
         return True
     phase = fit.own.phase[fit.kept] @ polynomials(windows.layout.length)[: fit.own.phase.shape[1]]
     return bool(2 * (1 - abs(np.exp(1j * phase).mean())) < least**2)
+
+
+def _change_between_periods(fit: Fit) -> float | None:
+    """The samples' variance about their average period, which needs no model.
+
+    `None` where the sampling instants slide along the carrier, or are too many to repeat often.
+    """
+    period, windows = round(fit.estimate.period), fit.windows
+    slide = abs(fit.estimate.period / period - 1) * np.ptp(windows.centres[fit.kept])
+    if slide > 0.5 or windows.layout.stride > 1:
+        return None
+    usable = windows.usable[fit.kept]
+    place = ((windows.starts[fit.kept, None] + np.arange(windows.layout.length)) % period)[usable]
+    values = windows.values[fit.kept][usable]
+    average = np.bincount(place, values) / np.maximum(np.bincount(place), 1)
+    return float(np.square(values - average[place]).sum() / max(len(values) - period, 1))
 
 
 def real_information(fit: Fit) -> float:
@@ -108,6 +119,10 @@ class Misfit:
 
 
 def misfit(fit: Fit) -> Misfit:
+    if (change := _change_between_periods(fit)) is not None and change < fit.variance / 2:
+        # The samples repeat better than the model fits them, so the rest of the residual is not noise.
+        noise_share = change / fit.variance
+        return Misfit(fit.residual * math.sqrt(noise_share), fit.residual * math.sqrt(1 - noise_share), 0.0)
     gram, spectrum = np.zeros((17, 17)), np.zeros(fit.windows.layout.length // 2 + 1)
     parts = chunks(fit.windows)
     count = 0

@@ -3,12 +3,13 @@
 from harmophase.problems import HarmophaseError
 
 MIN_PERIODS = 8
+AMBIGUOUS, UNDETERMINED = "calibration_ambiguous", "calibration_undetermined"
 CODES = (
     "too_short_to_calibrate",
     "no_signal",
     "no_carrier",
-    "calibration_ambiguous",
-    "calibration_undetermined",
+    AMBIGUOUS,
+    UNDETERMINED,
 )
 """The refusals that other samples may overcome, from the least telling to the most."""
 
@@ -52,7 +53,7 @@ def other_carrier(found: float, nominal: float) -> HarmophaseError:
 
 def undetermined(period: float) -> HarmophaseError:
     return HarmophaseError(
-        "calibration_undetermined",
+        UNDETERMINED,
         f"At {period:.6g} samples a period these samples fit a whole range of psi_m and theta. Record while "
         "the phase moves by a radian or more (tap or warm the sensor), take 8 or more samples a period, "
         "or raise psi_m.",
@@ -66,7 +67,7 @@ def ambiguous(solutions: list[tuple[float, float]]) -> HarmophaseError:
         f"psi_m {psi_m:.4g} at {period:.6g} samples a period" for psi_m, period in solutions
     )
     return HarmophaseError(
-        "calibration_ambiguous",
+        AMBIGUOUS,
         f"Several solutions fit equally well, among them {listed}. State the nominal psi_m, theta and "
         "samples_per_period, or record with a moving phase and 8 or more samples a period.",
         "psi_m",

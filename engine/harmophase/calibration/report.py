@@ -53,6 +53,8 @@ class Findings:
     real_information: float
     misfit: quality.Misfit
     wander: tuple[float, float]
+    thin: bool
+    """The samples hold hardly more distinct values than there are unknowns, and no nominal ψm helps."""
 
 
 def report(findings: Findings, record: Record, request: Request) -> Calibration:
@@ -194,6 +196,11 @@ def _fit_warnings(findings: Findings, wander: tuple[float, float], sigmas: Float
         messages["calibration_alias"] = (
             f"psi_m {solution.rival.values[PSI]:.4g} fits as well and is hardly farther from the nominal "
             "values. State psi_m and theta more closely, or take 8 or more samples a period."
+        )
+    elif findings.thin:
+        messages["calibration_alias"] = (
+            "With a still phase at so few samples a period, another psi_m may fit as well. State the nominal "
+            "psi_m, or record while the phase moves."
         )
     return [ResultWarning(code, message) for code, message in messages.items()]
 

@@ -10,7 +10,7 @@ from harmophase.arrays import wrap
 from harmophase.calibration import refusals
 from harmophase.calibration.aliases import aliases
 from harmophase.calibration.fit import Fit, fit_windows
-from harmophase.calibration.model import PSI, RATE, THETA, Estimate
+from harmophase.calibration.model import AMPLITUDE, PSI, RATE, THETA, Estimate
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.pilot import MAX_UNEXPLAINED, find_starts, polish
 from harmophase.calibration.record import Layout, Record, Windows
@@ -18,6 +18,8 @@ from harmophase.modulation import MIN_SAMPLES_PER_PERIOD
 from harmophase.problems import HarmophaseError
 
 SHORTEST_BLIND_PERIOD = 3.9
+MAX_AMPLITUDE = 25.0
+"""In units of the samples' swing. The tip of a far larger fringe imitates any sine wave."""
 _FLAWLESS = 0.002
 """With less than this unexplained, the stated period needs no search."""
 _CONVINCING = 0.08
@@ -76,9 +78,9 @@ def solve(record: Record, nominal: Nominal, place: int, *, thorough: bool) -> So
     solutions = [each for each in solutions if each.covers_record] or solutions
     best = _equally_good([each.fit for each in solutions])
     if len(best) > 1:
-        if not any(map(_is_sharp, best)):
+        if sum(map(_is_sharp, best)) < 2:
             raise refusals.undetermined(best[0].estimate.period)
-        raise _ambiguous(best)
+        raise _ambiguous(list(filter(_is_sharp, best)))
     return _choose_alias(_widen(record, best[0], nominal, _FINAL_SAMPLES), nominal)
 
 
@@ -128,7 +130,7 @@ def _tolerated(best: Fit) -> float:
 
 
 def _is_sharp(fit: Fit) -> bool:
-    return bool(fit.covariance[PSI, PSI] < 0.03**2)
+    return bool(fit.covariance[PSI, PSI] < 0.03**2 and fit.estimate.values[AMPLITUDE] <= MAX_AMPLITUDE)
 
 
 def _same(one: Estimate, other: Estimate, fit: Fit | None = None) -> bool:

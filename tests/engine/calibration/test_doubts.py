@@ -48,7 +48,7 @@ def test_refuses(name):
 
 def test_a_few_repeating_values_do_not_pass_for_a_large_psi_m():
     with pytest.raises(HarmophaseError) as refusal:
-        calibrate(signal(8, psi_m=0.6, phase=still(0), periods=300))
+        calibrate(signal(8, psi_m=0.6, phase=still(0), periods=2000))
     assert refusal.value.code in ("calibration_ambiguous", UNDETERMINED)
 
 
