@@ -1,4 +1,4 @@
-"""Samples that lie uncompressed at known places, as in raw, NPY and WAV files: any range can be read alone."""
+"""Samples that lie at known places, as in raw, NPY and WAV files, so that any range can be read alone."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -45,6 +45,22 @@ class Layout:
         rows = _views(np.frombuffer(data, np.uint8), 0, self.lanes, self.n_samples)
         channels = tuple(Channel(lane.name, None, row) for lane, row in zip(self.lanes, rows, strict=True))
         return Recording(self.format, channels, self.sample_rate, None, self.warnings)
+
+
+@dataclass(frozen=True)
+class LaneValues:
+    """One channel, read when it is sliced."""
+
+    source: Source
+    lane: Lane
+    n_samples: int
+
+    def __len__(self) -> int:
+        return self.n_samples
+
+    def __getitem__(self, span: slice, /) -> SampleArray:
+        start, stop, _ = span.indices(self.n_samples)
+        return read_lanes(self.source, [self.lane], start, max(start, stop))[0]
 
 
 def interleaved(count: int, dtype: np.dtype[Any], offset: int, packed: bool = False) -> tuple[Lane, ...]:

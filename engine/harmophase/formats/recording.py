@@ -81,9 +81,9 @@ class Recording:
 
 
 def common_rate(channels: Sequence[Channel]) -> float | None:
-    """The sample rate on which all the channels agree, if there is one."""
-    rates = [channel.sample_rate or 0.0 for channel in channels]
-    return rates[0] if min(rates) > 0 and max(rates) <= min(rates) * (1 + 1e-9) else None
+    """The sample rate of the channels that have one, if they agree on it."""
+    rates = [channel.sample_rate for channel in channels if channel.sample_rate]
+    return rates[0] if rates and max(rates) <= min(rates) * (1 + 1e-6) else None
 
 
 def distinct(names: Sequence[str]) -> list[str]:
@@ -106,7 +106,7 @@ def choose(names: Sequence[str], channel: ChannelChoice) -> tuple[list[int], tup
             return [0], ()
         raise HarmophaseError(
             "channel_required",
-            f"There are {len(names)} signals: {listed(names)}. Set channel to a name, an index from 0, or all.",
+            f"There are {len(names)} signals: {listed(names)}. Set channel to a name, an index or all.",
             "channel",
         )
     positions = {name: index for index, name in enumerate(names)}
