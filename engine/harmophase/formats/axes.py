@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -28,7 +28,7 @@ class Column:
     name: str
     unit: str | None
     values: Values
-    settings: Settings = Settings()
+    settings: Settings = field(default_factory=Settings)
     clock: bool = False
 
 
@@ -92,7 +92,7 @@ def _roles(columns: Sequence[Column], steps: Callable[[int], Steps]) -> list[Rol
         if named[k] or not others or (all(ramps[j] and not named[j] for j in others) and column.name != "x"):
             continue
         times = [j for j in range(len(columns)) if roles[j] == "time"]
-        if "signal" not in roles[:k] and not times:
+        if "signal" not in roles[:k] and not (times and (k or column.name)):
             is_axis = True
         elif column.name:
             is_axis = any(columns[j].name == column.name for j in times)
@@ -132,8 +132,8 @@ def _is_whole(values: Values) -> bool:
 def _faults(role: Role, steps: Steps, locate: Callable[[int], str]) -> list[ResultWarning]:
     if steps.fault == "dropped":
         message = (
-            f"The {role} column skips {steps.lost} row(s), first before {locate(steps.where)}. The modulation's "
-            "phase jumps there: demodulate the parts separately, or fill in the rows with nan."
+            f"The {role} column skips {steps.lost} row(s), first before {locate(steps.where)}. "
+            "The modulation's phase jumps there: demodulate the parts separately, or fill in rows of nan."
         )
         return [ResultWarning("dropped_rows", message)]
     if steps.fault:

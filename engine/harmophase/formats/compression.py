@@ -38,6 +38,16 @@ def inflate(data: memoryview, kind: str) -> Iterator[bytes]:
             return
 
 
+def gzip_head(data: memoryview, size: int) -> memoryview:
+    """At least the first `size` bytes of a gzip file's content, if it has so many."""
+    head = bytearray()
+    for piece in inflate(data, "gzip"):
+        head += piece
+        if len(head) >= size:
+            break
+    return memoryview(head)
+
+
 def gunzip(data: memoryview, limit: int) -> memoryview:
     """The content of a gzip file. Memory is taken only for a size that is known to be within `limit`."""
     # The trailer's size is only a hint: it is that of the last member, and any number in a cut file.

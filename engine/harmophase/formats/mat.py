@@ -28,7 +28,7 @@ _DEEPEST = 16
 
 def read_mat(data: memoryview, limits: ReadLimits) -> Recording:
     """Read the numeric variables, also those inside structures and cells."""
-    walk = _Walk("<" if data[126:128] == b"IM" else ">", limits)
+    walk = _Walk("<" if bytes(data[126:128]) == b"IM" else ">", limits)
     with refusing_damage("MAT"):
         for kind, content in walk.elements(data[HEADER_BYTES:]):
             if kind == _COMPRESSED:

@@ -1,6 +1,6 @@
 """MAT files of version 7.3, which are HDF5.
 
-The HDF5 library can crash or loop for ever on a damaged file, so `mat73_child` runs it in a process of its own.
+The HDF5 library can crash or loop for ever on a damaged file, so it runs in a process of its own.
 """
 
 import json

@@ -134,7 +134,8 @@ def _rows(header: _Header, limits: ReadLimits) -> tuple[tuple[Lane, ...], int]:
 
 
 def _fields(header: _Header, limits: ReadLimits) -> tuple[tuple[Lane, ...], int]:
-    length, fields = math.prod(header.shape), header.dtype.fields or {}
+    length = math.prod(header.shape)
+    fields: dict[str, Any] = dict(header.dtype.fields or {})
     if length != max(header.shape, default=1):
         raise unsupported("The NPY array is a matrix of records", "Save one record for each sample")
     check_columns(len(fields), limits)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from harmophase.checks import whole
-from harmophase.formats.compression import GZIP_MAGIC, gunzip, inflate, unpacks
+from harmophase.formats.compression import GZIP_MAGIC, gunzip, gzip_head, unpacks
 from harmophase.formats.layout import Layout
 from harmophase.formats.limits import ReadLimits, check_bytes
 from harmophase.formats.mat import HEADER_BYTES, read_mat
@@ -56,7 +56,7 @@ def read_recording(
     view = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
     check_bytes(len(view), limits.max_binary_bytes, "The file")
     if _recognise(view, dtype) == "gzip":
-        is_text = _recognise(memoryview(next(inflate(view, "gzip"), b"")), dtype) == "text"
+        is_text = _recognise(gzip_head(view, _HEAD_BYTES), dtype) == "text"
         view = gunzip(view, limits.max_text_bytes if is_text else limits.max_binary_bytes)
     if layout := find_layout(view, dtype, channels, limits):
         return layout.recording(view)
@@ -80,7 +80,7 @@ def find_layout(source: Source, dtype: str | None, channels: int | None, limits:
     if dtype is None or kind != "raw":
         return None
     layout = raw_layout(len(source), dtype, channels, limits)
-    if source[:3] == GZIP_MAGIC:
+    if bytes(source[:3]) == GZIP_MAGIC:
         message = "The data start like gzip but do not unpack, so they were read as raw samples."
         return replace(layout, warnings=(ResultWarning("looks_compressed", message),))
     return layout
@@ -116,7 +116,7 @@ def _check_agreement(kind: str, stored: list[str], dtype: str | None, channels: 
     if dtype is not None and (kind == "text" or set(stored) != {sample_type(dtype).str}):
         raise HarmophaseError(
             "format_conflict",
-            f"dtype is for headerless binary, but the content of this file is {kind.upper()}. Leave dtype out.",
+            f"dtype is for headerless binary, but this file is {kind.upper()}. Leave dtype out.",
             "dtype",
         )
     if channels is not None and whole("channels", channels, 1) != len(stored):

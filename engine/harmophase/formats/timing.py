@@ -43,7 +43,7 @@ def is_ramp(values: Values) -> bool:
         return False
     steps = np.diff(head)
     # Strides long enough to span the repeats of coarse stamps.
-    stride = min(4 * len(steps) // max(np.count_nonzero(steps), 1) - 3, max(len(steps) // 4, 1))
+    stride = min(4 * len(steps) // max(int(np.count_nonzero(steps)), 1) - 3, max(len(steps) // 4, 1))
     strides = np.diff(head[::stride])
     pace = np.median(strides)
     steady = np.abs(strides - pace) <= 0.51 * pace
@@ -109,7 +109,7 @@ def _resolution(stamps: SampleArray) -> FloatArray:
     if not usable.any():
         return np.zeros(len(sizes))
     decades = 10.0 ** np.floor(np.log10(np.where(usable, sizes, sizes[usable].min())))
-    every = max(np.count_nonzero(usable) // 1000, 1) | 1
+    every = max(int(np.count_nonzero(usable)) // 1000, 1) | 1
     tried, tried_decades = sizes[usable][::every], decades[usable][::every]
 
     def coarsest(units: FloatArray | float) -> float:

@@ -30,7 +30,7 @@ _MOST_CHUNKS = 1000
 
 def wav_layout(source: Source, limits: ReadLimits) -> Layout:
     """Where the samples lie. Integers keep their stored scale."""
-    order = ">" if source[:4] == b"RIFX" else "<"
+    order = ">" if bytes(source[:4]) == b"RIFX" else "<"
     chunks, offset, size = _chunks(source, order)
     description = chunks.get(b"fmt ", b"")
     if len(description) < 16:

@@ -26,9 +26,9 @@ _TYPES = {Holds.NUMBERS: "f8", Holds.STAMPS: STAMP_TYPE, Holds.NOTHING: "U1", Ho
 
 @dataclass(frozen=True)
 class Body:
-    """`values` is columns × rows, and `lines` the line number of each row that is asked for.
+    """`values` is columns × rows, and `line_of` gives the line number of a row.
 
-    `bare` are the rows of nothing but separators. `header_lines` are the number and text of lines of the header
+    `bare` are the rows of nothing but separators. `header_lines` are the number and text of header lines
     that come again among the rows, and `footer_line` is the first line with digits behind the last row.
     """
 

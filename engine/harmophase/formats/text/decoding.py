@@ -15,6 +15,7 @@ _MARKS = (
 )
 _HEAD_BYTES = 2**14
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_FULL_WIDTH = re.compile("[\\uff01-\\uff5e]")
 _FOREIGN_TIME = re.compile("|".join(word for word in TIME_WORDS.split("|") if not word.isascii()), re.I)
 
 
@@ -39,6 +40,8 @@ def decode(data: memoryview) -> str:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():
         text = text.replace("\ufeff", "").replace("\u2212", "-").replace("∞", "inf")
+        if _FULL_WIDTH.search(text):
+            text = text.translate({code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)})
     return text.rstrip("\0\x1a")
 
 

@@ -1,5 +1,6 @@
 """Find the separator of a table, and which of its columns hold numbers, from a sample of its lines."""
 
+import itertools
 import re
 from collections import defaultdict
 from dataclasses import dataclass
@@ -102,7 +103,7 @@ def _one_or_two_columns(lines: list[str], single: Dialect) -> Dialect | None:
         return None
     if heading or any(map(_ONLY_A_FRACTION.search, cells)) or any('"' in line for line in lines):
         return single
-    steps = [float(b[0]) - float(a[0]) for a, b in zip(pairs, pairs[1:], strict=False)]
+    steps = [float(b[0]) - float(a[0]) for a, b in itertools.pairwise(pairs)]
     if len(pairs) == len(cells) and steps.count(1) > 0.8 * len(steps):
         return None
     return Dialect(",", (0, 1), pairs, doubtful=True)

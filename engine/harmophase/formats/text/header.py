@@ -1,5 +1,6 @@
 """The name, unit and settings of each column, from the lines above a table and the cells beside it."""
 
+import itertools
 import re
 from dataclasses import dataclass
 
@@ -137,7 +138,7 @@ def _check_first_row(table: Table, rows: list[list[str]]) -> None:
         is_row = kinds[spoilt[0]] is Kind.MALFORMED and bool(_HOLDS_NUMBER.match(cell.lstrip("(")))
     elif spoilt[0] == table.columns[0]:
         numbers = [cells[k] for k, kind in kinds.items() if kind is Kind.NUMBER]
-        is_row = bool(numbers and _HOLDS_NUMBER.search(cell))
+        is_row = bool(numbers and (kinds[spoilt[0]] is Kind.MALFORMED or _HOLDS_NUMBER.search(cell)))
     else:
         is_row = kinds[table.columns[0]] in (Kind.NUMBER, Kind.STAMP)
     if is_row:
@@ -174,7 +175,9 @@ def _fitted(line: str, table: Table) -> list[str] | None:
         return [line.strip(' \t"')] if not re.search("[=:]", line) else None
     # A header written by hand, or above aligned columns, often has a separator of its own.
     spaced = re.sub(r"(?<=\S) (?=[(\[])", "\0", line)
-    options = [split(line, mark) for mark in SEPARATORS if mark] + [re.split(r"\s{2,}", line.strip())]
+    options = [split(line, mark) for mark in SEPARATORS if mark] + [
+        split(re.sub(r"\s{2,}", "\t", line.strip()), "\t")
+    ]
     options += [split(line, None), [cell.replace("\0", " ") for cell in split(spaced, None)]]
     for cells in options:
         if len(cells) == width:
@@ -221,7 +224,7 @@ def _stacked_settings(rows: list[list[str]]) -> list[str]:
     """Settings whose value stands below their key."""
     return [
         f"{key}={value}"
-        for upper, lower in zip(rows, rows[1:], strict=False)
+        for upper, lower in itertools.pairwise(rows)
         for key, value in zip(upper, lower, strict=False)
         if kind_of(value) is Kind.NUMBER and kind_of(key) is Kind.TEXT
     ][:_MOST_LINES]

@@ -79,7 +79,7 @@ def _read_table(text: str, table: Table, limits: ReadLimits) -> Recording:
         warnings.append(truncated(f"line {body.line_of(body.values.shape[1] - 1)} ends early"))
 
     def columns_of(values: FloatArray) -> list[Column]:
-        columns = []
+        columns: list[Column] = []
         for k, heading, row in zip(table.columns, headings, values, strict=True):
             clock = table.holds[k] is Holds.STAMPS
             unit, row = ("ns", across_midnight(row)) if clock else (heading.unit, row)
@@ -200,6 +200,7 @@ def _recording(
     locate: Callable[[int], str],
     warnings: list[ResultWarning],
 ) -> Recording:
+    columns = [column for column in columns if len(column.values)]
     signals, found = find_signals(columns, limits, locate)
     warnings = warnings + found
     channels = []

@@ -10,7 +10,7 @@ _DAY = 86400 * _SECOND
 
 
 def nanoseconds_of_day(cells: SampleArray) -> FloatArray:
-    """NaN for "nan". Raises ValueError for anything else that is no stamp. "12:30.5" is minutes and seconds."""
+    """NaN for "nan". Raises ValueError for all else that is no stamp. "12:30.5" is minutes and seconds."""
     cells = np.ascontiguousarray(cells)
     chars = cells.view(np.uint8).reshape(len(cells), cells.itemsize)
     colons = np.strings.find(cells, b":")

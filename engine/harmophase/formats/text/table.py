@@ -31,7 +31,7 @@ class Holds(enum.Enum):
 
 @dataclass(frozen=True)
 class Table:
-    """`start` is the offset of the first row, and `preamble` the lines before it. `head` is the first rows."""
+    """`start` is the offset of the first row, `preamble` the lines before it, and `head` the first rows."""
 
     separator: str | None
     decimal: str
@@ -70,15 +70,17 @@ def find_table(text: str, dialect: Dialect, sample: list[str], limits: ReadLimit
     check_columns(max(map(len, rows)) // 4, limits)
 
     holds = _holdings(rows, len(preamble) + 1)
-    if Holds.NUMBERS not in holds:
-        raise no_samples("No column of the text holds numbers")
     numbers = [
         cell for cells in rows for cell, kind in zip(cells, holds, strict=False) if kind is Holds.NUMBERS
     ]
     decimal = decimal_sign(numbers, separator)
     warnings += comma_doubts(numbers, decimal, dialect)
-    # The width of most rows suits NumPy's parser best. Cells beyond it may only hold remarks.
-    width = max(Counter(map(len, rows)).most_common(1)[0][0], *(k + 1 for k in Table("", "", holds).columns))
+    # The width of most rows suits NumPy's parser best. A column beyond it must hold numbers from the start.
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    started = min(len(cells) for cells in rows[:2])
+    width = max([width, *(k + 1 for k, kind in enumerate(holds[:started]) if kind is Holds.NUMBERS)])
+    if Holds.NUMBERS not in holds[:width]:
+        raise no_samples("No column of the text holds numbers")
     return Table(separator, decimal, holds[:width], start, preamble, head, tuple(warnings))
 
 

@@ -1,0 +1,215 @@
+"""What the text reader reports, and that nothing but a refusal ever escapes it."""
+
+import contextlib
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from harmophase.formats import ReadLimits, read_recording
+from harmophase.problems import HarmophaseError, TooLargeError
+
+
+def read(lines):
+    return read_recording(("\n".join(lines) + "\n").encode())
+
+
+def codes(recording):
+    return [warning.code for warning in recording.warnings]
+
+
+def timed(times, form="{:.6f}"):
+    return ["Time (s),U"] + [f"{form.format(t)},{np.sin(k):.3f}" for k, t in enumerate(times)]
+
+
+@pytest.mark.parametrize("n_rows", [30, 12_000])
+@pytest.mark.parametrize(
+    ("mark", "value"),
+    [
+        ("", np.nan),
+        ("#N/A", np.nan),
+        ("9.91E37", np.nan),
+        ("OVER", np.inf),
+        ("-∞", -np.inf),
+        ("-9.9e37", -np.inf),
+    ],
+)
+def test_marks_keep_their_row(mark, value, n_rows):
+    lines = timed(np.arange(n_rows) / 1e3)
+    lines[-5] = lines[-5].split(",")[0] + "," + mark
+    recording = read(["# note", *lines[:9], "", "# note", *lines[9:]])
+    assert recording.n_samples == n_rows
+    np.testing.assert_array_equal(recording.samples[-5], value)
+    assert codes(recording) == ["missing_values" if np.isnan(value) else "over_range"]
+    assert f"line {n_rows}." in recording.warnings[0].message
+
+
+@pytest.mark.parametrize("line", [2, 3, 4, 20])
+@pytest.mark.parametrize("cell", ["oops", "1.2.3", "1,234.5", "0.5 mV"])
+def test_spoilt_cell_names_its_line(cell, line):
+    lines = timed(np.arange(30) / 1e3)
+    lines[line - 1] = lines[line - 1].split(",")[0] + "," + cell
+    with pytest.raises(HarmophaseError, match=f"line {line},") as refusal:
+        read(lines)
+    assert refusal.value.code == "unreadable_line"
+
+
+@pytest.mark.parametrize(
+    ("text", "code"),
+    [
+        ("", "no_samples"),
+        ("Time,U\n", "no_samples"),
+        ("1.5,0,note,;", "no_samples"),
+        ("1+2i\n3-1i\n0.5+2i\n", "complex_samples"),
+        (" (1.0e+00+2.0e+00j)\n (3.0e+00-1.0e+00j)\n", "complex_samples"),
+        ("a,b\n1.5 V,3.5\n2.5 V,1.5\n0.5 V,2.5\n", "unreadable_line"),
+        ("1.5\noops\n2.5\n0.5\n1.5\n", "unreadable_line"),
+        ("t,a\n0,1.5\n1,2.5\n2,0.5\nt,b\n0,1.5\n1,0.5\n", "several_tables"),
+        ('{"samples": [1, 2, 3]}', "unsupported_format"),
+    ],
+)
+def test_refusals(text, code):
+    with pytest.raises(HarmophaseError) as refusal:
+        read_recording(text.encode())
+    assert refusal.value.code == code
+
+
+@pytest.mark.parametrize(
+    ("rate", "form"),
+    [(1024, "{:.6f}"), (1024, "{:.3f}"), (990, "{:.3f}"), (3000, "{:.3f}"), (44100, "{:.3e}"), (7e5, "{:g}")],
+)
+def test_rounded_stamps_are_even(rate, form):
+    recording = read(timed(np.arange(5000) / rate, form))
+    assert recording.sample_rate == pytest.approx(rate, rel=1e-3)
+    assert codes(recording) == []
+
+
+@pytest.mark.parametrize("form", ["{:.3f}", "{:.6f}", "{:g}"])
+@pytest.mark.parametrize("lost", [[100], [100, 101, 700], [100, 330, 700]])
+def test_dropped_rows(lost, form):
+    recording = read(timed(np.delete(np.arange(1000), lost) / 1e3, form))
+    assert recording.sample_rate == pytest.approx(1e3)
+    assert codes(recording) == ["dropped_rows"]
+    assert f"{len(lost)} row(s), first before line 102" in recording.warnings[0].message
+
+
+@pytest.mark.parametrize(
+    "times",
+    [np.arange(100) + np.random.default_rng(1).uniform(-0.3, 0.3, 100), np.arange(100) % 50, -np.arange(100)],
+)
+def test_uneven_time(times):
+    assert codes(read(timed(times / 1e3))) == ["uneven_time"]
+
+
+def test_stamps_pass_midnight():
+    recording = read(["time,U", "23:59:59.50,1", "23:59:59.75,3", "00:00:00.00,2", "00:00:00.25,0"])
+    assert (recording.sample_rate, codes(recording)) == (4, [])
+
+
+@pytest.mark.parametrize("cut", [2, 3, 8, 11])
+def test_cut_last_line(cut):
+    text = "\n".join(["Time (s),U"] + [f"{k / 1e3:.6f},{k % 7 / 4:.3f}" for k in range(30)]) + "\n"
+    recording = read_recording(text[:-cut].encode())
+    assert "truncated_file" in codes(recording)
+    assert np.isnan(recording.samples[29])
+
+
+def test_fewer_rows_than_stated():
+    assert codes(read(["Record Length,100", *timed(np.arange(30) / 1e3)])) == ["truncated_file"]
+
+
+def test_lone_ramp_is_a_signal():
+    recording = read([str(k / 8) for k in range(20)])
+    assert (recording.n_samples, recording.sample_rate) == (20, None)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "# Modulation frequency: 2.5 kHz",
+        "Modulation Frequency (Hz),2500",
+        "% fs=1e6, f_mod=2500",
+        "# fm: 2,500 Hz",
+    ],
+)
+def test_modulation_frequency(line):
+    assert read([line, *timed(np.arange(30) / 1e6)]).modulation_frequency == 2500
+
+
+@pytest.mark.parametrize(
+    ("lines", "code"),
+    [
+        (["1.5", "", "2.5", "0.5", "1.0"], "blank_lines"),
+        (["3,5", "1,25", "4,75"], "ambiguous_comma"),
+        (["0", "1.5", "2.5", "0.5"], "ambiguous_header"),
+        (["a,b", "1.5,2.5", ",", "0.5,1.5", "2.5,1.0"], "missing_values"),
+        (["# Sample rate: 5 kHz", *timed(np.arange(9) / 1e3)], "sample_rate_conflict"),
+        ([*timed(np.arange(9) / 1e3), "Mean,0.5"], "ignored_data"),
+    ],
+)
+def test_doubts_are_reported(lines, code):
+    assert set(codes(read(lines))) == {code}
+
+
+def test_limits():
+    with pytest.raises(TooLargeError):
+        read_recording(b"1.5\n" * 100, limits=ReadLimits(max_text_bytes=399))
+    with pytest.raises(HarmophaseError, match="more than 2 channels"):
+        read_recording(b"1,5,2\n" * 100, limits=ReadLimits(max_channels=2))
+
+
+PIECES = [
+    *'\n\n\n\n,,,;\t "#.-:e0123\0',
+    "1.5",
+    "nan",
+    "∞",
+    "1e308",
+    "-1e308",
+    "Time",
+    "(s)",
+    "12:30:01",
+    "fs=",
+    "dt",
+]
+
+
+@settings(max_examples=300)
+@given(
+    st.binary(max_size=80)
+    | st.text(max_size=80).map(str.encode)
+    | st.lists(st.sampled_from(PIECES), max_size=60).map(lambda pieces: "".join(pieces).encode())
+)
+def test_anything_is_read_or_refused(data):
+    with contextlib.suppress(HarmophaseError):
+        assert read_recording(data).n_samples > 0
+
+
+@given(
+    seed=st.integers(0, 1000),
+    shape=st.tuples(st.integers(8, 40), st.integers(1, 3)),
+    dialect=st.sampled_from(
+        [(",", "."), (", ", "."), (";", ","), (";", "."), ("\t", ","), ("  ", "."), ("|", ".")]
+    ),
+    preamble=st.lists(
+        st.sampled_from(["Run 7", "# gain 10", "", "Model: X-200", "% 2024-05-01"]), max_size=4
+    ),
+    noise=st.lists(st.tuples(st.integers(1, 8), st.sampled_from(["", "  ", "# pause"])), max_size=3),
+    quote=st.sampled_from(["", '"']),
+    trailing=st.booleans(),
+    line_end=st.sampled_from(["\n", "\r\n", "\r"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+)
+def test_untidy_equals_clean(seed, shape, dialect, preamble, noise, quote, trailing, line_end, encoding):
+    separator, decimal = dialect
+    values = np.round(np.random.default_rng(seed).normal(size=shape), 3)
+    names = [f"CH{k}" for k in range(shape[1])]
+    table = [["t/ms", *names]]
+    table += [[f"{v:.3f}".replace(".", decimal) for v in (k / 4, *row)] for k, row in enumerate(values)]
+    lines = [separator.join(quote + cell + quote for cell in row) + separator * trailing for row in table]
+    for position, line in noise:
+        lines.insert(position, line)
+    recording = read_recording(line_end.join([*preamble, *lines, ""]).encode(encoding))
+    assert [channel.name for channel in recording.channels] == names
+    np.testing.assert_array_equal(np.atleast_2d(recording.samples), values.T)
+    assert (recording.sample_rate, recording.warnings) == (4000, ())
