@@ -60,7 +60,7 @@ def test_spoilt_cell_names_its_line(cell, line):
     [
         ("", "no_samples"),
         ("Time,U\n", "no_samples"),
-        ("1.5,0,note,;", "no_samples"),
+        ("(s)[1.51.5\f,\f0,12:30:01\xa00#:,;", "no_samples"),
         ("1+2i\n3-1i\n0.5+2i\n", "complex_samples"),
         (" (1.0e+00+2.0e+00j)\n (3.0e+00-1.0e+00j)\n", "complex_samples"),
         ("a,b\n1.5 V,3.5\n2.5 V,1.5\n0.5 V,2.5\n", "unreadable_line"),
