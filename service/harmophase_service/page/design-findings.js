@@ -1,0 +1,69 @@
+// The algorithms' advice as one table, with its warnings and notes.
+
+import { element } from "./dom.js";
+import { card, notesList, warningsCard } from "./results.js";
+import { number, percent, quantity, UNKNOWN } from "./wording.js";
+
+function rangesOf({ ranges }) {
+  return ranges.map((ends) => ends.map((end) => end.toFixed(2)).join("\u00a0to\u00a0")).join(", ") || "none";
+}
+
+const eitherSign = (text) => (text === UNKNOWN ? text : `±${text}`);
+
+/** Each row is a name, a unit and what to show for an algorithm. */
+const ROWS = [
+  ["Recommended ψm", "rad", ({ advice }) => rangesOf(advice)],
+  ["Best ψm", "rad", ({ advice }) => number(advice.best_psi_m, 4)],
+  ["Total error at the best", "rad", ({ advice }) => number(advice.best_error)],
+  ["Working ψm", "rad", ({ psiM }) => number(psiM, 4)],
+  ["Error from Δψ", "rad", ({ error }) => term(error, "amplitude")],
+  ["Error from Δθ", "rad", ({ error }) => term(error, "start_phase")],
+  ["Error from motion", "rad", ({ error }) => term(error, "motion")],
+  ["Noise", "rad RMS", ({ error }) => number(error?.noise_rms, 2)],
+  ["Tolerance of ψm", "", ({ tolerance }) => eitherSign(percent(tolerance?.delta_psi))],
+  ["Tolerance of θ", "rad", ({ tolerance }) => eitherSign(number(tolerance?.delta_theta))],
+];
+
+const term = (error, name) => number(error?.terms[name], 2);
+
+function table(studies) {
+  const head = ["Algorithm", ...studies.map(({ algorithm }) => algorithm)];
+  const rows = ROWS.map(([name, unit, cell]) => {
+    const title = element("th", { scope: "row" }, `${name} `, element("span", { className: "unit" }, unit));
+    return element("tr", {}, title, ...studies.map((study) => element("td", {}, cell(study))));
+  });
+  const columns = element("tr", {}, ...head.map((name) => element("th", { scope: "col" }, name)));
+  const made = element("table", {}, element("thead", {}, columns), element("tbody", {}, ...rows));
+  return element("div", { className: "scroller" }, made);
+}
+
+/** Each note once, with the names of its algorithms unless it holds for all. */
+function notesOf(studies) {
+  const distinct = new Set(studies.flatMap(({ advice }) => advice.notes));
+  return [...distinct].map((note) => {
+    const names = studies.filter(({ advice }) => advice.notes.includes(note)).map(({ algorithm }) => algorithm);
+    return names.length === studies.length ? note : `${names.join(", ")}: ${note}`;
+  });
+}
+
+function warningsOf({ algorithm, advice, error, tolerance }) {
+  const warnings = [advice, error, tolerance].flatMap((reply) => reply?.warnings ?? []);
+  if (!advice.ranges.length) warnings.unshift({ code: "no range", message: advice.notes[0] });
+  return warnings.map(({ code, message }) => ({ code, message: `${algorithm}: ${message}` }));
+}
+
+export function comparison(studies, values) {
+  const limited = "max_error" in values;
+  const title = limited ? `For an error within ${quantity(values.max_error, "rad")}` : "By the paper's rule";
+  const notes = [...notesOf(studies), ...(limited ? [] : ["Give a largest error to see the tolerances."])];
+  return [warningsCard(studies.flatMap(warningsOf)), card("advice", title, table(studies), notesList(notes))];
+}
+
+/** The plots' alternative texts. */
+export function describePlots({ algorithm, advice }) {
+  return {
+    budget: `The error budget of ${algorithm} by source against ψm. Recommended ψm: ${rangesOf(advice)}.`,
+    error: `The analytic and the simulated phase error of ${algorithm} against ψm, with the guard bands.`,
+    tolerance: `The largest Δψ and Δθ that ${algorithm} tolerates, against ψm.`,
+  };
+}

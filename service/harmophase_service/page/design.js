@@ -1,0 +1,120 @@
+// The Design view: advice for each chosen algorithm, side by side.
+
+import { fetchJson, isAboutValues, Refusal } from "./api.js";
+import { CurlPanel } from "./curl.js";
+import { comparison, describePlots } from "./design-findings.js";
+import { element } from "./dom.js";
+import { pick, showRefusal, valuesOf } from "./fields.js";
+import { Plot, Results } from "./results.js";
+import { Runner } from "./runner.js";
+import { connect } from "./service.js";
+import { counted } from "./wording.js";
+
+const FIRST_CHOICE = ["ols4", "4+1"];
+const DISTURBANCES = ["delta_psi", "delta_theta", "noise", "phase_rate", "phase_acceleration"];
+const CURVE_POINTS = 300;
+const SECTIONS = {
+  budget: ["Error budget", "Each source and their total. The green band is the recommended range of the table."],
+  error: [
+    "Error curves",
+    "The series against the exact error. Here the green band follows the paper's rule, whatever your " +
+      "largest error: each source stays within twice its own minimum.",
+  ],
+  tolerance: ["Tolerances", "How far ψm or θ alone may be off, without noise or motion."],
+};
+
+const view = document.getElementById("design-view");
+const form = view.querySelector("form");
+const choices = document.getElementById("algorithms");
+const results = new Results(view);
+const curl = new CurlPanel(view);
+const runner = new Runner(view, results, work);
+const plots = new Map();
+
+function plotOf(algorithm, kind) {
+  const name = `${kind}-${algorithm}`;
+  if (!plots.has(name)) plots.set(name, new Plot(name));
+  return plots.get(name);
+}
+
+function offer(algorithms) {
+  for (const { name, summary, requires } of algorithms) {
+    const box = element("input", { type: "checkbox", value: name, checked: FIRST_CHOICE.includes(name) });
+    choices.append(element("label", { title: `${summary} Needs ${requires}.` }, box, name));
+  }
+}
+
+async function work(watcher) {
+  curl.show([]);
+  const algorithms = await connect(watcher);
+  if (!choices.children.length) offer(algorithms);
+  const chosen = [...choices.querySelectorAll(":checked")].map(({ value }) => value);
+  if (!chosen.length) throw new Refusal("Choose at least one algorithm.", "algorithm");
+
+  const values = valuesOf(form);
+  const studies = [];
+  const refusals = [];
+  for (const algorithm of chosen) {
+    watcher.step(`Analysing ${algorithm}`);
+    try {
+      studies.push(await study(algorithm, values, watcher));
+    } catch (error) {
+      if (!isAboutValues(error)) throw error;
+      showRefusal(form, error);
+      refusals.push({ algorithm, error });
+    }
+  }
+  if (!studies.length) throw refusals[0].error;
+  curl.show(studies.flatMap(({ asked }) => asked));
+  layOut(studies);
+  results.show(...comparison(studies, values));
+  await drawPlots(studies, watcher);
+  const left = refusals.map(({ algorithm }) => algorithm).join(", ");
+  return `${counted(studies.length, "algorithm")} analysed.${left && ` Refused: ${left}. The form says why.`}`;
+}
+
+/** One algorithm's advice, its error and tolerances at the working ψm, and the requests for its plots. */
+async function study(algorithm, values, watcher) {
+  const order = algorithm === "compensated" ? ["order"] : [];
+  const setting = { algorithm, ...pick(values, "samples_per_period", "theta", ...order) };
+  const [disturbances, limit] = [pick(values, ...DISTURBANCES), pick(values, "max_error")];
+  const budget = { route: "v1/recommend", json: { ...setting, ...disturbances, ...limit } };
+  const advice = await fetchJson(budget, watcher);
+
+  const psiM = values.psi_m ?? advice.best_psi_m;
+  const grid = advice.budget.psi_m;
+  const psi_m = psiM ?? { start: grid[0], stop: grid.at(-1), count: CURVE_POINTS };
+  const requests = { budget, error: { route: "v1/error/analytic", json: { ...setting, psi_m, ...disturbances } } };
+  if ("max_error" in limit) requests.tolerance = { route: "v1/tolerance", json: { ...setting, psi_m, ...limit } };
+  const found = { algorithm, advice, psiM, requests, asked: [budget] };
+  for (const kind of psiM === null ? [] : ["error", "tolerance"]) {
+    if (!requests[kind]) continue;
+    found[kind] = await fetchJson(requests[kind], watcher);
+    found.asked.push(requests[kind]);
+  }
+  return found;
+}
+
+const kindsOf = (studies) => Object.keys(SECTIONS).filter((kind) => studies[0].requests[kind]);
+
+function layOut(studies) {
+  const sections = kindsOf(studies).map((kind) => {
+    const [title, hint] = SECTIONS[kind];
+    const figures = studies.map(({ algorithm }) => plotOf(algorithm, kind).figure);
+    const row = element("div", { className: "plots" }, ...figures);
+    return element("section", {}, element("h2", {}, title), element("p", { className: "hint" }, hint), row);
+  });
+  view.querySelector(".comparisons").replaceChildren(...sections);
+}
+
+async function drawPlots(studies, watcher) {
+  const wanted = kindsOf(studies).flatMap((kind) => studies.map((each) => [kind, each]));
+  for (const [done, [kind, each]] of wanted.entries()) {
+    watcher.step(`Drawing plot ${done + 1} of ${wanted.length}`, (done + 1) / (wanted.length + 1));
+    await plotOf(each.algorithm, kind).draw(each.requests[kind], kind, describePlots(each)[kind], watcher);
+  }
+}
+
+form.addEventListener("input", () => runner.soon());
+
+export const design = { view, runner };

@@ -1,0 +1,102 @@
+// The recording in hand: where it comes from, and what the service finds in it.
+
+import { fetchBlob, fetchJson } from "./api.js";
+import { byId, element } from "./dom.js";
+import { EXAMPLE, NOMINAL } from "./example.js";
+import { pick, textsOf } from "./fields.js";
+import { counted, quantity } from "./wording.js";
+
+const titleOf = (name, unit) => `${/^\d+$/.test(name) ? "Channel " : ""}${name}${unit ? ` (${unit})` : ""}`;
+
+export class Recording {
+  file = null;
+  isExample = false;
+  /** The reply of /v1/inspect. */
+  contents = null;
+  #inspectedAs;
+
+  /** `onChange` is called when another recording is chosen. */
+  constructor(form, onChange) {
+    Object.assign(this, { form, onChange });
+    byId("example").addEventListener("click", () => this.#take(null));
+    byId("file").addEventListener("change", ({ target }) => {
+      if (target.files.length) this.#take(target.files[0]);
+      // Otherwise choosing the same file again, after it has changed, would raise no event.
+      target.value = "";
+    });
+    this.#acceptDrops();
+  }
+
+  get chosen() {
+    return this.isExample || this.file !== null;
+  }
+
+  /** How to read the file, as a query. */
+  get layout() {
+    return pick(textsOf(this.form), "dtype", "channels");
+  }
+
+  /** Make the example if it is wanted, and inspect the file unless that has been done. */
+  async open(watcher) {
+    if (!this.file) {
+      watcher.step("Making the example");
+      this.file = new File([(await fetchBlob(EXAMPLE, watcher)).blob], EXAMPLE.output);
+    }
+    const query = this.layout;
+    if (this.contents && this.#inspectedAs === JSON.stringify(query)) return;
+    watcher.step("Reading the file");
+    this.#describe(null);
+    this.#describe(await fetchJson({ route: "v1/inspect", query, file: this.file }, watcher));
+    this.#inspectedAs = JSON.stringify(query);
+  }
+
+  /** Take a file, or the example for null. */
+  #take(file) {
+    const fields = this.form.elements;
+    if (!file) this.form.reset();
+    for (const [name, value] of Object.entries(NOMINAL)) {
+      // The example's values must not pass for those of the user's own modulator.
+      if (!file || this.isExample) fields[name].value = file ? "" : value;
+    }
+    // Nor may one file's binary layout be forced on the next.
+    fields.dtype.value = fields.channels.value = "";
+    byId("binary").open = false;
+    [this.file, this.isExample] = [file, !file];
+    byId("file-name").textContent = file ? file.name : EXAMPLE.output;
+    this.#describe(null);
+    this.onChange();
+  }
+
+  #describe(contents) {
+    this.contents = contents;
+    const { channel, sample_rate } = this.form.elements;
+    const channels = contents?.channels ?? [];
+    const options = channels.map(({ name, unit, n_samples }) =>
+      element("option", { value: name }, `${titleOf(name, unit)} · ${counted(n_samples, "sample")}`),
+    );
+    if (options.length > 1) options.unshift(element("option", { value: "" }, "Choose a channel…"));
+    channel.replaceChildren(...options);
+    channel.closest(".field").hidden = !contents;
+    const rate = contents?.sample_rate && quantity(contents.sample_rate, "Hz", 9);
+    sample_rate.placeholder = !contents ? "" : rate ? `${rate}, from the file` : "not in the file: type it";
+    const facts = contents && [contents.format, counted(channels.length, "channel"), rate || "no sample rate"];
+    byId("file-facts").textContent = facts ? facts.join(" · ") : "Not read yet";
+  }
+
+  #acceptDrops() {
+    const onFiles = (type, listener) =>
+      addEventListener(type, (event) => {
+        // The field for a saved calibration takes its own drops.
+        if (!event.dataTransfer?.types.includes("Files") || event.target.id === "calibration") return;
+        event.preventDefault();
+        document.body.classList.toggle("dragging", type === "dragover");
+        listener?.(event.dataTransfer.files[0]);
+      });
+    onFiles("dragover");
+    onFiles("dragleave");
+    onFiles("drop", (file) => {
+      location.hash = "demodulate";
+      if (file) this.#take(file);
+    });
+  }
+}
