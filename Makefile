@@ -20,7 +20,7 @@ bench: .venv/bench-installed
 	$(BIN)/python -m benchmarks.scaling
 
 accuracy: .venv/run-installed
-	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.accuracy $(wildcard ../shared/recordings/eom_vibration.csv)
 
 soak: .venv/run-installed
 	$(BIN)/python -m benchmarks.soak

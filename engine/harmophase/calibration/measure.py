@@ -29,6 +29,8 @@ _MAX_MISFIT = 0.2
 """Of Um, beyond white noise. Wrong solutions leave twice as much."""
 _AMPLE_SPARE = 26
 """Distinct values beyond the unknowns that no wrong solution comes near."""
+_LONGEST_UNCONFIRMED_PERIOD = 128
+"""Carriers are usually sampled more coarsely than this, and vibrations more finely."""
 _MAX_UNCERTAINTY = 0.05
 """Radians of ψm or θ. A fit that is less sure than this is no calibration."""
 _START_PERIODS = 512
@@ -205,6 +207,10 @@ def _findings(record: Record, nominal: Nominal, place: int, *, doubted: bool) ->
         or quality.lacks_motion(fit, _LEAST_MOTION_WITH_DRIFT if any(wander) else _LEAST_MOTION, spare)
     ):
         raise refusals.undetermined(fit.estimate.period)
+    # A still phase under a carrier is the same signal as a vibration with the modulator off.
+    unconfirmed = nominal.period is None and quality.is_still(fit)
+    if unconfirmed and fit.estimate.period > _LONGEST_UNCONFIRMED_PERIOD:
+        raise refusals.carrier_or_vibration(fit.estimate.period)
     rate_variance = float(quality.covariance(fit)[RATE, RATE])
     period = nominal.period if nominal.period_is_exact else None
     if period is None and nominal.period and nominal.period.is_integer():
@@ -215,7 +221,9 @@ def _findings(record: Record, nominal: Nominal, place: int, *, doubted: bool) ->
             fit, period = locked, nominal.period
     thin = nominal.psi_m is None and quality.lacks_motion(fit, _LEAST_MOTION, spare=2)
     period = period or fit.estimate.period
-    return Findings(replace(solution, fit=fit), period, rate_variance, real, misfit, wander, thin)
+    return Findings(
+        replace(solution, fit=fit), period, rate_variance, real, misfit, wander, thin, unconfirmed
+    )
 
 
 def _blur(fit: Fit) -> float:

@@ -38,6 +38,12 @@ def needed_terms(fit: Fit) -> int:
     return min(int(np.flatnonzero(needed).max(initial=0)) + 2, len(needed))
 
 
+def is_still(fit: Fit) -> bool:
+    """Whether the phase stays within its noise, or 0.01 rad, of one value."""
+    phasors = np.exp(1j * fit.own.phase[fit.kept, 0])
+    return bool(np.std(phasors) < 0.01 + fit.residual)
+
+
 def lacks_motion(fit: Fit, least: float, spare: int = 0) -> bool:
     """Whether a period has too few samples for the unknowns, and the phase moves by less than `least` RMS.
 

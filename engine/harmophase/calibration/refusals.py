@@ -51,6 +51,16 @@ def other_carrier(found: float, nominal: float) -> HarmophaseError:
     )
 
 
+def carrier_or_vibration(period: float) -> HarmophaseError:
+    return HarmophaseError(
+        AMBIGUOUS,
+        f"The only motion is one sinusoid of {period:.6g} samples a period: a vibration with the modulator "
+        "off, or a carrier with a still phase. Check that the modulator runs. If that is its period, state "
+        "samples_per_period or modulation_frequency.",
+        "samples_per_period",
+    )
+
+
 def undetermined(period: float) -> HarmophaseError:
     return HarmophaseError(
         UNDETERMINED,

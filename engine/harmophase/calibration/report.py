@@ -55,6 +55,8 @@ class Findings:
     wander: tuple[float, float]
     thin: bool
     """The samples hold hardly more distinct values than there are unknowns, and no nominal ψm helps."""
+    unconfirmed: bool
+    """Nothing shows that the one sinusoid found is the carrier."""
 
 
 def report(findings: Findings, record: Record, request: Request) -> Calibration:
@@ -99,7 +101,7 @@ def report(findings: Findings, record: Record, request: Request) -> Calibration:
         samples_per_period=period,
         modulation_frequency=frequency,
         sample_rate=rate,
-        offset=float(values[OFFSET]) * unit + record.scale.centre - dark,
+        offset=float(values[OFFSET]) * unit + record.scale.centre,
         amplitude=float(values[AMPLITUDE]) * unit,
         intensity_modulation=IntensityModulation(depth, float(wrap(lag - flip))),
         dark_offset=dark,
@@ -108,7 +110,7 @@ def report(findings: Findings, record: Record, request: Request) -> Calibration:
             theta=min(math.hypot(to_zero, bias / max(1, values[PSI]), wander[1]), _ANY_ANGLE),
             samples_per_period=period_sigma,
             modulation_frequency=None if frequency is None else frequency * period_sigma / period,
-            offset=sigma({OFFSET: 1, DARK: -1}, level_bias) * unit,
+            offset=sigma({OFFSET: 1}, level_bias) * unit,
             amplitude=sigma({AMPLITUDE: 1}, level_bias) * unit,
             intensity_modulation=IntensityUncertainty(
                 sigma(along, bias), min(sigma(across, bias) / max(depth, 1e-300), _ANY_ANGLE)
@@ -191,6 +193,11 @@ def _fit_warnings(findings: Findings, wander: tuple[float, float], sigmas: Float
     if sigmas[PSI] > _VAGUE_PSI:
         messages[IMPRECISE] = (
             f"psi_m is known only to ±{sigmas[PSI]:.2g} rad. Record for longer, with a phase that moves."
+        )
+    if findings.unconfirmed:
+        messages["carrier_unconfirmed"] = (
+            f"The only motion is one sinusoid of {findings.period:.6g} samples a period, taken as the "
+            "carrier. With the modulator off, a vibration looks the same. To be sure, state the period."
         )
     if solution.rival:
         messages["calibration_alias"] = (

@@ -49,7 +49,7 @@ class Calibration:
     modulation_frequency: float | None
     sample_rate: float | None
     offset: float
-    """U0, counted from `dark_offset`, in the samples' unit."""
+    """U0 as the samples show it, `dark_offset` included."""
     amplitude: float
     """Um, in the samples' unit."""
     intensity_modulation: IntensityModulation

@@ -67,9 +67,7 @@ class Tracker:
             np.clip(_BLOCK_SAMPLES // self._layout.length, *_BLOCK_WINDOWS)
         )
         self._block_span = self._block_length * self._layout.stride
-        self._scale = Scale(
-            calibration.dark_offset + calibration.offset, positive("amplitude", calibration.amplitude)
-        )
+        self._scale = Scale(calibration.offset, positive("amplitude", calibration.amplitude))
         self._buffer = np.empty(self._block_length)
         self._filled = self._received = self._blocks = 0
         # Times are in blocks since the first sample.
@@ -175,7 +173,7 @@ class Tracker:
         values[THETA] = carrier_phase(self._period, self._theta.at(time), self._start + index, 1)[0]
         values[RATE] = TURN / self._period + self._theta.slope / self._block_span
         values[LIGHT] = light.depth * math.cos(light.phase), light.depth * math.sin(light.phase)
-        values[DARK] = -self._calibration.offset / self._scale.unit
+        values[DARK] = (self._calibration.dark_offset - self._calibration.offset) / self._scale.unit
         return Estimate(values, origin)
 
     def _measure(self, windows: Windows, expected: Estimate) -> Fit | None:

@@ -63,7 +63,7 @@ class Measured(Reply):
     theta: float | None = _about("Modulation phase θ at the record's sample 0, in radians.")
     samples_per_period: float | None = _about("Samples in a modulation period, N.")
     modulation_frequency: float | None = _about("In Hz; null without a sample rate.")
-    offset: float | None = _about("U0, in the samples' unit.")
+    offset: float | None = _about("U0, with any dark offset, in the samples' unit.")
     amplitude: float | None = _about("Um, in the samples' unit.")
     intensity_modulation: Intensity = _about("Modulation of the light at the carrier frequency.")
 

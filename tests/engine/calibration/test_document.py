@@ -19,7 +19,7 @@ def test_version_1_opens_for_ever():
         samples_per_period=50,
         modulation_frequency=4000,
         sample_rate=200_000,
-        offset=1500,
+        offset=34268,
         amplitude=1000,
         intensity_modulation=IntensityModulation(0.1, -1.2),
         dark_offset=32768,

@@ -3,7 +3,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from harmophase import calibrate, demodulate, spectrum
+from harmophase import HarmophaseError, calibrate, demodulate, spectrum
 from tests.engine.calibration.signals import FOUR, TURN, nominal, phase_error, rms, signal, still, tone
 from tests.signals import codes
 
@@ -130,7 +130,7 @@ def test_the_sign_holds_where_theta_cannot_be_carried_back_to_index_zero():
 def test_any_type_scale_and_dark_offset(convert, unit, dark):
     found = calibrate(convert(signal(20.37, depth=0.1)), **nominal(20.37))
     assert_found(found, 20.37)
-    measured = (found.offset / unit, found.amplitude / unit, (found.dark_offset - dark) / unit)
+    measured = ((found.offset - dark) / unit, found.amplitude / unit, (found.dark_offset - dark) / unit)
     assert measured == pytest.approx((1.5, 1, 0), abs=3e-3)
 
 
@@ -191,3 +191,14 @@ def test_the_measured_recording(shared):
     assert (found.psi_m, found.theta) == pytest.approx((1.38, 0.46), abs=0.03)
     assert codes(found) == {"calibration_misfit"}
     assert 0.01 < found.uncertainty.psi_m < 0.08
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_vibration_with_the_modulator_off_never_passes_silently_for_a_carrier(noise):
+    def vibration(period):
+        return signal(period, periods=50, phase=still(0.7), noise=noise)
+
+    with pytest.raises(HarmophaseError, match="modulator off"):
+        calibrate(vibration(800.0))
+    assert "carrier_unconfirmed" in codes(calibrate(vibration(40.3)))
+    assert not calibrate(vibration(800.0), samples_per_period=800).warnings
