@@ -116,8 +116,8 @@ def test_an_unreachable_service(monkeypatch):
 
 
 def test_names_are_printed_as_text(tmp_path):
-    (tmp_path / "names.csv").write_text("[bold]x[/],y\n1,5\n7,2\n3,3\n")
-    assert "[bold]x[/]" in CliRunner().invoke(app, ["inspect", "names.csv"]).stdout
+    (tmp_path / "names.csv").write_text("[bold]x[/] probe,y\n1,5\n7,2\n3,3\n")
+    assert "[bold]x[/] probe" in CliRunner().invoke(app, ["inspect", "names.csv"]).stdout
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")

@@ -26,6 +26,8 @@ class RecordingFile:
     ) -> None:
         self._file = file
         self._read = read
+        self.in_memory: Recording | None = chosen if chosen.n_samples else None
+        """The whole recording, if the format had to be read whole."""
         self.format: str = chosen.format
         self.sample_rate: float | None = chosen.sample_rate
         self.modulation_frequency: float | None = chosen.modulation_frequency

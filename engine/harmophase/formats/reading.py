@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from harmophase.checks import whole
 from harmophase.formats.compression import GZIP_MAGIC, gunzip, gzip_head, unpacks
 from harmophase.formats.layout import Layout
 from harmophase.formats.limits import ReadLimits, check_bytes
 from harmophase.formats.mat import HEADER_BYTES, read_mat
-from harmophase.formats.mat73 import read_mat73
 from harmophase.formats.npy import npy_layout, read_npz
 from harmophase.formats.objections import cut_short, no_samples, unsupported
 from harmophase.formats.raw import raw_layout, sample_type
@@ -23,8 +23,8 @@ _DEFAULT_LIMITS = ReadLimits()
 _HEAD_BYTES = 2**14
 _LAYOUTS: dict[str, Callable[[Source, ReadLimits], Layout]] = {"npy": npy_layout, "wav": wav_layout}
 _READERS: dict[str, Callable[[memoryview, ReadLimits], Recording]] = {
-    "mat": read_mat,
-    "mat73": read_mat73,
+    "mat": partial(read_mat, "mat"),
+    "mat73": partial(read_mat, "mat73"),
     "npz": read_npz,
     "tdms": read_tdms,
     "text": read_text,

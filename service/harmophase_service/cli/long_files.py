@@ -1,12 +1,11 @@
 """Files that may be larger than memory: samples are read a block at a time, and results wait on disk."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import Any, cast
 
 import numpy as np
 from rich.progress import Progress
@@ -30,6 +29,8 @@ _BLOCK_VALUES = 2**21
 
 def on_disk(file: RecordingFile) -> Recording:
     """A recording whose channels are read only as far as they are sliced."""
+    if file.in_memory:
+        return file.in_memory
     samples = LazyArray(
         (len(file.names), file.n_samples), lambda row, start, stop: np.atleast_2d(file.read(start, stop))[row]
     )
@@ -87,8 +88,7 @@ class _Spool:
     """A growing array with one file for each channel."""
 
     def __init__(self, channels: int, folder: Path | None, stack: ExitStack) -> None:
-        scratch: Callable[[], IO[bytes]] = partial(tempfile.TemporaryFile, "w+b", dir=folder)
-        self._files = [stack.enter_context(scratch()) for _ in range(channels)]
+        self._files = [stack.enter_context(tempfile.TemporaryFile(dir=folder)) for _ in range(channels)]  # noqa: SIM115
         self._length = 0
 
     def append(self, values: FloatArray) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.io.wavfile
+import scipy.sparse
 
 from harmophase.formats import ReadLimits, Recording, open_recording, read_recording
 from harmophase.problems import HarmophaseError, TooLargeError
@@ -115,7 +116,8 @@ def test_large_file_stays_on_disk(tmp_path):
 @pytest.mark.parametrize("name", FILES)
 def test_damage_is_read_or_refused(name):
     random = np.random.default_rng(4)
-    for _ in range(150):
+    # Each MAT file starts a process.
+    for _ in range(4 if name.startswith("mat") else 150):
         data = bytearray(FILES[name][0])
         for position in random.integers(0, min(len(data), 400), random.integers(1, 4)):
             data[position] = random.choice([0, 1, 127, 255, random.integers(256)])
@@ -159,6 +161,26 @@ def test_claims_are_refused_before_memory_is_taken():
             assert tracemalloc.get_traced_memory()[1] < 6 * 2**20, name
         finally:
             tracemalloc.stop()
+
+
+def test_a_mat_file_that_crashes_its_library_is_refused():
+    data = bytearray(written(scipy.io.savemat, {"x": X.astype(float)}))
+    assert data[176] == 9, "the samples' type code"
+    data[177] = 127
+    assert refusal(data) == "damaged_file"
+
+
+def test_mat_cells_structures_flags_and_sparse_matrices():
+    cells = np.empty(2, dtype=object)
+    cells[:] = [X, {"y": X[::-1], "unit": "V"}]
+    content = {"c": cells, "mask": X > 0, "sparse": scipy.sparse.eye(3, format="csc"), "empty": [], "fs": 50}
+    recording = read_recording(written(scipy.io.savemat, content))
+    assert [(channel.name, channel.unit) for channel in recording.channels] == [
+        ("c[0]", None),
+        ("c[1].y", "V"),
+    ]
+    np.testing.assert_array_equal(recording.samples, [X, X[::-1]])
+    assert (recording.sample_rate, [warning.code for warning in recording.warnings]) == (50, ["ignored_data"])
 
 
 def test_mat73():

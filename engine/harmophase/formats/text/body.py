@@ -16,6 +16,7 @@ from harmophase.formats.text import cells as cell_rules
 from harmophase.formats.text.cells import Kind, is_comment, kind_of, number_text, split, unreadable
 from harmophase.formats.text.stamps import STAMP_TYPE, nanoseconds_of_day
 from harmophase.formats.text.table import Holds, Table
+from harmophase.interruption import checkpoint
 from harmophase.problems import HarmophaseError
 
 _BLOCK_CHARACTERS = 2**16
@@ -47,6 +48,7 @@ def read_body(
     parser = _Parser(table, place)
     parts, n_bytes = [], 0
     for block in _blocks(text, table.start):
+        checkpoint()
         # Short lines in a wide table must not be filled up to more than the limit.
         most_rows = block.count("\n") if len(table.columns) > 1 else 0
         check_bytes(8 * most_rows * len(table.columns), max(limits.max_binary_bytes, 2**27), "The table")

@@ -77,6 +77,8 @@ def split(line: str, separator: str | None) -> list[str]:
         return [cell.strip() for cell in line.split(separator)]
     parts = line.split('"')
     parts[1::2] = ["\1" + part.replace(separator or " ", "\0") for part in parts[1::2]]
+    # Nothing between two quoted parts is a doubled quote, which stands for itself.
+    parts[2:-1:2] = [part or '"' for part in parts[2:-1:2]]
     cells = "".join(parts).split(separator)
     return [cell.replace("\1", "").replace("\0", separator or " ").strip() for cell in cells]
 

@@ -1,17 +1,14 @@
-"""The process in which h5py reads a MAT 7.3 file: the file on standard input, its variables on the output."""
+"""The variables of a MAT 7.3 file, which is HDF5, read by h5py."""
 
-import contextlib
 import io
-import json
 import math
-import sys
 from collections.abc import Iterator
 from typing import Any
 
 import h5py
 import numpy as np
 
-from harmophase.formats.limits import MIB, MOST_VARIABLES, check_bytes, check_parts
+from harmophase.formats.limits import MOST_VARIABLES, check_bytes, check_parts
 from harmophase.formats.objections import damaged, refusing_damage, unsupported
 from harmophase.formats.variables import Variable
 from harmophase.problems import HarmophaseError
@@ -88,33 +85,5 @@ def _value(dataset: Any) -> Any:
         written = dataset.id.get_storage_size() > 0
     if not written:
         raise damaged("MAT", "parts of a variable were never written")
-    return np.asarray(dataset[()])
-
-
-def _bound_memory(size: int) -> None:
-    """A compressed chunk may unpack to far more than it claims."""
-    if sys.platform != "win32":
-        import resource
-
-        with contextlib.suppress(ValueError, OSError, OverflowError):
-            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-            resource.setrlimit(resource.RLIMIT_AS, (size, size))
-
-
-def main() -> None:
-    limit, data, output = int(sys.argv[1]), sys.stdin.buffer.read(), sys.stdout.buffer
-    _bound_memory(512 * MIB + len(data) + 3 * limit)
-    try:
-        variables = read_variables(data, limit)
-    except HarmophaseError as error:
-        output.write(json.dumps({"code": error.code, "detail": error.detail}).encode() + b"\n")
-        return
-    listing = [(name, [v.dtype.str, v.shape] if isinstance(v, np.ndarray) else v) for name, v in variables]
-    output.write(json.dumps({"variables": listing}).encode() + b"\n")
-    for _, value in variables:
-        if isinstance(value, np.ndarray) and value.dtype.kind != "c":
-            output.write(np.ravel(value).view(np.uint8).data)
-
-
-if __name__ == "__main__":
-    main()
+    # MATLAB's axes are HDF5's in reverse.
+    return np.asarray(dataset[()]).T

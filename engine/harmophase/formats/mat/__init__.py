@@ -1,6 +1,6 @@
-"""MAT files of version 7.3, which are HDF5.
+"""MATLAB's MAT files: version 5 through SciPy, version 7.3 through h5py.
 
-The HDF5 library can crash or loop for ever on a damaged file, so it runs in a process of its own.
+Both libraries can crash, or take any amount of memory, on a damaged file, so they run in a child process.
 """
 
 import json
@@ -17,13 +17,14 @@ from harmophase.formats.recording import Recording
 from harmophase.formats.variables import Variable, from_variables
 from harmophase.problems import HarmophaseError, TooLargeError
 
+HEADER_BYTES = 128
 _PATIENCE_SECONDS = 30.0
 _SECONDS_PER_MIB = 1.0
 
 
-def read_mat73(data: memoryview, limits: ReadLimits) -> Recording:
-    """Read the numeric variables, also those inside structures."""
-    command = [sys.executable, "-P", "-m", "harmophase.formats.mat73_child"]
+def read_mat(kind: str, data: memoryview, limits: ReadLimits) -> Recording:
+    """Read the numeric variables of a `mat` or `mat73` file, also those inside structures."""
+    command = [sys.executable, "-P", "-m", f"{__name__}.child", kind]
     environment = os.environ | {
         "HDF5_PLUGIN_PRELOAD": "::",  # No filter plugins.
         "OPENBLAS_NUM_THREADS": "1",
@@ -40,11 +41,11 @@ def read_mat73(data: memoryview, limits: ReadLimits) -> Recording:
             check=True,
         )
     except subprocess.SubprocessError:
-        raise damaged("MAT", "the HDF5 library cannot read it") from None
+        raise damaged("MAT", "its structure cannot be read") from None
     except OSError as error:
-        detail = f"The reader of MAT 7.3 files cannot start: {error.strerror}. Save the file with -v7."
+        detail = f"The reader of MAT files cannot start: {error.strerror}. Save the samples as CSV or NPY."
         raise HarmophaseError("unreadable_file", detail) from None
-    return from_variables("mat73", _variables(child.stdout), limits)
+    return from_variables(kind, _variables(child.stdout), limits)
 
 
 def _variables(reply: bytes) -> list[Variable]:
@@ -60,7 +61,7 @@ def _variables(reply: bytes) -> list[Variable]:
             if np.dtype(dtype).kind == "c":
                 value = np.broadcast_to(1j, shape)
             else:
-                value = np.frombuffer(reply, dtype, math.prod(shape), position).reshape(shape).T
+                value = np.frombuffer(reply, dtype, math.prod(shape), position).reshape(shape, order="F")
                 position += value.nbytes
         variables.append((name, value))
     return variables
