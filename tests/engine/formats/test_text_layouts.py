@@ -205,3 +205,9 @@ def test_segments_without_time_are_reported():
     )
     np.testing.assert_array_equal(recording.samples, X)
     assert [warning.code for warning in recording.warnings] == ["joined_segments"]
+
+
+def test_the_time_unit_above_each_signal_is_not_its_unit():
+    header = '"TraceName","CH1","CH2"\n"VUnit","V","A"\n"SampleRate",5e4,5e4\n"HUnit","s","s"\n\n'
+    recording = read_recording((header + ",1.5,2.5\n,0.5,3.5\n,2.5,1.5\n").encode())
+    assert [(channel.name, channel.unit) for channel in recording.channels] == [("CH1", "V"), ("CH2", "A")]

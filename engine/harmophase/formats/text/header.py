@@ -153,6 +153,8 @@ def _heading_rows(table: Table, lines: list[str]) -> tuple[list[str] | None, lis
         if cells is None:
             if names or units:
                 break
+        elif 0 not in table.columns and re.fullmatch(words.TIME_UNIT_KEY, words.plain(cells[0])):
+            continue  # The time axis's unit, repeated above every signal.
         elif units is None and _are_units([cells[k] for k in table.columns]):
             units = cells
         elif names is None and _are_names(cells, table.columns):
