@@ -178,8 +178,8 @@ def _fit_warnings(findings: Findings, wander: tuple[float, float], sigmas: Float
         messages[MISFIT] = (
             f"The model misses the samples by {fit.residual:.2%} of the fringe amplitude (RMS). White noise "
             f"makes about {misfit.noise:.2%}, distorted fringes or drive {misfit.distortion:.2%}, and other "
-            f"disturbances {misfit.coloured:.2%}. The phase may err by as much of a radian. Check the "
-            "detector's linearity, optical feedback, the drive's purity and how fast the phase moves."
+            f"disturbances {misfit.coloured:.2%}. The phase may err by about {fit.residual:.2g} rad. "
+            "Check the detector's linearity, optical feedback, the drive's purity and the phase's speed."
         )
     if fit.coverage < 0.9 and (fit.live & ~fit.kept).sum() > 2:
         messages["calibration_partial"] = (

@@ -48,7 +48,7 @@ def demodulate_block(
             None if offset is None else offset[number],
         )
         seen = sweep.run(previous_phases[number], request.threads)
-        warnings.append(judge(sweep, seen, probe=probe, calibrated=request.calibrate != "off"))
+        warnings.append(judge(sweep, seen, probe=probe, calibrated=bool(plan.calibrations)))
 
     def finish(values: FloatArray | None) -> FloatArray | None:
         return None if values is None else decimate(values).reshape(*samples.shape[:-1], count)

@@ -109,10 +109,8 @@ def _misfit(sweep: Sweep, fit: Fit, worst: int, calibrated: bool) -> ResultWarni
     if sweep.kernel.scheme.own_shifts is not None:
         remedy = "Check the algorithm's shifts and step."
     elif calibrated:
-        drift = "" if sweep.kernel.drift else "they drift (use calibrate=track), or "
-        remedy = (
-            f"The parameters were just measured, so {drift}the signal departs from the model. See plot=fit."
-        )
+        stale = "" if sweep.kernel.drift else ", or from the calibration (calibrate=track follows a change)"
+        remedy = f"The signal departs from the model{stale}. See plot=fit."
     else:
         remedy = (
             f"Check samples_per_period (now {sweep.kernel.scheme.samples_per_period:.9g}) first, then theta "

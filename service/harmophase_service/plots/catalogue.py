@@ -35,7 +35,9 @@ def draw(outcome: Outcome) -> Sheet:
     # Values that overflow or have no logarithm are left out of a picture.
     with np.errstate(all="ignore"):
         sheet = PLOTS[source.job, source.plot](outcome, source)
-    sheet.warnings[:0] = [warning["code"] for warning in outcome.document["warnings"]]
+    codes = [warning["code"] for warning in outcome.document["warnings"]]
+    # The fit does use the nominal values: they are its "before".
+    sheet.warnings[:0] = [code for code in codes if (source.plot, code) != ("fit", "nominal_values_unused")]
     return sheet
 
 
