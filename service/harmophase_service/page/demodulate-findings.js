@@ -2,7 +2,7 @@
 
 import { element } from "./dom.js";
 import { card, notesList, warningsCard } from "./results.js";
-import { number, percent, quantity } from "./wording.js";
+import { measurement, number, percent, quantity } from "./wording.js";
 
 /** Nearly every record ends within a window. Among the warnings, that would dull the ones that matter. */
 const isRoutine = ({ code }) => code === "leftover_samples";
@@ -44,18 +44,18 @@ function toneCard(summary) {
 
 function calibrationCard(calibration, title) {
   const { uncertainty, predicted_error: predicted } = calibration;
-  const measured = (label, name, unit, digits) => [
+  const measured = (label, name, unit) => [
     label,
-    quantity(calibration[name], unit, digits),
-    uncertainty?.[name] > 0 && `± ${number(uncertainty[name], 2)}`,
+    measurement(calibration[name], uncertainty?.[name], unit),
+    uncertainty?.[name] > 0 && `± ${number(uncertainty[name], 1)}`,
   ];
   const rows = [
-    measured("Amplitude ψm", "psi_m", "rad", 4),
-    measured("Start phase θ", "theta", "rad", 4),
-    measured("Samples a period N", "samples_per_period", "", 7),
-    calibration.modulation_frequency && measured("Modulation", "modulation_frequency", "Hz", 7),
+    measured("Amplitude ψm", "psi_m", "rad"),
+    measured("Start phase θ", "theta", "rad"),
+    measured("Samples a period N", "samples_per_period", ""),
+    calibration.modulation_frequency && measured("Modulation", "modulation_frequency", "Hz"),
     ["Misfit", percent(calibration.residual, 2), "of the fringe"],
-    Number.isFinite(predicted) && ["Error avoided", quantity(predicted, "rad", 2), "of the nominal values"],
+    Number.isFinite(predicted) && ["Error avoided", quantity(predicted, "rad", 2), "by calibrating"],
   ];
   return card("calibration", title, figures(rows));
 }

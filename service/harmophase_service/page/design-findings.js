@@ -5,7 +5,7 @@ import { card, notesList, warningsCard } from "./results.js";
 import { number, percent, quantity, UNKNOWN } from "./wording.js";
 
 function rangesOf({ ranges }) {
-  return ranges.map((ends) => ends.map((end) => end.toFixed(2)).join("\u00a0to\u00a0")).join(", ") || "none";
+  return ranges.map((ends) => ends.map((end) => end.toFixed(2)).join(" to\u00a0")).join(", ") || "none";
 }
 
 const eitherSign = (text) => (text === UNKNOWN ? text : `±${text}`);
@@ -39,7 +39,8 @@ function table(studies) {
 
 /** Each note once, with the names of its algorithms unless it holds for all. */
 function notesOf(studies) {
-  const distinct = new Set(studies.flatMap(({ advice }) => advice.notes));
+  // Without a range, the first note is among the warnings.
+  const distinct = new Set(studies.flatMap(({ advice }) => advice.notes.slice(advice.ranges.length ? 0 : 1)));
   return [...distinct].map((note) => {
     const names = studies.filter(({ advice }) => advice.notes.includes(note)).map(({ algorithm }) => algorithm);
     return names.length === studies.length ? note : `${names.join(", ")}: ${note}`;

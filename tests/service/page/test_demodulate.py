@@ -1,0 +1,135 @@
+import json
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+from tests.service.page.workbench import RATE, as_text, read_phase, vibration
+from tests.signals import fringe, ramp, tone
+
+
+def test_the_example_its_downloads_and_its_curl_call(bench, url):
+    bench.open(url)
+    bench.press("Try an example")
+    bench.wait()
+    assert bench.plots() == ["phase", "spectrum", "fit"]
+    assert bench.figure("Frequency") == pytest.approx(117, abs=0.1)
+    assert bench.figure("Amplitude ψm") == pytest.approx(2.3, abs=2e-3)
+    assert bench.view.locator(".warnings").count() == 0
+    assert bench.field("psi_m").input_value() == "2"
+    assert bench.fits_a_narrow_window()
+
+    time, phase = read_phase(bench.download("Phase (CSV)"))
+    np.testing.assert_allclose(phase, 6 * np.sin(2 * np.pi * 117 * time), atol=0.05)
+    assert len(bench.calls("calibrate")) == 1
+    assert all("format=" in call and "calibrate=" not in call for call in bench.calls("demodulate"))
+    bench.run_curl()
+    np.testing.assert_allclose(read_phase(bench.folder / "example-phase.csv"), [time, phase], atol=1e-9)
+
+    saved = bench.download("Calibration (JSON)")
+    assert json.loads(saved.read_text())["theta"] == pytest.approx(0.2, abs=2e-3)
+    saved = saved.rename(bench.folder / "my; 'own'.json")
+    (bench.folder / "example-phase.csv").unlink()
+    bench.page.get_by_label("Load from a file").check()
+    bench.wait("failed")
+    assert "Choose a file" in bench.refusal_beside(bench.page.get_by_label("Calibration file"))
+    bench.page.get_by_label("Calibration file").set_input_files(saved)
+    bench.wait()
+    expect(bench.view.get_by_role("heading", name="Saved calibration")).to_be_visible()
+    bench.run_curl()
+    np.testing.assert_allclose(read_phase(bench.folder / "example-phase.csv"), [time, phase], atol=1e-9)
+
+
+@pytest.mark.parametrize("source", ["measured", "synthetic"])
+def test_a_dropped_recording_needs_only_its_sample_rate(bench, url, source, request):
+    if source == "measured":
+        content = (request.getfixturevalue("shared") / "recordings/eom_vibration.csv").read_bytes()
+    else:
+        content = as_text(vibration())
+    bench.open(url)
+    bench.drop("vibration.csv", content)
+    expect(bench.page.locator("#file-facts")).to_have_text("text · 1 channel · no sample rate")
+    bench.fill(sample_rate=RATE)
+    bench.wait()
+    assert bench.figure("Frequency") == pytest.approx(40, abs=0.1)
+    assert bench.figure("Amplitude, peak") == pytest.approx(8.8, abs=0.2)
+    assert bench.plots() == ["phase", "spectrum", "fit"]
+    # The measured fringes are skewed, and the page must say so.
+    assert bench.view.locator(".warnings", has_text="calibration_misfit").count() == (source == "measured")
+
+
+def test_typed_values_a_refusal_and_a_warning(bench, url):
+    bench.provoked = {422}
+    bench.open(url)
+    bench.page.get_by_label("Type the values").check()
+    bench.fill(psi_m=1.9, sample_rate=8000)
+    bench.drop("four.csv", as_text(fringe(tone(2, 400), 4001, 1.9)))
+    bench.wait()
+    assert bench.figure("Frequency") == pytest.approx(20, abs=0.01)
+    assert bench.view.locator(".warnings, #save-calibration:visible").count() == 0
+
+    bench.fill(psi_m=3.14)
+    assert bench.plots() == []
+    bench.wait("failed")
+    assert "π" in bench.refusal_beside(bench.field("psi_m"))
+    assert bench.view.locator(".findings:visible, .plot:visible, .downloads:visible").count() == 0
+
+    bench.fill(psi_m=1.9, samples_per_period=5)
+    expect(bench.view.locator(".warnings")).to_contain_text("model_misfit")
+    assert bench.view.locator(".refusal, [aria-invalid]").count() == 0
+
+
+def test_headerless_binary_and_tracking(bench, url):
+    bench.provoked = {422}
+    signal = 5000 * fringe(tone(3, 2000), 16_000, 2.2, 16, noise=0.01)
+    (path := bench.folder / "adc.bin").write_bytes(np.stack([0 * signal, signal], 1).astype("<i2").tobytes())
+    bench.open(url)
+    bench.page.get_by_label("Track drift").check()
+    bench.page.get_by_label("Choose a file").set_input_files(path)
+    bench.wait("failed")
+    assert "dtype" in bench.refusal_beside(bench.field("dtype"))
+    bench.fill(dtype="int16", channels=2, sample_rate=100_000, psi_m=2, samples_per_period=16)
+    bench.wait()
+    assert bench.plots() == ["signal"]
+    bench.field("channel").select_option("1")
+    bench.wait()
+    assert bench.figure("Frequency") == pytest.approx(50, abs=0.1)
+    assert bench.plots() == ["phase", "spectrum", "fit", "drift"]
+
+
+def test_hostile_names_stay_text_in_the_page_and_in_the_shell(bench, url):
+    bench.provoked = {422}
+    name = "-<img src=x onerror=alert(1)>'\"\\;type=a,$(touch made)`touch made`.csv"
+    channel = "<b>&#'`touch made`"
+    bench.open(url)
+    bench.page.get_by_label("Type the values").check()
+    bench.fill(psi_m=1.9)
+    bench.drop(name, as_text(np.ones(9), fringe(ramp(0, 0.5), 9, 1.9), header=f"<script>,{channel}"))
+    bench.wait()
+    assert bench.page.locator("#file-name").inner_text() == name
+    assert bench.field("channel").locator("option").last.inner_text() == f"{channel} · 9 samples"
+    bench.field("channel").select_option(channel)
+    bench.wait()
+    assert bench.page.locator("main :is(b, script, img[src=x])").count() == 0
+    # Two phases have no spectrum, which must not cost the other results.
+    assert bench.plots() == ["phase", "fit"]
+    downloaded = bench.download("Phase (CSV)")
+    bench.run_curl()
+    assert {path.name for path in bench.folder.iterdir()} == {name, "downloads", downloaded.name}
+    assert read_phase(bench.folder / downloaded.name)[1] == pytest.approx([0.5, 0.5], abs=1e-5)
+
+
+def test_the_keyboard_alone_and_a_file_after_the_example(bench, url):
+    bench.provoked = {422}
+    bench.open(url)
+    reached = []
+    for _ in range(5):
+        bench.page.keyboard.press("Tab")
+        reached.append(bench.page.evaluate("document.activeElement.id || document.activeElement.text"))
+    assert reached == ["Demodulate", "Design", "API", "file", "example"]
+    bench.page.keyboard.press("Enter")
+    expect(bench.page.locator("#file-facts")).to_contain_text("200\u202f000 Hz")
+    bench.drop("paper.pdf", b"%PDF-1.7\n")
+    bench.wait("failed")
+    assert [bench.field(name).input_value() for name in ("psi_m", "modulation_frequency")] == ["", ""]
+    assert "PDF" in bench.view.locator("form > .refusal:first-child").inner_text()
