@@ -8,7 +8,7 @@ run: .venv/run-installed
 	$(BIN)/harmophase serve
 
 test: .venv/test-installed
-	$(BIN)/pytest --numprocesses 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/test-installed
 	$(BIN)/ruff check .

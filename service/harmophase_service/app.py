@@ -34,6 +34,17 @@ _PAGE = Path(__file__).parent / "page"
 _PAGE_POLICY = "default-src 'self'; img-src 'self' blob: data:; object-src 'none'; frame-ancestors 'none'"
 
 
+class _PageFiles(StaticFiles):
+    def file_response(self, full_path: Any, *arguments: Any, **keywords: Any) -> Response:
+        response = super().file_response(full_path, *arguments, **keywords)
+        # After an upgrade a browser must not mix old modules with new ones.
+        response.headers["Cache-Control"] = "no-cache"
+        if Path(full_path).suffix == ".js":
+            # Windows may register .js as plain text, which a browser refuses to run.
+            response.headers["Content-Type"] = "text/javascript; charset=utf-8"
+        return response
+
+
 def create_app(settings: Settings | None = None) -> FastAPI:
     """The service, with settings from the environment unless they are given."""
     settings = settings or Settings()
@@ -58,7 +69,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         )
     app.router.add_websocket_route("/v1/stream", StreamHandler(settings, metrics).handle)
     _add_service_routes(app, settings, metrics)
-    app.mount("/page", StaticFiles(directory=_PAGE))
+    app.mount("/page", _PageFiles(directory=_PAGE))
     app.openapi = cache(partial(openapi.describe, app, with_key=bool(settings.api_key)))  # type: ignore[method-assign]
 
     app.add_exception_handler(HarmophaseError, _refuse)
@@ -94,7 +105,10 @@ def _add_service_routes(app: FastAPI, settings: Settings, metrics: Metrics) -> N
 
     @app.get("/", include_in_schema=False)
     async def workbench() -> Response:
-        return FileResponse(_PAGE / "index.html", headers={"Content-Security-Policy": _PAGE_POLICY})
+        return FileResponse(
+            _PAGE / "index.html",
+            headers={"Content-Security-Policy": _PAGE_POLICY, "Cache-Control": "no-cache"},
+        )
 
 
 async def _refuse(request: Request, error: Exception) -> Response:

@@ -139,3 +139,12 @@ def test_refusals(http, route, body, code):
 def test_algorithms(http):
     names = [entry["name"] for entry in http.get("/v1/algorithms").json()["algorithms"]]
     assert names == ["auto", "ols4", "4+1", "ols", "compensated", "pgc"]
+
+
+def test_the_page_s_modules_are_scripts_whatever_the_system_says(http, monkeypatch):
+    monkeypatch.setattr("starlette.responses.guess_type", lambda _: ("text/plain", None))
+    headers = http.get("/page/main.js").headers
+    assert (headers["content-type"], headers["cache-control"]) == (
+        "text/javascript; charset=utf-8",
+        "no-cache",
+    )
