@@ -156,7 +156,7 @@ class Analysis:
                 f"The recommended range is left out ({refusal.code}): ask the recommend route."
             )
             return
-        shade_recommended(sheet, panel, advice.ranges)
+        shade_recommended(sheet, panel, advice.ranges, " (paper's rule)")
         if not advice.ranges:
             sheet.notes.append("No range of ψm is recommended: the recommend route says why.")
 
@@ -166,10 +166,10 @@ def shade_guards(sheet: Sheet, panel: Axes, spans: marks.Spans) -> None:
         sheet.key("Guard band", marks.bands(panel, spans, style.RULE, "Guard band", 0.4))
 
 
-def shade_recommended(sheet: Sheet, panel: Axes, ranges: marks.Spans) -> None:
+def shade_recommended(sheet: Sheet, panel: Axes, ranges: marks.Spans, rule: str = "") -> None:
     if ranges:
         ends = f" {ranges[0][0]:.2f} to {ranges[0][1]:.2f}" if len(ranges) == 1 else ""
-        sheet.key(f"Recommended{ends}", marks.bands(panel, ranges, style.GREEN, "Recommended", 0.13))
+        sheet.key(f"Recommended{ends}{rule}", marks.bands(panel, ranges, style.GREEN, "Recommended", 0.13))
 
 
 def describe(source: Source, algorithm: str, *disturbances: str) -> str:

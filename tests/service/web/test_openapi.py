@@ -63,12 +63,17 @@ def limited():
         yield url
 
 
+@pytest.fixture(scope="module")
+def described(limited):
+    return schemathesis.openapi.from_url(f"{limited}/openapi.json")
+
+
 @pytest.mark.parametrize("mode", list(schemathesis.GenerationMode), ids=lambda mode: mode.value)
 @pytest.mark.parametrize(
     ("method", "path"), [*(("POST", f"/v1/{name}") for name in JOBS), ("GET", "/v1/algorithms")]
 )
-def test_no_generated_request_gives_a_500_or_an_undescribed_reply(limited, method, path, mode):
-    operation = schemathesis.openapi.from_url(f"{limited}/openapi.json")[path][method]
+def test_no_generated_request_gives_a_500_or_an_undescribed_reply(described, method, path, mode):
+    operation = described[path][method]
     checks = [
         not_a_server_error,
         status_code_conformance,
