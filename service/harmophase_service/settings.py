@@ -10,8 +10,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 from harmophase.algorithms import DEFAULT_GUARDS, MAX_ORDER, Guards
 from harmophase.analysis import DEFAULT_MAX_WORK
 from harmophase.formats import ReadLimits
-
-MIB = 2**20
+from harmophase.formats.limits import MIB
 
 
 class Settings(BaseSettings):

@@ -11,15 +11,13 @@ import numpy as np
 from rich.progress import Progress
 
 from harmophase.arrays import FloatArray, SampleArray
-from harmophase.calibration import calibrate
 from harmophase.demodulation import Demodulation, Options, StreamDemodulator
 from harmophase.demodulation.joining import ARRAYS, Summary
-from harmophase.demodulation.options import check_options, with_calibrations
-from harmophase.demodulation.plan import calibrate_channels
+from harmophase.demodulation.options import with_calibrations
 from harmophase.formats import Channel, Recording, RecordingFile
 from harmophase_service.arrays import LazyArray
 from harmophase_service.client import Client
-from harmophase_service.jobs.signal import demodulation_outcome, engine_options
+from harmophase_service.jobs.signal import calibrate_recording, demodulation_outcome, engine_options
 from harmophase_service.outcome import Outcome
 from harmophase_service.schemas.signal import DemodulateParameters
 from harmophase_service.settings import Settings
@@ -76,8 +74,7 @@ def demodulate_in_blocks(
 def _local_blocks(file: RecordingFile, options: Options) -> Iterator[Demodulation]:
     if options["calibrate"] == "once":
         # A stream would see only the start, but the whole file pins the frequency down.
-        lanes = [channel.samples for channel in on_disk(file).channels]
-        options = with_calibrations(options, calibrate_channels(check_options(options), lanes, calibrate))
+        options = with_calibrations(options, calibrate_recording(on_disk(file), options))
     stream, size = StreamDemodulator(**options), max(1, _BLOCK_VALUES // len(file.names))
     for start in range(0, file.n_samples, size):
         yield stream.push(file.read(start, start + size))

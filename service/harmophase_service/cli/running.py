@@ -15,7 +15,7 @@ from harmophase.formats import open_recording, read_recording
 from harmophase.problems import HarmophaseError
 from harmophase_service.cli.long_files import demodulate_in_blocks, on_disk
 from harmophase_service.client import Client
-from harmophase_service.encoding import FORMATS, PLOT_FORMATS
+from harmophase_service.encoding import FORMATS
 from harmophase_service.encoding.binary import read_npz
 from harmophase_service.jobs import Job
 from harmophase_service.jobs.signal import choose_channels
@@ -104,9 +104,7 @@ def _remotely(call: Invocation, parameters: Any, client: Client) -> tuple[Outcom
     reply = post(first)
     document = read_npz(reply.content) if first == "npz" else reply.json()
     if call.output and call.format != first:
-        reply = post(
-            call.format, **({"plot": call.plot} if call.plot and call.format in PLOT_FORMATS else {})
-        )
+        reply = post(call.format, **({"plot": call.plot} if call.plot else {}))
     return Outcome(document, source=Source(call.job.name, None, parameters, None, call.settings)), [
         reply.content
     ]

@@ -9,11 +9,10 @@ import numpy as np
 
 from harmophase.calibration import Calibration
 from harmophase.demodulation import Demodulation
+from harmophase.demodulation.joining import ARRAYS
 from harmophase.drift import Drift
 from harmophase.problems import ResultWarning
-from harmophase_service.arrays import evenly_spaced
-
-EXTRAS = ("amplitude", "offset", "displacement")
+from harmophase_service.arrays import LazyArray, evenly_spaced
 
 
 def plain(value: Any) -> Any:
@@ -42,6 +41,12 @@ def context_fields(
     return document | {"warnings": plain(tuple(warnings))}
 
 
+def time_axis(result: Demodulation) -> LazyArray:
+    """`result.time`, computed a slice at a time."""
+    rate = result.sample_rate or 1.0
+    return evenly_spaced(result.first_index / rate, result.step / rate, result.phase.shape[-1])
+
+
 def demodulation_document(
     result: Demodulation, names: Sequence[str], warnings: Iterable[ResultWarning], *, with_time: bool
 ) -> dict[str, Any]:
@@ -51,22 +56,15 @@ def demodulation_document(
         "next_index": result.next_index,
         "last_phase": per_channel(result.last_phases) if result.last_phases else None,
         **context_fields(result, names, warnings),
-        "phase": result.phase,
     }
-    document |= {name: values for name in EXTRAS if (values := getattr(result, name)) is not None}
+    document |= {name: values for name in ARRAYS if (values := getattr(result, name)) is not None}
     if with_time:
-        rate = result.sample_rate or 1.0
-        document["time"] = evenly_spaced(
-            result.first_index / rate, result.step / rate, result.phase.shape[-1]
-        )
+        document["time"] = time_axis(result)
         document["time_unit"] = "s" if result.sample_rate else "sample"
     if result.drifts:
-        rate_known = result.sample_rate
+        rate = result.sample_rate
         document["track"] = per_channel(
-            [
-                plain(drift) | {"time": drift.index / rate_known if rate_known else None}
-                for drift in result.drifts
-            ]
+            [plain(drift) | {"time": drift.index / rate if rate else None} for drift in result.drifts]
         )
     return document
 

@@ -7,22 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from harmophase.calibration import calibrate
+from harmophase.calibration import Calibration, calibrate
 from harmophase.demodulation import Demodulation, Options, demodulate
 from harmophase.demodulation.block import by_channel
+from harmophase.demodulation.joining import ARRAYS
 from harmophase.demodulation.options import check_options
 from harmophase.demodulation.plan import calibrate_channels
 from harmophase.formats import Recording
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD, resolve_rates
 from harmophase.problems import ResultWarning
 from harmophase.spectra import spectrum
-from harmophase_service.arrays import Array, evenly_spaced, rows
+from harmophase_service.arrays import Array, rows
 from harmophase_service.jobs.documents import (
-    EXTRAS,
     context_fields,
     demodulation_document,
     per_channel,
     plain,
+    time_axis,
 )
 from harmophase_service.outcome import Outcome
 from harmophase_service.schemas.modulation import check_period
@@ -115,10 +116,8 @@ def demodulation_outcome(
     document = demodulation_document(result, names, (*warnings, *result.warnings), with_time=with_time)
 
     def table() -> dict[str, Array]:
-        rate, count = result.sample_rate or 1.0, result.phase.shape[-1]
-        axis = evenly_spaced(result.first_index / rate, result.step / rate, count)
-        columns: dict[str, Array] = {"time_s" if result.sample_rate else "index": axis}
-        for field in ("phase", *EXTRAS):
+        columns: dict[str, Array] = {"time_s" if result.sample_rate else "index": time_axis(result)}
+        for field in ARRAYS:
             if field in document:
                 columns |= _columns(_COLUMNS.get(field, field), document[field], names)
         return columns
@@ -163,10 +162,15 @@ def run_spectrum(parameters: SpectrumParameters, recording: Recording, settings:
     )
 
 
+def calibrate_recording(recording: Recording, options: Options) -> tuple[Calibration, ...]:
+    """Channel by channel, so that one that is read on demand is never read whole."""
+    lanes = [channel.samples for channel in recording.channels]
+    return calibrate_channels(check_options(options), lanes, calibrate)
+
+
 def run_calibrate(parameters: CalibrateParameters, recording: Recording, settings: Settings) -> Outcome:
     options, warnings = engine_options(parameters, recording, settings)
-    lanes = [channel.samples for channel in recording.channels]
-    found = calibrate_channels(check_options(options), lanes, calibrate)
+    found = calibrate_recording(recording, options)
     if len(found) == 1:
         return Outcome(replace(found[0], warnings=warnings + found[0].warnings).to_dict(), result=found)
     warnings += by_channel([each.warnings for each in found])
@@ -204,7 +208,7 @@ def run_inspect(_: InspectParameters, recording: Recording, __: Settings) -> Out
 def demodulation_bytes(parameters: DemodulateParameters, recording: Recording) -> int:
     stated = isinstance(parameters.algorithm, str) and not parameters.calibration
     period = parameters.rates.samples_per_period if stated else None
-    arrays = 1 + len(set(parameters.include) & set(EXTRAS)) + bool(parameters.wavelength)
+    arrays = 1 + len(set(parameters.include) & set(ARRAYS)) + bool(parameters.wavelength)
     values = len(recording.channels) * recording.n_samples
     # Several channels may have to be stacked, and decimation keeps its input beside its output.
     stacked = 8 * values if len(recording.channels) > 1 else 0

@@ -18,6 +18,7 @@ from pydantic import (
 )
 
 from harmophase.arrays import FloatArray
+from harmophase.modulation import MAX_START_INDEX
 from harmophase.problems import HarmophaseError
 from harmophase_service.refusals import over_limit, unknown_parameter
 from harmophase_service.settings import Settings
@@ -119,7 +120,7 @@ def _not_a_flag(value: Any) -> Any:
 
 
 Number = Annotated[float, BeforeValidator(_not_a_flag)]
-Whole = Annotated[int, Field(ge=0, le=2**53), BeforeValidator(_not_a_flag)]
+Whole = Annotated[int, Field(ge=0, le=MAX_START_INDEX), BeforeValidator(_not_a_flag)]
 
 
 class Sweep(Parameters):
