@@ -6,7 +6,7 @@ from harmophase.arrays import FloatArray
 from harmophase.demodulation.kernel import StridedFilter
 
 MAX_FACTOR = 100_000
-# Flat to 1e-4 up to 0.64 of the new Nyquist frequency, and 90 dB down from that frequency on.
+# Flat to 1e-4 up to 0.63 of the new Nyquist frequency, and 90 dB down from that frequency on.
 _OUTPUTS_SPANNED = 32
 _KAISER_BETA = 9.1
 _CUTOFF = 0.815
