@@ -29,3 +29,7 @@ class ResultWarning:
 
     code: str
     message: str
+    channel: int | None = None
+    """The index in the result of the channel concerned; `None` where it concerns them all."""
+    ranges: tuple[tuple[int, int], ...] | None = None
+    """The first and last sample index of each stretch concerned; `None` for the whole record."""
