@@ -51,6 +51,7 @@ class Workbench:
         self.page.set_default_timeout(PATIENCE_MS)
         self.view = self.page.locator(".view:visible")
         self.errors, self.requests, self.provoked = [], [], set()
+        self.visited = set()
         self.page.on("console", lambda line: self.errors.append(line.text) if line.type == "error" else None)
         self.page.on("pageerror", lambda error: self.errors.append(str(error)))
         context.on("request", lambda request: self.requests.append(request.url))
@@ -60,10 +61,10 @@ class Workbench:
         excused = [re.compile(rf"Failed to load resource: .*{each}") for each in self.provoked]
         assert [error for error in self.errors if not any(each.match(error) for each in excused)] == []
         hosts = {urlsplit(url).netloc for url in self.requests if not url.startswith(("blob:", "data:"))}
-        assert hosts == {self.host}
+        assert hosts == self.visited
 
     def visit(self, url):
-        self.host = urlsplit(url).netloc
+        self.visited.add(urlsplit(url).netloc)
         self.page.goto(url)
 
     def open(self, url, state="done"):
