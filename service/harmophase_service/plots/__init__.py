@@ -1,5 +1,5 @@
 """Pictures of outcomes: the one implementation behind `format=svg|png` and `-o x.png`."""
 
-from harmophase_service.plots.catalogue import render
+from harmophase_service.plots.catalogue import embedded, render
 
-__all__ = ["render"]
+__all__ = ["embedded", "render"]

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from harmophase.arrays import FloatArray, IndexArray
 from harmophase.demodulation import Demodulation
+from harmophase.formats import Recording
 from harmophase.problems import HarmophaseError
 from harmophase_service.arrays import Array, rows
 from harmophase_service.outcome import Outcome, Source
@@ -109,9 +110,13 @@ def drift(outcome: Outcome, _: Source) -> Sheet:
     return sheet
 
 
-def recorded_signal(outcome: Outcome, source: Source) -> Sheet:
-    assert source.recording is not None
-    recording = source.recording
+def signal(outcome: Outcome, source: Source) -> Sheet:
+    return (
+        _synthetic_signal(outcome, source) if source.recording is None else _recorded_signal(source.recording)
+    )
+
+
+def _recorded_signal(recording: Recording) -> Sheet:
     channels = recording.channels[:_MOST_ROWS]
     rate = f" at {style.number(recording.sample_rate, 7)} Hz" if recording.sample_rate else ""
     sheet = _signal_sheet(
@@ -127,7 +132,7 @@ def recorded_signal(outcome: Outcome, source: Source) -> Sheet:
     return sheet
 
 
-def synthetic_signal(outcome: Outcome, source: Source) -> Sheet:
+def _synthetic_signal(outcome: Outcome, source: Source) -> Sheet:
     result, parameters = outcome.result, source.parameters
     period = result.samples_per_period
     subtitle = f"ψm {style.number(parameters.psi_m)} rad · N {style.number(period, 7)}"

@@ -18,8 +18,13 @@ from harmophase_service.plots.thinning import floats, thin
 _MOST_PHASES = 2**20
 
 
-def of_reply(outcome: Outcome, _: Source) -> Sheet:
-    document = outcome.document
+def phase_spectrum(outcome: Outcome, source: Source) -> Sheet:
+    """The reply's own spectrum where it has one, so that the picture and the figures agree."""
+    document = outcome.document.get("spectrum") or outcome.document
+    return _of_reply(outcome, document) if "asd" in document else _of_demodulation(outcome, source)
+
+
+def _of_reply(outcome: Outcome, document: dict[str, Any]) -> Sheet:
     sheet, labels = _sheet(outcome)
     tones: list[Any] = document["tone"] if isinstance(document["tone"], list) else [document["tone"]]
     spectra = {
@@ -29,7 +34,7 @@ def of_reply(outcome: Outcome, _: Source) -> Sheet:
     return _draw(sheet, labels, spectra, outcome.result.sample_rate)
 
 
-def of_demodulation(outcome: Outcome, source: Source) -> Sheet:
+def _of_demodulation(outcome: Outcome, source: Source) -> Sheet:
     result, wrapped = outcome.result, not source.parameters.unwrap
     if wrapped and source.parameters.decimate > 1:
         detail = "A phase that was decimated and then wrapped has lost its turns. Leave out unwrap=false."

@@ -14,7 +14,7 @@ from matplotlib.image import imread
 
 from harmophase.problems import HarmophaseError
 from harmophase_service.jobs import JOBS
-from harmophase_service.plots import render
+from harmophase_service.plots import embedded, render
 from harmophase_service.plots.catalogue import PLOTS, draw
 from tests.service.plots.drawing import named, run, sheet_of, sweep, words
 from tests.signals import fringe, tone
@@ -25,7 +25,7 @@ VOID = np.full(400, np.nan)
 
 
 def test_every_plot_that_a_job_offers_is_drawn():
-    assert set(PLOTS) == {(name, plot) for name, job in JOBS.items() for plot in job.plots}
+    assert set(PLOTS) == {plot for job in JOBS.values() for plot in job.plots}
 
 
 @pytest.mark.parametrize(
@@ -111,3 +111,9 @@ def test_the_service_sends_what_the_renderer_draws(http):
     )
     assert reply.headers["content-type"].startswith("image/svg+xml")
     assert reply.content == render(run("demodulate", SAMPLES, "spectrum", psi_m=2), "svg")
+
+
+def test_embedded_figures_are_the_files_and_a_refused_one_does_not_cost_the_others():
+    figures = embedded(run("demodulate", SAMPLES, psi_m=2), ["drift", "fit"])
+    assert figures["drift"]["refusal"]["code"] == "unsupported_plot"
+    assert figures["fit"]["svg"].encode() == render(run("demodulate", SAMPLES, "fit", psi_m=2), "svg")
