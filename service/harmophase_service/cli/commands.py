@@ -19,6 +19,7 @@ from harmophase_service.cli.running import Invocation, execute
 from harmophase_service.cli.tables import complain, show, show_warnings
 from harmophase_service.client import ServiceUnavailable
 from harmophase_service.jobs import JOBS, Job
+from harmophase_service.outcome import LEFTOVER
 from harmophase_service.schemas.base import Parameters
 from harmophase_service.settings import Settings
 
@@ -146,7 +147,6 @@ _HELP = {
     "intensity_modulation": "DEPTH[,PHASE] of the light's modulation at the carrier frequency.",
 }
 _LISTS = " Where a list is allowed, write 1,2,3 or the sweep START:STOP:COUNT."
-_HARMLESS = {"leftover_samples"}
 
 
 def _add_command(name: str, job: Job, *extra: inspect.Parameter, summary: str | None = None) -> None:
@@ -159,8 +159,8 @@ def _add_command(name: str, job: Job, *extra: inspect.Parameter, summary: str | 
             invocation = Invocation(chosen, api_values(given), _settings().for_local_use(), **common)
             with execute(invocation) as outcome:
                 show(outcome, invocation, as_json=as_json)
-                show_warnings(outcome.document["warnings"])
-        if strict and any(warning["code"] not in _HARMLESS for warning in outcome.document["warnings"]):
+                show_warnings(outcome.notable_warnings)
+        if strict and any(warning["code"] != LEFTOVER for warning in outcome.document["warnings"]):
             raise typer.Exit(EXIT_WARNED)
 
     parameters = [*extra, *_options(job)]
@@ -169,7 +169,7 @@ def _add_command(name: str, job: Job, *extra: inspect.Parameter, summary: str | 
     app.command(name, help=summary or job.summary)(command)
 
 
-for _name in ("demodulate", "calibrate", "spectrum", "inspect", "recommend", "synthesize"):
+for _name in ("demodulate", "calibrate", "spectrum", "report", "inspect", "recommend", "synthesize"):
     _add_command(_name, JOBS[_name])
 _add_command("tolerance", JOBS["tolerance"], summary=JOBS["tolerance"].summary + _LISTS)
 _add_command(

@@ -19,7 +19,7 @@ from harmophase_service.encoding import FORMATS
 from harmophase_service.encoding.binary import read_npz
 from harmophase_service.jobs import Job
 from harmophase_service.jobs.signal import choose_channels
-from harmophase_service.outcome import Outcome, Source
+from harmophase_service.outcome import Outcome, Provenance
 from harmophase_service.schemas.signal import InspectParameters
 from harmophase_service.settings import Settings
 
@@ -87,7 +87,7 @@ def _locally(
     folder = call.output.parent if call.output else None
     outcome = demodulate_in_blocks(file, parameters, settings, client, stack, folder, progress)
     return replace(
-        outcome, source=Source(job.name, call.plot or job.plots[0], parameters, recording, settings)
+        outcome, source=Provenance(job.name, call.plot or job.plots[0], parameters, recording, settings)
     )
 
 
@@ -105,7 +105,7 @@ def _remotely(call: Invocation, parameters: Any, client: Client) -> tuple[Outcom
     document = read_npz(reply.content) if first == "npz" else reply.json()
     if call.output and call.format != first:
         reply = post(call.format, **({"plot": call.plot} if call.plot else {}))
-    return Outcome(document, source=Source(call.job.name, None, parameters, None, call.settings)), [
+    return Outcome(document, source=Provenance(call.job.name, None, parameters, None, call.settings)), [
         reply.content
     ]
 

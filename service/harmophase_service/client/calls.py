@@ -23,11 +23,11 @@ from harmophase_service.client.stream import RemoteStream
 from harmophase_service.encoding.binary import read_npz
 from harmophase_service.jobs.documents import demodulation_from
 from harmophase_service.schemas import replies
+from harmophase_service.schemas.signal import CalibrateParameters
 
 Reader = Callable[[int, int], SampleArray]
 _Reply = TypeVar("_Reply", bound=BaseModel)
 _CALIBRATION_BYTES = 2**28
-_CALIBRATION_KEYS = ("psi_m", "theta", "samples_per_period", "sample_rate", "modulation_frequency")
 
 
 class Client:
@@ -123,15 +123,7 @@ class Client:
     def _calibrated(self, read: Reader, n_samples: int, options: Options) -> Options:
         """Calibrate on as much of the record as the service takes in one call."""
         count = min(n_samples, _CALIBRATION_BYTES // read(0, 1).nbytes)
-        asked = {
-            name: value for name, value in options.items() if name in (*_CALIBRATION_KEYS, "start_index")
-        }
-        saved = options.get("calibration")
-        if first := (saved if isinstance(saved, Calibration) or saved is None else saved[0]):
-            nominal = {"psi_m": first.psi_m, "theta": first.theta}
-            if not asked.get("modulation_frequency"):
-                nominal["samples_per_period"] = first.samples_per_period
-            asked = nominal | {name: value for name, value in asked.items() if value is not None}
+        asked = {name: value for name, value in options.items() if name in CalibrateParameters.model_fields}
         while True:
             try:
                 return with_calibrations(options, self.calibrate_channels(read(0, count), **asked))

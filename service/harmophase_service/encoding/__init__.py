@@ -1,7 +1,7 @@
 """A job's outcome as bytes, in each reply format. Large arrays are encoded block by block."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from harmophase_service.encoding import binary, text
 from harmophase_service.outcome import Outcome
@@ -24,6 +24,15 @@ def _plot(kind: str) -> Callable[[Outcome], Iterator[bytes]]:
     return encode
 
 
+def with_figures(outcome: Outcome, names: Sequence[str]) -> Outcome:
+    """The outcome with these plots in its document, as SVG text."""
+    if not names:
+        return outcome
+    from harmophase_service.plots import embedded
+
+    return replace(outcome, document=outcome.document | {"figures": embedded(outcome, names)})
+
+
 FORMATS = {
     "json": Format("application/json", lambda outcome: text.json_chunks(outcome.document)),
     "csv": Format("text/csv", lambda outcome: text.csv_chunks(outcome.table())),
@@ -41,4 +50,3 @@ FORMATS = {
     "svg": Format("image/svg+xml", _plot("svg")),
     "png": Format("image/png", _plot("png")),
 }
-PLOT_FORMATS = ("svg", "png")

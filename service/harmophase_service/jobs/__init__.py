@@ -1,13 +1,12 @@
 """The jobs. HTTP and the command line both validate, call `Job.run` and encode."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from harmophase.formats import Recording
-from harmophase_service.encoding import PLOT_FORMATS
-from harmophase_service.jobs import design, signal
-from harmophase_service.outcome import Outcome, Source
+from harmophase_service.jobs import design, signal, spectra
+from harmophase_service.outcome import PLOT_FORMATS, Outcome, Provenance
 from harmophase_service.refusals import Refusal
 from harmophase_service.schemas import design as design_schemas
 from harmophase_service.schemas import replies
@@ -42,7 +41,7 @@ class Job:
     def formats(self) -> tuple[str, ...]:
         return ("json", *self.data_formats, *PLOT_FORMATS)
 
-    def check_reply(self, format: str, plot: str | None) -> None:
+    def check_reply(self, format: str, plot: str | None, figures: Sequence[str] = ()) -> None:
         """Refuse a format or a plot that this job does not have."""
         if format not in self.formats:
             detail = f"{self.name} has no format {format!r:.40}. Choose from {', '.join(self.formats)}."
@@ -50,10 +49,13 @@ class Job:
         if plot is not None and (plot not in self.plots or format not in PLOT_FORMATS):
             detail = f"plot must be one of {', '.join(self.plots)}, with the format svg or png."
             raise Refusal(422, "unsupported_plot", detail, "plot")
+        if figures and (set(figures) - set(self.plots) or format not in ("json", "npz")):
+            detail = f"figures must be some of {', '.join(self.plots)}, with the format json or npz."
+            raise Refusal(422, "unsupported_plot", detail, "figures")
 
-    def memory(self, parameters: Parameters, recording: Recording | None, format: str) -> int:
+    def memory(self, parameters: Parameters, recording: Recording | None, drawn: bool) -> int:
         """An upper estimate of the bytes that `run` takes."""
-        spectral = self.name == "spectrum" or format in PLOT_FORMATS
+        spectral = drawn or isinstance(parameters, signal_schemas.SpectrumParameters)
         return _WORKING_BYTES + spectral * _SPECTRAL_BYTES + self.result_bytes(parameters, recording)
 
     def run(
@@ -65,7 +67,7 @@ class Job:
             else self.call(parameters, recording, settings)
         )
         return replace(
-            outcome, source=Source(self.name, plot or self.plots[0], parameters, recording, settings)
+            outcome, source=Provenance(self.name, plot or self.plots[0], parameters, recording, settings)
         )
 
 
@@ -96,9 +98,19 @@ JOBS = {
             "Give the phase's noise density and its main tone.",
             signal_schemas.SpectrumParameters,
             replies.SpectrumReply,
-            signal.run_spectrum,
+            spectra.run_spectrum,
             _ARRAY_FORMATS,
             ("spectrum",),
+            signal.spectrum_bytes,
+        ),
+        Job(
+            "report",
+            "Give the phase, its spectrum and any calibration from one upload.",
+            signal_schemas.SpectrumParameters,
+            replies.ReportReply,
+            spectra.run_report,
+            ("csv", "npz"),
+            ("phase", "spectrum", "fit", "drift"),
             signal.spectrum_bytes,
         ),
         Job(

@@ -69,6 +69,11 @@ def demodulation_document(
     return document
 
 
+def _warning_from(entry: dict[str, Any]) -> ResultWarning:
+    ranges = None if entry.get("ranges") is None else tuple(map(tuple, entry["ranges"]))
+    return ResultWarning(entry["code"], entry["message"], entry.get("channel"), ranges)
+
+
 def demodulation_from(document: dict[str, Any], leading_shape: tuple[int, ...]) -> Demodulation:
     """The result that `demodulation_document` described, for samples with this many channels."""
 
@@ -86,7 +91,7 @@ def demodulation_from(document: dict[str, Any], leading_shape: tuple[int, ...]) 
         algorithm=document["algorithm"],
         next_index=document["next_index"],
         last_phases=tuple(_each(document["last_phase"])),
-        warnings=tuple(ResultWarning(each["code"], each["message"]) for each in document["warnings"]),
+        warnings=tuple(map(_warning_from, document["warnings"])),
         sample_rate=document["sample_rate"],
         amplitude=shaped("amplitude"),
         offset=shaped("offset"),

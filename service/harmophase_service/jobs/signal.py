@@ -16,12 +16,9 @@ from harmophase.demodulation.plan import calibrate_channels
 from harmophase.formats import Recording
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD, resolve_rates
 from harmophase.problems import ResultWarning
-from harmophase.spectra import spectrum
 from harmophase_service.arrays import Array, rows
 from harmophase_service.jobs.documents import (
-    context_fields,
     demodulation_document,
-    per_channel,
     plain,
     time_axis,
 )
@@ -37,10 +34,6 @@ from harmophase_service.settings import Settings
 
 _HEAD = 5
 _COLUMNS = {"phase": "phase_rad", "displacement": "displacement_m"}
-_NO_RATE = ResultWarning(
-    "no_sample_rate",
-    "No sample rate is known, so frequencies are in cycles a sample. Give sample_rate for Hz.",
-)
 
 
 def choose_channels(recording: Recording, parameters: InspectParameters) -> Recording:
@@ -66,7 +59,7 @@ def engine_options(
             f"The sample rate {used:.9g} Hz was used, but the file states {recording.sample_rate:.9g} Hz."
         )
         warnings += (ResultWarning("sample_rate_overridden", message),)
-    if period is None and frequency is None and not getattr(parameters, "calibration", None):
+    if period is None and frequency is None and not parameters.calibration:
         frequency = recording.modulation_frequency
     check_period(resolve_rates(period, rate, frequency), settings)
     options = Options(
@@ -79,14 +72,14 @@ def engine_options(
         order=parameters.order,
         start_index=parameters.start_index,
         guards=settings.guards,
+        calibration=parameters.calibration,
     )
+    for saved in parameters.calibration or ():
+        check_period(resolve_rates(saved.samples_per_period, None, None), settings)
     if isinstance(parameters, DemodulateParameters):
-        for saved in parameters.calibration or ():
-            check_period(resolve_rates(saved.samples_per_period, None, None), settings)
         options |= Options(
             unwrap=parameters.unwrap,
             calibrate=parameters.calibrate,
-            calibration=parameters.calibration,
             decimate=parameters.decimate,
             wavelength=parameters.wavelength,
             passes=parameters.passes,
@@ -119,47 +112,17 @@ def demodulation_outcome(
         columns: dict[str, Array] = {"time_s" if result.sample_rate else "index": time_axis(result)}
         for field in ARRAYS:
             if field in document:
-                columns |= _columns(_COLUMNS.get(field, field), document[field], names)
+                columns |= channel_columns(_COLUMNS.get(field, field), document[field], names)
         return columns
 
     return Outcome(document, "phase", table, result)
 
 
-def _columns(heading: str, values: Array, names: Sequence[str]) -> dict[str, Array]:
+def channel_columns(heading: str, values: Array, names: Sequence[str]) -> dict[str, Array]:
     if len(names) == 1:
         return {heading: values}
     labels = names if len(set(names)) == len(names) else [f"{name} #{n}" for n, name in enumerate(names)]
     return {f"{heading}[{label}]": row for label, row in zip(labels, rows(values), strict=True)}
-
-
-def run_spectrum(parameters: SpectrumParameters, recording: Recording, settings: Settings) -> Outcome:
-    options, warnings = engine_options(parameters, recording, settings)
-    result = demodulate(recording.samples, **options | Options(unwrap=True))
-    phases, names = np.atleast_2d(result.phase), channel_names(recording)
-    spectra = [
-        spectrum(phase, result.phase_rate, segment_length=parameters.segment_length) for phase in phases
-    ]
-    if (
-        len(sizes := {len(each.frequency) for each in spectra}) > 1
-        or len({each.frequency[1] for each in spectra}) > 1
-    ):
-        # Gaps shortened some channel's segments, and the channels share one frequency axis.
-        spectra = [
-            spectrum(phase, result.phase_rate, segment_length=2 * (min(sizes) - 1)) for phase in phases
-        ]
-    warnings += result.warnings + by_channel([each.warnings for each in spectra])
-    asd = spectra[0].asd if len(spectra) == 1 else np.array([each.asd for each in spectra])
-    document = {
-        "tone": per_channel([plain(each.tone) for each in spectra]),
-        **context_fields(result, names, warnings if result.sample_rate else (*warnings, _NO_RATE)),
-        "frequency_unit": "Hz" if result.sample_rate else "1/sample",
-        "frequency": spectra[0].frequency,
-        "asd": asd,
-    }
-    axis, density = ("frequency_hz", "asd_rad_per_sqrt_hz") if result.sample_rate else ("frequency", "asd")
-    return Outcome(
-        document, "asd", lambda: {axis: spectra[0].frequency, **_columns(density, asd, names)}, result
-    )
 
 
 def calibrate_recording(recording: Recording, options: Options) -> tuple[Calibration, ...]:

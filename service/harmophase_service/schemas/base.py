@@ -33,7 +33,7 @@ class Model(BaseModel):
 class Parameters(Model):
     """The parameters of one job."""
 
-    repeatable: ClassVar[frozenset[str]] = frozenset({"channel", "include", "previous_phase"})
+    repeatable: ClassVar[frozenset[str]] = frozenset({"channel", "include", "previous_phase", "figures"})
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], settings: Settings) -> Self:
@@ -113,6 +113,14 @@ def as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def as_words(value: Any) -> Any:
+    """A list of names, given as a list or with commas between them."""
+    items = as_list(value)
+    if not all(isinstance(item, str) for item in items):
+        return items
+    return [word.strip() for item in items for word in item.split(",")]
+
+
 def _not_a_flag(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("give a number, not true or false")
@@ -123,7 +131,7 @@ Number = Annotated[float, BeforeValidator(_not_a_flag)]
 Whole = Annotated[int, Field(ge=0, le=MAX_START_INDEX), BeforeValidator(_not_a_flag)]
 
 
-class Sweep(Parameters):
+class GridSweep(Parameters):
     """`count` evenly spaced values from `start` to `stop`, both included."""
 
     start: Number = Field(description="The first value, in the parameter's unit.")
@@ -134,7 +142,7 @@ class Sweep(Parameters):
 def _grid(value: Any, info: ValidationInfo) -> FloatArray:
     value = from_json_text(value)
     if isinstance(value, dict):
-        sweep = Sweep.parse(value, info.context or Settings())
+        sweep = GridSweep.parse(value, info.context or Settings())
         within(info, "max_grid_points", sweep.count, "The sweep's count")
         if not math.isfinite(2 * (sweep.stop - sweep.start)):
             raise ValueError("the sweep's span is not finite")
@@ -162,5 +170,5 @@ GRID_DEPTHS = range(_MAX_GRID_DIMENSIONS + 1)
 Grid = Annotated[
     FloatArray,
     PlainValidator(_grid),
-    WithJsonSchema({"anyOf": [*nested({"type": "number"}, GRID_DEPTHS), Sweep.model_json_schema()]}),
+    WithJsonSchema({"anyOf": [*nested({"type": "number"}, GRID_DEPTHS), GridSweep.model_json_schema()]}),
 ]

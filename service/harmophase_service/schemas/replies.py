@@ -43,9 +43,21 @@ class ReplyWarning(Reply):
 
     code: str = _about("A stable name for the doubt.")
     message: str = _about("What was seen, and what to do.")
+    channel: int | None = _about("The index in the result of the channel concerned; null for all.", None)
+    ranges: list[tuple[int, int]] | None = _about(
+        "The first and last sample index of each stretch concerned; null for the whole record.", None
+    )
+
+
+class Figure(Reply):
+    """A plot within a reply."""
+
+    svg: str | None = _about("The picture.", None)
+    refusal: dict[str, Any] | None = _about("The code and detail of why it cannot be drawn.", None)
 
 
 class Warned(Reply):
+    figures: dict[str, Figure] | None = _about("The plots that `figures` asked for, by name.", None)
     warnings: list[ReplyWarning] = _about("Reasons why the result may be wrong. Check them.")
 
 
@@ -65,6 +77,9 @@ class Measured(Reply):
     modulation_frequency: float | None = _about("In Hz; null without a sample rate.")
     offset: float | None = _about("U0, with any dark offset, in the samples' unit.")
     amplitude: float | None = _about("Um, in the samples' unit.")
+    dark_offset: float | None = _about(
+        "The reading without light, in the samples' unit; 0 unless the data call for it."
+    )
     intensity_modulation: Intensity = _about("Modulation of the light at the carrier frequency.")
 
 
@@ -73,9 +88,6 @@ class CalibrationDocument(Warned, Measured):
 
     version: int = _about("The document's format.")
     sample_rate: float | None = _about("In Hz, if known.")
-    dark_offset: float = _about(
-        "The reading without light, in the samples' unit; 0 unless the data call for it."
-    )
     uncertainty: Measured = _about("1σ of each parameter, in its unit.")
     residual: float | None = _about("RMS misfit divided by Um.")
     delta_psi: float | None = _about("Relative error Δψ against the nominal ψm.")
@@ -132,11 +144,25 @@ class ToneFigures(Reply):
     sinad_db: float = _about("The tone against noise and distortion, in dB.")
 
 
-class SpectrumReply(Demodulated):
+class Density(Reply):
     frequency: Values = _about("In frequency_unit.")
     frequency_unit: str = _about("Hz, or 1/sample without a sample rate.")
     asd: Channels = _about("One-sided amplitude spectral density of the phase, in rad/√Hz.")
     tone: ToneFigures | list[ToneFigures | None] | None = _about("The main tone; null if none stands out.")
+
+
+class SpectrumReply(Density, Demodulated):
+    """One channel gives a flat list, several give a list of lists."""
+
+
+class NoSpectrum(Reply):
+    refusal: Problem = _about("Why this phase has no spectrum.")
+
+
+class ReportReply(DemodulateReply):
+    """The reply of /v1/demodulate with a spectrum. `leftover_samples` is given only where it matters."""
+
+    spectrum: Density | NoSpectrum = _about("As from /v1/spectrum.")
 
 
 class ChannelSummary(Reply):
@@ -179,14 +205,14 @@ class AnalyticReply(SimulatedReply):
     valid: Flags = _about("False where the series is over 10 % of the worst case away from the exact value.")
 
 
-class SourceRanges(Reply):
+class RangesBySource(Reply):
     amplitude: Ranges = _about("Ranges of ψm in radians where Δψ alone meets its criterion.")
     start_phase: Ranges = _about("The same for Δθ.")
     motion: Ranges = _about("The same for the phase's motion.")
     noise: Ranges = _about("The same for noise.")
 
 
-class Budget(Terms):
+class BudgetCurves(Terms):
     """The errors against ψm."""
 
     psi_m: Values = _about("A rising, uneven grid of ψm in radians.")
@@ -199,11 +225,11 @@ class RecommendReply(Analysed):
     ranges: Ranges = _about(
         "[low, high] pairs of ψm in radians where all criteria hold, guard bands removed."
     )
-    by_source: SourceRanges = _about("Each mechanism's own ranges.")
+    by_source: RangesBySource = _about("Each mechanism's own ranges.")
     best_psi_m: float | None = _about("The ψm with the least total error, in radians; null without a range.")
     best_error: float | None = _about("The total error there, in radians.")
     notes: list[str] = _about("What was assumed and, without a range, what would have to improve.")
-    budget: Budget = _about("The curves behind the advice.")
+    budget: BudgetCurves = _about("The curves behind the advice.")
 
 
 class ToleranceReply(Analysed):

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from harmophase.calibration import Calibration
 from harmophase.demodulation.options import CalibrationMode, Extra
-from harmophase_service.schemas.base import Number, Parameters, Whole, as_list, from_json_text
+from harmophase_service.schemas.base import Number, Parameters, Whole, as_list, as_words, from_json_text
 from harmophase_service.schemas.modulation import PSI_M, AlgorithmChoice
 
 
@@ -18,15 +18,6 @@ def _channels(value: Any) -> list[str | int]:
     if not all(type(item) in (str, int) for item in as_list(value)):
         raise ValueError("give a channel's name, its index from 0, a list of these, or all")
     return list(as_list(value))
-
-
-def _words(value: Any) -> Any:
-    items = as_list(value)
-    return (
-        [word.strip() for item in items for word in item.split(",")]
-        if all(isinstance(i, str) for i in items)
-        else items
-    )
 
 
 def _phases(value: Any) -> Any:
@@ -64,6 +55,13 @@ class CalibrateParameters(InspectParameters, AlgorithmChoice):
     start_index: Whole = Field(
         0, description="Index in the record of the first sample sent: the last reply's next_index. Default 0."
     )
+    calibration: Annotated[list[Any] | None, PlainValidator(_calibrations), _either({"type": "object"})] = (
+        Field(
+            None,
+            description="A saved calibration, or one for each channel; as JSON text in a query. When "
+            "calibrating, it gives the nominal values.",
+        )
+    )
 
 
 class DemodulateParameters(CalibrateParameters):
@@ -75,12 +73,6 @@ class DemodulateParameters(CalibrateParameters):
         description="off (default); once measures the modulation from the samples, with the stated values as "
         "nominal; track also follows its drift.",
     )
-    calibration: Annotated[list[Any] | None, PlainValidator(_calibrations), _either({"type": "object"})] = (
-        Field(
-            None,
-            description="A document from /v1/calibrate, or one for each channel; as JSON text in a query.",
-        )
-    )
     decimate: Whole = Field(1, description="Low-pass the phase and keep one value in this many. Default 1.")
     wavelength: Number | None = Field(
         None, description="Wavelength in metres. Adds displacement to the reply."
@@ -88,7 +80,7 @@ class DemodulateParameters(CalibrateParameters):
     passes: Whole = Field(
         2, description="How often the light crosses the displacement. Default 2, a reflection."
     )
-    include: Annotated[list[Extra], BeforeValidator(_words)] = Field(
+    include: Annotated[list[Extra], BeforeValidator(as_words)] = Field(
         default_factory=list, description="Further arrays: amplitude, offset, time, displacement. May repeat."
     )
     previous_phase: Annotated[

@@ -11,10 +11,12 @@ from harmophase.formats import Recording, read_recording
 from harmophase.formats.limits import check_bytes
 from harmophase.interruption import Abandoned
 from harmophase.problems import HarmophaseError
+from harmophase_service.encoding import with_figures
 from harmophase_service.jobs import Job
 from harmophase_service.jobs.signal import choose_channels
+from harmophase_service.outcome import PLOT_FORMATS
 from harmophase_service.refusals import unknown_parameter
-from harmophase_service.schemas.base import merge_pairs
+from harmophase_service.schemas.base import as_words, merge_pairs
 from harmophase_service.schemas.signal import InspectParameters
 from harmophase_service.settings import Settings
 from harmophase_service.web.capacity import Place
@@ -64,7 +66,7 @@ class Handler:
             place.book(held := _TEXT_GROWTH * held)
             values = read_json(upload.data, settings, with_samples=job.takes_samples)
         samples = values.pop("samples", None) if job.takes_samples else None
-        format, plot = self._choose_reply(request, merge_pairs(values, pairs))
+        format, plot, figures = self._choose_reply(request, merge_pairs(values, pairs))
         parameters = job.parameters.parse(values, settings)
 
         recording = None
@@ -82,13 +84,13 @@ class Handler:
                 if recording.format not in ("raw", "npy"):
                     held += sum(channel.samples.nbytes for channel in recording.channels)
                 recording = choose_channels(recording, parameters)
-        place.book(held + job.memory(parameters, recording, format))
+        place.book(held + job.memory(parameters, recording, format in PLOT_FORMATS or bool(figures)))
 
         outcome = job.run(parameters, recording, settings, plot)
         if recording:
             self.metrics.samples.inc(recording.n_samples * len(recording.channels))
         self.metrics.count_warnings(outcome.document["warnings"])
-        return outcome_response(outcome, format)
+        return outcome_response(with_figures(outcome, figures), format)
 
     def _is_json(self, request: Request, upload: Upload, pairs: list[tuple[str, str]]) -> bool:
         """Content decides. Raw samples and text files may start with a bracket too, so the end must fit."""
@@ -99,16 +101,23 @@ class Handler:
             return declared and looks_like_json(upload.data)
         return starts_like_json(upload.data) if declared else looks_like_json(upload.data)
 
-    def _choose_reply(self, request: Request, values: dict[str, Any]) -> tuple[str, str | None]:
+    def _choose_reply(self, request: Request, values: dict[str, Any]) -> tuple[str, str | None, list[str]]:
         """Take the reply's format and plot out of `values`."""
-        known = [*self.job.parameters.model_fields, "format", "plot", *["samples"] * self.job.takes_samples]
+        known = [
+            *self.job.parameters.model_fields,
+            "format",
+            "plot",
+            "figures",
+            *["samples"] * self.job.takes_samples,
+        ]
         if unknown := [name for name in values if name not in known]:
             raise unknown_parameter(unknown[0], known)
         format, plot = values.pop("format", None), values.pop("plot", None)
         if format is None:
             format = negotiate(request.headers.get("accept", ""), self.job.formats)
-        self.job.check_reply(format, plot)
-        return format, plot
+        figures = list(dict.fromkeys(map(str, as_words(values.pop("figures", [])))))
+        self.job.check_reply(format, plot, figures)
+        return format, plot, figures
 
     def _reading_bytes(self, data: memoryview, parameters: InspectParameters) -> int:
         """What reading a file may take, before its content is known."""

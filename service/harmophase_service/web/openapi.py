@@ -61,6 +61,7 @@ def _examples() -> dict[str, dict[str, Any]]:
         "demodulate": {"psi_m": 1.9, "samples": samples(41, 4, 1.9, 0)},
         "calibrate": {"psi_m": 2.5, "samples_per_period": 8, "samples": samples(801, 8, 2.6, 0.1)},
         "spectrum": {"psi_m": 1.9, "sample_rate": 16000, "samples": samples(801, 4, 1.9, 0)},
+        "report": {"psi_m": 1.9, "sample_rate": 16000, "samples": samples(801, 4, 1.9, 0)},
         "inspect": {"samples": samples(9, 4, 1.9, 0)},
         "error/analytic": {"algorithm": "4+1", "psi_m": sweep, "delta_psi": 0.01, "delta_theta": 0.02},
         "error/simulated": {"algorithm": "ols4", "psi_m": sweep, "delta_psi": 0.1, "noise": 0.01},
@@ -126,13 +127,17 @@ def _describe_request(
             "description": f"The plot for svg and png. Default {job.plots[0]}.",
             "enum": list(job.plots),
         },
+        "figures": {
+            "description": "Plots to embed as SVG text in a json or npz reply, with commas between them: "
+            f"{', '.join(job.plots)}."
+        },
     }
     operation["parameters"] = [
         _query_parameter(name, field | {"type": "string"}) for name, field in query.items()
     ]
     if job.takes_samples:
         operation["parameters"] += [
-            _query_parameter(name, field) for name, field in schema["properties"].items()
+            _query_parameter(name, field) for name, field in schema["properties"].items() if name != "samples"
         ]
         schema["properties"] = {"samples": _SAMPLES, **schema["properties"]}
         schema["required"] = ["samples"]
