@@ -1,12 +1,15 @@
 """Demodulate a record, or one block of it, in a single call."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from harmophase.calibration import Calibration, Tracker, calibrate, calibrate_start
+from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
+from harmophase.arrays import FloatArray
+from harmophase.calibration import Calibration, Tracker, calibrate_start
+from harmophase.calibration import calibrate as calibrate_record
 from harmophase.checks import sample_array
 from harmophase.demodulation.block import (
     by_channel,
@@ -15,9 +18,10 @@ from harmophase.demodulation.block import (
     require_one_output,
     standing_warnings,
 )
-from harmophase.demodulation.options import Options, check_options
+from harmophase.demodulation.options import CalibrationMode, Extra, check_options, options_among
 from harmophase.demodulation.plan import calibrate_channels, for_each_channel, make_plan
 from harmophase.demodulation.result import Demodulation
+from harmophase.modulation import IntensityModulation
 from harmophase.problems import ResultWarning
 
 _SEPARATE_BLOCKS = ResultWarning(
@@ -27,28 +31,61 @@ _SEPARATE_BLOCKS = ResultWarning(
 )
 
 
-def demodulate(samples: ArrayLike, **options: Unpack[Options]) -> Demodulation:
-    """Turn photodetector samples into phase. Angles are in radians, rates in Hz.
+def demodulate(
+    samples: ArrayLike,
+    *,
+    psi_m: float | None = None,
+    theta: float | None = None,
+    samples_per_period: float | None = None,
+    sample_rate: float | None = None,
+    modulation_frequency: float | None = None,
+    intensity_modulation: IntensityModulation | None = None,
+    dark_offset: float | None = None,
+    algorithm: str | Coefficients = "auto",
+    order: int | None = None,
+    unwrap: bool = True,
+    calibrate: CalibrationMode = "off",
+    calibration: Calibration | Sequence[Calibration] | None = None,
+    decimate: int = 1,
+    wavelength: float | None = None,
+    passes: int = 2,
+    include: Collection[Extra] = (),
+    start_index: int = 0,
+    previous_phase: float | Sequence[float | None] | FloatArray | None = None,
+    guards: Guards = DEFAULT_GUARDS,
+    threads: int | None = None,
+) -> Demodulation:
+    """Turn photodetector samples into phase.
 
     Args:
         samples: One channel, or channels × samples, of any integer or float type. NaN marks a gap.
-        psi_m: Modulation amplitude. Required unless calibrating.
-        theta: Modulation phase at the record's sample 0 (default 0).
-        samples_per_period: N, may be fractional. Defaults to `sample_rate / modulation_frequency`, else 4.
-        algorithm: `auto`, `ols4`, `4+1`, `ols`, `compensated`, `pgc`, or `Coefficients`.
-        order: Degree of the motion that `compensated` cancels (default 2).
-        unwrap: Remove jumps of 2π (default true).
-        calibrate: `once` measures the modulation from the samples, taking any stated values as nominal;
+        psi_m: The modulation amplitude ψm, in radians. Required unless there is a calibration.
+        theta: The modulation's phase θ at the record's sample 0, in radians (default 0).
+        samples_per_period: N, which may be fractional. The default is `sample_rate / modulation_frequency`,
+            else 4; a calibration searches for it.
+        sample_rate: Samples a second, in Hz. It gives the result a time axis in seconds.
+        modulation_frequency: The carrier's frequency, in Hz.
+        intensity_modulation: The depth and phase (radians) with which the drive modulates the light.
+        dark_offset: The reading without light, in the samples' unit (default 0).
+        algorithm: `auto`, `ols4`, `4+1`, `ols`, `compensated`, `pgc`, `robust`, `ml`, or `Coefficients`.
+        order: The degree of the phase's motion that `compensated` or `robust` cancels.
+        unwrap: Whether to remove jumps of 2π.
+        calibrate: `once` measures the modulation from the samples, taking any stated values as nominal.
             `track` also follows its drift.
         calibration: A saved `Calibration` to use, or one for each channel.
         decimate: Low-pass the phase and keep one value in this many.
-        wavelength: Metres. Gives `displacement`, φ λ / (2π · passes).
-        passes: How often the light crosses the displacement (default 2, a reflection).
-        include: `amplitude` and `offset` are computed only when named here.
-        start_index: The record index of `samples[0]`: the last block's `next_index`.
-        previous_phase: The last block's `last_phase`.
+        wavelength: In metres. It gives `displacement`, φ λ / (2π · passes).
+        passes: How often the light crosses the displacement; a reflection makes 2.
+        include: The arrays `amplitude`, `offset` and `uncertainty` are computed only when named here.
+        start_index: The record index of the first sample: the last block's `next_index`.
+        previous_phase: The last block's `last_phase`, in radians.
         guards: How close to a singularity an algorithm may be used.
-        threads: Threads for a long record (default: the cores, at most 4).
+        threads: How many threads a long record may use (default: the cores, at most 4).
+
+    Returns:
+        A `Demodulation`. Its `phase` is in radians, one value a modulation period, and `phase[k]` belongs to
+        the sample index `first_index + k * step`. `phase_uncertainty` is its expected RMS error, `warnings`
+        holds the reasons to doubt it, and `calibration` and `drift` hold what was measured.
 
     Raises:
         HarmophaseError: Where no trustworthy phase can be had. Lesser doubts come back in `warnings`.
@@ -57,13 +94,13 @@ def demodulate(samples: ArrayLike, **options: Unpack[Options]) -> Demodulation:
     >>> demodulate(samples, psi_m=1.9).phase.round(9)
     array([0.5, 0.5])
     """
-    request = check_options(options)
+    request = check_options(options_among(locals()))
     array = sample_array(samples)
     channels, start = np.atleast_2d(array), request.start_index
     previous = for_each_channel("previous_phase", request.previous_phases, len(channels))
     measured: tuple[Calibration, ...] = ()
     if request.calibrate != "off":
-        method = calibrate if request.calibrate == "once" else calibrate_start
+        method = calibrate_record if request.calibrate == "once" else calibrate_start
         measured = calibrate_channels(request, list(channels), method)
     plan = make_plan(request, len(channels), measured)
     require_one_output(plan, start, array.shape)

@@ -1,21 +1,21 @@
 """What a caller may ask of a demodulation, checked once."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypedDict, get_args
+from typing import Any, Literal, TypedDict, cast, get_args
 
 import numpy as np
 
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.arrays import FloatArray
 from harmophase.calibration import Calibration
-from harmophase.checks import positive, whole
+from harmophase.checks import finite, positive, whole
 from harmophase.demodulation.decimation import MAX_FACTOR
-from harmophase.modulation import MAX_START_INDEX, Rates, check_angle, resolve_rates
+from harmophase.modulation import MAX_START_INDEX, IntensityModulation, Rates, check_angle, resolve_rates
 from harmophase.problems import HarmophaseError
 
 CalibrationMode = Literal["off", "once", "track"]
-Extra = Literal["amplitude", "offset", "time", "displacement"]
+Extra = Literal["amplitude", "offset", "time", "displacement", "uncertainty"]
 
 
 class Options(TypedDict, total=False):
@@ -26,6 +26,8 @@ class Options(TypedDict, total=False):
     samples_per_period: float | None
     sample_rate: float | None
     modulation_frequency: float | None
+    intensity_modulation: IntensityModulation | None
+    dark_offset: float | None
     algorithm: str | Coefficients
     order: int | None
     unwrap: bool
@@ -42,12 +44,14 @@ class Options(TypedDict, total=False):
 
 
 @dataclass(frozen=True)
-class Request:
+class CheckedOptions:
     """`Options` with their defaults filled in."""
 
     psi_m: float | None
     theta: float | None
     rates: Rates
+    intensity: IntensityModulation | None
+    dark_offset: float | None
     algorithm: str | Coefficients
     order: int | None
     unwrap: bool
@@ -62,7 +66,15 @@ class Request:
     threads: int | None
 
 
-def check_options(options: Options) -> Request:
+Request = CheckedOptions
+
+
+def options_among(arguments: Mapping[str, Any]) -> Options:
+    """The options among a function's arguments, so that a real signature need not list them twice."""
+    return cast(Options, {name: arguments[name] for name in Options.__annotations__ if name in arguments})
+
+
+def check_options(options: Options) -> CheckedOptions:
     if unknown := options.keys() - Options.__annotations__.keys():
         raise TypeError(
             f"Unknown keyword {min(unknown)!r}. Choose from {', '.join(Options.__annotations__)}."
@@ -84,12 +96,14 @@ def check_options(options: Options) -> Request:
             f"wavelength is {wavelength:g}. Give it in metres, as in 1550e-9.",
             "wavelength",
         )
-    return Request(
+    return CheckedOptions(
         psi_m=options.get("psi_m"),
         theta=None if (theta := options.get("theta")) is None else check_angle("theta", theta),
         rates=resolve_rates(
             options.get("samples_per_period"), options.get("sample_rate"), options.get("modulation_frequency")
         ),
+        intensity=_intensity(options.get("intensity_modulation")),
+        dark_offset=None if (dark := options.get("dark_offset")) is None else finite("dark_offset", dark),
         algorithm=options.get("algorithm", "auto"),
         order=options.get("order"),
         unwrap=options.get("unwrap", True),
@@ -108,6 +122,7 @@ def check_options(options: Options) -> Request:
 def with_calibrations(options: Options, found: Sequence[Calibration]) -> Options:
     """The options with which blocks use what calibrate=once found, in place of the nominal values."""
     unset = Options(psi_m=None, theta=None, samples_per_period=None, modulation_frequency=None)
+    unset |= Options(intensity_modulation=None, dark_offset=None)
     return options | unset | Options(calibrate="off", calibration=list(found))
 
 
@@ -119,6 +134,18 @@ def _check_choice(name: str, values: Collection[str], choices: tuple[str, ...]) 
                 f"{name} cannot be {value!r:.40}. Choose from {', '.join(choices)}.",
                 name,
             )
+
+
+def _intensity(given: object) -> IntensityModulation | None:
+    if given is None or isinstance(given, IntensityModulation):
+        return given
+    if isinstance(given, Mapping) and given.keys() <= {"depth", "phase"}:
+        return IntensityModulation(**given)
+    raise HarmophaseError(
+        "invalid_parameter",
+        f"intensity_modulation cannot be {given!r:.40}. Give IntensityModulation(depth, phase).",
+        "intensity_modulation",
+    )
 
 
 def _calibrations(given: Calibration | Sequence[Calibration] | None) -> tuple[Calibration, ...]:

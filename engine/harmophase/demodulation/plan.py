@@ -12,9 +12,9 @@ from harmophase.checks import finite
 from harmophase.demodulation.decimation import Decimator
 from harmophase.demodulation.grid import WindowGrid
 from harmophase.demodulation.kernel import Kernel, build_kernel
-from harmophase.demodulation.options import Request
+from harmophase.demodulation.options import CheckedOptions
 from harmophase.drift import Drift
-from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MIN_PSI_M, Modulation, check_psi_m
+from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MIN_PSI_M, STEADY_LIGHT, Modulation, check_psi_m
 from harmophase.problems import HarmophaseError, ResultWarning
 
 _GENERAL_FORM = {"auto": "compensated", "4+1": "compensated", "ols4": "ols"}
@@ -26,7 +26,7 @@ _Each = TypeVar("_Each")
 class Plan:
     """How a record's channels are demodulated. They share one scheme, and so one time axis."""
 
-    request: Request
+    request: CheckedOptions
     scheme: Scheme
     modulations: tuple[Modulation, ...]
     calibrations: tuple[Calibration, ...]
@@ -63,7 +63,7 @@ def _named_scheme(name: str, samples_per_period: float | None, theta: float, ord
     return choose_scheme(name, samples_per_period=samples_per_period, theta=theta, order=order)
 
 
-def make_plan(request: Request, channels: int, measured: Sequence[Calibration] = ()) -> Plan:
+def make_plan(request: CheckedOptions, channels: int, measured: Sequence[Calibration] = ()) -> Plan:
     """The plan for stated parameters, for saved calibrations, or for those just `measured`."""
     calibrations = tuple(measured or for_each_channel("calibration", request.calibrations, channels))
     sample_rate = request.rates.sample_rate
@@ -75,7 +75,7 @@ def make_plan(request: Request, channels: int, measured: Sequence[Calibration] =
             _check_saved(request, calibrations[0], warnings)
         sample_rate = sample_rate or calibrations[0].sample_rate
     else:
-        scheme, modulation = _stated(request)
+        scheme, modulation = _stated(request, warnings)
         modulations = (modulation,) * channels
         if not sample_rate and request.rates.modulation_frequency:
             sample_rate = request.rates.modulation_frequency * scheme.samples_per_period
@@ -83,15 +83,20 @@ def make_plan(request: Request, channels: int, measured: Sequence[Calibration] =
     return Plan(request, scheme, modulations, calibrations, sample_rate, tuple(warnings), grid, decimator)
 
 
-def _stated(request: Request) -> tuple[Scheme, Modulation]:
+def _stated(request: CheckedOptions, warnings: list[ResultWarning]) -> tuple[Scheme, Modulation]:
     own, period, theta = request.algorithm, request.rates.samples_per_period, request.theta or 0.0
     psi_m = request.psi_m
+    light, dark = request.intensity or STEADY_LIGHT, request.dark_offset or 0.0
     if isinstance(own, Coefficients):
+        if light.depth:
+            _calibratable_name(request)
         psi_m = None if psi_m is None else check_psi_m(psi_m)
         scheme = choose_scheme(own, samples_per_period=period, theta=theta, order=request.order, psi_m=psi_m)
         # With shifts of its own an algorithm ignores ψm.
         return scheme, Modulation(psi_m or 1.0, theta)
     scheme = _named_scheme(own, period, theta, request.order)
+    if light.depth:
+        scheme = _general_scheme(request, scheme.samples_per_period, warnings)
     if psi_m is None:
         raise HarmophaseError(
             "missing_parameter",
@@ -100,11 +105,11 @@ def _stated(request: Request) -> tuple[Scheme, Modulation]:
         )
     if scheme.singular_at_multiples_of_pi and abs(finite("psi_m", psi_m)) < MIN_PSI_M:
         request.guards.check(scheme, psi_m, theta, math.inf)
-    return scheme, Modulation(psi_m, theta, period or DEFAULT_SAMPLES_PER_PERIOD)
+    return scheme, Modulation(psi_m, theta, period or DEFAULT_SAMPLES_PER_PERIOD, light, dark)
 
 
 def _calibrated_scheme(
-    request: Request, calibrations: Sequence[Calibration], warnings: list[ResultWarning]
+    request: CheckedOptions, calibrations: Sequence[Calibration], warnings: list[ResultWarning]
 ) -> Scheme:
     periods = {each.samples_per_period for each in calibrations}
     if len(periods) > 1:
@@ -114,29 +119,35 @@ def _calibrated_scheme(
             "Calibrate the channels in one call, or demodulate them one by one.",
             "calibration",
         )
+    return _general_scheme(request, periods.pop(), warnings)
+
+
+def _general_scheme(request: CheckedOptions, period: float, warnings: list[ResultWarning]) -> Scheme:
+    """The algorithm asked for, in the form whose weights can be designed for any θ and bench."""
     name = _calibratable_name(request)
     general = _GENERAL_FORM.get(name, name)
     if name not in ("auto", general):
         warnings.append(
             ResultWarning(
                 "algorithm_replaced",
-                f"{name} cannot use a measured theta, so its general form {general} ran.",
+                f"{name} holds only for theta 0 on an ideal bench, so its general form {general} ran.",
             )
         )
-    return _named_scheme(general, periods.pop(), 0.0, request.order)
+    return _named_scheme(general, period, 0.0, request.order)
 
 
-def _calibratable_name(request: Request) -> str:
+def _calibratable_name(request: CheckedOptions) -> str:
     if isinstance(request.algorithm, Coefficients):
         raise HarmophaseError(
             "conflicting_parameters",
-            "Own coefficients are fixed and cannot follow a calibration. Choose a built-in algorithm.",
+            "Own coefficients are fixed and cannot follow a calibration, a bench or a reference. "
+            "Choose a built-in algorithm.",
             "algorithm",
         )
     return canonical_name(request.algorithm)
 
 
-def _check_saved(request: Request, saved: Calibration, warnings: list[ResultWarning]) -> None:
+def _check_saved(request: CheckedOptions, saved: Calibration, warnings: list[ResultWarning]) -> None:
     rate = request.rates.sample_rate
     if rate and saved.sample_rate and not math.isclose(rate, saved.sample_rate, rel_tol=1e-4):
         raise HarmophaseError(
@@ -149,6 +160,8 @@ def _check_saved(request: Request, saved: Calibration, warnings: list[ResultWarn
         "psi_m": request.psi_m,
         "theta": request.theta,
         "samples_per_period": request.rates.samples_per_period,
+        "intensity_modulation": request.intensity,
+        "dark_offset": request.dark_offset,
     }
     if replaced := [name for name, value in stated.items() if value not in (None, getattr(saved, name))]:
         message = f"The calibration's values were used in place of the stated {' and '.join(replaced)}."
@@ -156,14 +169,12 @@ def _check_saved(request: Request, saved: Calibration, warnings: list[ResultWarn
 
 
 def calibrate_channels(
-    request: Request, channels: Sequence[Any], method: Callable[..., Calibration]
+    request: CheckedOptions, channels: Sequence[Any], method: Callable[..., Calibration]
 ) -> tuple[Calibration, ...]:
     """Calibrate each channel with `method`. The first sets N for all, since they share the clocks."""
     name = _calibratable_name(request)
-    saved = for_each_channel("calibration", request.calibrations, len(channels)) or (None,) * len(channels)
     results: list[Calibration] = []
-    for number, (samples, earlier) in enumerate(zip(channels, saved, strict=True)):
-        nominal = _nominal_values(request, earlier)
+    for number, (samples, nominal) in enumerate(zip(channels, nominal_values(request, len(channels)), strict=True)):
         if results:
             nominal |= {"samples_per_period": results[0].samples_per_period, "fixed_period": True}
             nominal |= {"sample_rate": results[0].sample_rate, "modulation_frequency": None}
@@ -180,7 +191,13 @@ def calibrate_channels(
     return tuple(results)
 
 
-def _nominal_values(request: Request, saved: Calibration | None) -> dict[str, Any]:
+def nominal_values(request: CheckedOptions, channels: int) -> list[dict[str, Any]]:
+    """Each channel's nominal keywords for `calibrate`: the stated ones, else its own saved calibration's."""
+    saved = for_each_channel("calibration", request.calibrations, channels) or (None,) * channels
+    return [_nominal_values(request, each) for each in saved]
+
+
+def _nominal_values(request: CheckedOptions, saved: Calibration | None) -> dict[str, Any]:
     rates = request.rates
     if saved is not None and rates.samples_per_period is None:
         if rates.sample_rate and saved.modulation_frequency:

@@ -1,13 +1,14 @@
 """Demodulate an endless record as its samples arrive."""
 
 import math
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from harmophase.arrays import SampleArray
+from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
+from harmophase.arrays import FloatArray, SampleArray
 from harmophase.calibration import Calibration, Tracker, calibrate_start, refusals, samples_to_start
 from harmophase.checks import sample_array
 from harmophase.demodulation.block import (
@@ -18,9 +19,10 @@ from harmophase.demodulation.block import (
     standing_warnings,
 )
 from harmophase.demodulation.kernel import Kernel
-from harmophase.demodulation.options import Options, check_options
+from harmophase.demodulation.options import CalibrationMode, Extra, check_options, options_among
 from harmophase.demodulation.plan import Plan, calibrate_channels, for_each_channel, make_plan
 from harmophase.demodulation.result import Demodulation
+from harmophase.modulation import IntensityModulation
 from harmophase.problems import HarmophaseError, ResultWarning
 
 _PROBED_WINDOWS = 64
@@ -29,9 +31,36 @@ _CALIBRATION_ATTEMPTS = 4
 
 
 class StreamDemodulator:
-    """Takes the keywords of `demodulate`, and gives its result piece by piece however the record is split.
+    """Gives the result of `demodulate` piece by piece, however the record is split.
 
     When it calibrates, it holds the first samples back until it has enough, and then catches up.
+
+    Args:
+        psi_m: The modulation amplitude ψm, in radians. Required unless there is a calibration.
+        theta: The modulation's phase θ at the record's sample 0, in radians (default 0).
+        samples_per_period: N, which may be fractional. The default is `sample_rate / modulation_frequency`,
+            else 4; a calibration searches for it.
+        sample_rate: Samples a second, in Hz. It gives the result a time axis in seconds.
+        modulation_frequency: The carrier's frequency, in Hz.
+        intensity_modulation: The depth and phase (radians) with which the drive modulates the light.
+        dark_offset: The reading without light, in the samples' unit (default 0).
+        algorithm: `auto`, `ols4`, `4+1`, `ols`, `compensated`, `pgc`, `robust`, `ml`, or `Coefficients`.
+        order: The degree of the phase's motion that `compensated` or `robust` cancels.
+        unwrap: Whether to remove jumps of 2π.
+        calibrate: `once` measures the modulation from the samples, taking any stated values as nominal.
+            `track` also follows its drift.
+        calibration: A saved `Calibration` to use, or one for each channel.
+        decimate: Low-pass the phase and keep one value in this many.
+        wavelength: In metres. It gives `displacement`, φ λ / (2π · passes).
+        passes: How often the light crosses the displacement; a reflection makes 2.
+        include: The arrays `amplitude`, `offset` and `uncertainty` are computed only when named here.
+        start_index: The record index of the first sample: the last block's `next_index`.
+        previous_phase: The last block's `last_phase`, in radians.
+        guards: How close to a singularity an algorithm may be used.
+        threads: How many threads a long record may use (default: the cores, at most 4).
+
+    Raises:
+        HarmophaseError: At once for wrong parameters; from `push` or `finish` where the samples hold no phase.
 
     >>> stream = StreamDemodulator(psi_m=1.9)
     >>> samples = 2 + np.cos(0.5 + 1.9 * np.sin(np.pi / 2 * np.arange(13)))
@@ -39,8 +68,29 @@ class StreamDemodulator:
     [0, 2, 1]
     """
 
-    def __init__(self, **options: Unpack[Options]) -> None:
-        self._request = request = check_options(options)
+    def __init__(self, *,
+    psi_m: float | None = None,
+    theta: float | None = None,
+    samples_per_period: float | None = None,
+    sample_rate: float | None = None,
+    modulation_frequency: float | None = None,
+    intensity_modulation: IntensityModulation | None = None,
+    dark_offset: float | None = None,
+    algorithm: str | Coefficients = "auto",
+    order: int | None = None,
+    unwrap: bool = True,
+    calibrate: CalibrationMode = "off",
+    calibration: Calibration | Sequence[Calibration] | None = None,
+    decimate: int = 1,
+    wavelength: float | None = None,
+    passes: int = 2,
+    include: Collection[Extra] = (),
+    start_index: int = 0,
+    previous_phase: float | Sequence[float | None] | FloatArray | None = None,
+    guards: Guards = DEFAULT_GUARDS,
+    threads: int | None = None,
+) -> None:
+        self._request = request = check_options(options_among(locals()))
         self._plan: Plan | None = None
         self._kernels: list[Kernel] = []
         self._trackers: list[Tracker] = []
@@ -51,7 +101,7 @@ class StreamDemodulator:
         self._stop = self._next = self._unprobed = request.start_index
         self._attempts = 0
         self._drift_sent = -math.inf
-        self._said: set[str] = set()
+        self._said: set[tuple[str, int | None]] = set()
         self._finished = False
         if request.calibrate == "off":
             # Wrong parameters are refused now, not with the first samples.
@@ -63,7 +113,14 @@ class StreamDemodulator:
         return max(self._stop - self._unprobed, 0)
 
     def push(self, samples: ArrayLike) -> Demodulation:
-        """Take the next samples, and return the phases that they complete; there may be none."""
+        """Take the next samples, and return the phases that they complete; there may be none.
+
+        Args:
+            samples: One channel, or channels × samples, of any length. NaN marks a gap.
+
+        Returns:
+            A `Demodulation` of the new phases, with the warnings that are new. `join` makes one of them all.
+        """
         array = sample_array(samples)
         self._check_continues(array)
         if array.size:
@@ -139,9 +196,9 @@ class StreamDemodulator:
         if due and behind:
             samples, unanchored = self._samples(self._unprobed, stop), (None,) * len(self._previous)
             probed = demodulate_block(plan, self._kernels, samples, self._unprobed, unanchored).warnings
-            codes = {warning.code for warning in result.warnings} | {"gaps", "fast_phase"}
+            said = set(map(_kind, result.warnings))
             result = replace(
-                result, warnings=result.warnings + tuple(w for w in probed if w.code not in codes)
+                result, warnings=result.warnings + tuple(w for w in probed if _kind(w) not in said and w.code not in ("gaps", "fast_phase"))
             )
         if due or not len(plan.grid.within(self._unprobed, self._next + plan.grid.length - 1)):
             self._unprobed = self._next
@@ -152,8 +209,8 @@ class StreamDemodulator:
     def _news(self, plan: Plan) -> list[ResultWarning]:
         """The warnings on the whole record that have not been given yet."""
         tracking = by_channel([tracker.warnings for tracker in self._trackers])
-        news = [w for w in (*standing_warnings(plan, self._kernels), *tracking) if w.code not in self._said]
-        self._said.update(warning.code for warning in news)
+        news = [w for w in (*standing_warnings(plan, self._kernels), *tracking) if _kind(w) not in self._said]
+        self._said.update(map(_kind, news))
         return news
 
     def _begin(self) -> Plan | None:
@@ -187,3 +244,7 @@ class StreamDemodulator:
             if self._finished or self._attempts == _CALIBRATION_ATTEMPTS or error.code not in refusals.CODES:
                 raise
             return None
+
+
+def _kind(warning: ResultWarning) -> tuple[str, int | None]:
+    return warning.code, warning.channel

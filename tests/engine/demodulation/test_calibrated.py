@@ -81,3 +81,17 @@ def test_a_stream_of_noise_is_refused_before_it_fills_the_memory():
     stream, noise = StreamDemodulator(samples_per_period=8, calibrate="track"), np.random.default_rng(0)
     with pytest.raises(HarmophaseError, match="modulator"):
         [stream.push(noise.normal(size=4096)) for _ in range(10)]
+
+
+def test_each_channel_starts_from_its_own_saved_calibration(saved):
+    both = [SAMPLES, fringe(PHASE, 64_001, 2.5, 16, 3.2, noise=1e-3)]
+    result = demodulate(both, calibration=[saved, replace(saved, theta=3.2)], calibrate="once")
+    np.testing.assert_allclose(result.phase - PHASE(result.index), 0, atol=3e-3)
+
+
+def test_a_stream_gives_each_channel_its_own_warning_of_one_code():
+    both = np.array([SAMPLES, SAMPLES])
+    both[0, 15_000:25_000] = both[1, 45_000:55_000] = np.nan
+    stream = StreamDemodulator(psi_m=2.4, samples_per_period=16, calibrate="track")
+    parts = [*map(stream.push, np.array_split(both, 8, axis=1)), stream.finish()]
+    assert [w.channel for part in parts for w in part.warnings if w.code == "tracking_held"] == [0, 1]

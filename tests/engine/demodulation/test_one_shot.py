@@ -1,7 +1,11 @@
+import inspect
+
 import numpy as np
 import pytest
 
-from harmophase.demodulation import demodulate
+from harmophase import IntensityModulation
+from harmophase.demodulation import Options, StreamDemodulator, demodulate
+from harmophase.demodulation.options import check_options
 from harmophase.problems import HarmophaseError
 from tests.signals import codes, fringe, ramp, tone
 
@@ -181,3 +185,28 @@ def test_bad_samples(samples, code):
 def test_a_misspelt_keyword_does_not_fall_back_to_a_default():
     with pytest.raises(TypeError, match="thetta"):
         demodulate(np.ones(9), psi_m=2, thetta=0.4)
+
+
+@pytest.mark.parametrize("function", [demodulate, StreamDemodulator])
+def test_help_shows_every_option_with_its_default(function):
+    parameters = inspect.signature(function).parameters
+    assert Options.__annotations__.keys() <= parameters.keys()
+    assert all(f" {name}: " in function.__doc__ for name in parameters)
+    defaults = {name: parameters[name].default for name in Options.__annotations__}
+    assert check_options(defaults) == check_options({})
+
+
+@pytest.mark.parametrize("period", [4, 16.3])
+def test_stated_intensity_modulation_and_dark_offset_are_taken_out(period):
+    light = 1 + 0.12 * np.sin(2 * np.pi * np.arange(900) / period + 1)
+    samples = -3 + light * fringe(ramp(0, 0.7), 900, 2.1, period)
+    result = demodulate(
+        samples,
+        psi_m=2.1,
+        samples_per_period=period,
+        intensity_modulation=IntensityModulation(0.12, 1),
+        dark_offset=-3,
+        include=["offset"],
+    )
+    np.testing.assert_allclose(result.phase, 0.7, atol=1e-10)
+    np.testing.assert_allclose(result.offset, 2 - 3, atol=1e-10)
