@@ -15,6 +15,7 @@ from harmophase.algorithms import Guards, LinearAlgorithm, Scheme
 from harmophase.arrays import FloatArray
 from harmophase.demodulation.grid import WindowGrid
 from harmophase.drift import Drift
+from harmophase.interruption import checkpoint
 from harmophase.modulation import Modulation
 from harmophase.problems import HarmophaseError, ResultWarning
 
@@ -73,6 +74,7 @@ def build_kernel(
     scheme: Scheme, modulation: Modulation, guards: Guards, *, with_offset: bool, drift: Drift | None = None
 ) -> Kernel:
     """Design the weights, and refuse a choice that is singular or too noisy."""
+    checkpoint()
     grid = WindowGrid(scheme.step, scheme.length)
     rows = 3 if with_offset else 2
     designer = _Designer(scheme, modulation, guards, grid, rows, drift)
@@ -144,6 +146,7 @@ class _Designer:
     def _design(
         self, psi_m: FloatArray | float, theta: FloatArray | float, lag: FloatArray, rate: FloatArray | float
     ) -> LinearAlgorithm:
+        checkpoint()
         return self.scheme.design(psi_m, theta, intensity=self.modulation.intensity, lag=lag, theta_rate=rate)
 
     def _chunks(self, count: int) -> list[slice]:

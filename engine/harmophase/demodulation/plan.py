@@ -14,6 +14,7 @@ from harmophase.demodulation.grid import WindowGrid
 from harmophase.demodulation.kernel import Kernel, build_kernel
 from harmophase.demodulation.options import CheckedOptions
 from harmophase.drift import Drift
+from harmophase.interruption import checkpoint
 from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MIN_PSI_M, STEADY_LIGHT, Modulation, check_psi_m
 from harmophase.problems import HarmophaseError, ResultWarning
 
@@ -174,7 +175,10 @@ def calibrate_channels(
     """Calibrate each channel with `method`. The first sets N for all, since they share the clocks."""
     name = _calibratable_name(request)
     results: list[Calibration] = []
-    for number, (samples, nominal) in enumerate(zip(channels, nominal_values(request, len(channels)), strict=True)):
+    for number, (samples, nominal) in enumerate(
+        zip(channels, nominal_values(request, len(channels)), strict=True)
+    ):
+        checkpoint()
         if results:
             nominal |= {"samples_per_period": results[0].samples_per_period, "fixed_period": True}
             nominal |= {"sample_rate": results[0].sample_rate, "modulation_frequency": None}

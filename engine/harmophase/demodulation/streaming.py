@@ -60,7 +60,7 @@ class StreamDemodulator:
         threads: How many threads a long record may use (default: the cores, at most 4).
 
     Raises:
-        HarmophaseError: At once for wrong parameters; from `push` or `finish` where the samples hold no phase.
+        HarmophaseError: At once for wrong parameters, and later where the samples hold no phase.
 
     >>> stream = StreamDemodulator(psi_m=1.9)
     >>> samples = 2 + np.cos(0.5 + 1.9 * np.sin(np.pi / 2 * np.arange(13)))
@@ -68,28 +68,30 @@ class StreamDemodulator:
     [0, 2, 1]
     """
 
-    def __init__(self, *,
-    psi_m: float | None = None,
-    theta: float | None = None,
-    samples_per_period: float | None = None,
-    sample_rate: float | None = None,
-    modulation_frequency: float | None = None,
-    intensity_modulation: IntensityModulation | None = None,
-    dark_offset: float | None = None,
-    algorithm: str | Coefficients = "auto",
-    order: int | None = None,
-    unwrap: bool = True,
-    calibrate: CalibrationMode = "off",
-    calibration: Calibration | Sequence[Calibration] | None = None,
-    decimate: int = 1,
-    wavelength: float | None = None,
-    passes: int = 2,
-    include: Collection[Extra] = (),
-    start_index: int = 0,
-    previous_phase: float | Sequence[float | None] | FloatArray | None = None,
-    guards: Guards = DEFAULT_GUARDS,
-    threads: int | None = None,
-) -> None:
+    def __init__(
+        self,
+        *,
+        psi_m: float | None = None,
+        theta: float | None = None,
+        samples_per_period: float | None = None,
+        sample_rate: float | None = None,
+        modulation_frequency: float | None = None,
+        intensity_modulation: IntensityModulation | None = None,
+        dark_offset: float | None = None,
+        algorithm: str | Coefficients = "auto",
+        order: int | None = None,
+        unwrap: bool = True,
+        calibrate: CalibrationMode = "off",
+        calibration: Calibration | Sequence[Calibration] | None = None,
+        decimate: int = 1,
+        wavelength: float | None = None,
+        passes: int = 2,
+        include: Collection[Extra] = (),
+        start_index: int = 0,
+        previous_phase: float | Sequence[float | None] | FloatArray | None = None,
+        guards: Guards = DEFAULT_GUARDS,
+        threads: int | None = None,
+    ) -> None:
         self._request = request = check_options(options_among(locals()))
         self._plan: Plan | None = None
         self._kernels: list[Kernel] = []
@@ -102,7 +104,7 @@ class StreamDemodulator:
         self._attempts = 0
         self._drift_sent = -math.inf
         self._said: set[tuple[str, int | None]] = set()
-        self._finished = False
+        self._introduced = self._finished = False
         if request.calibrate == "off":
             # Wrong parameters are refused now, not with the first samples.
             make_plan(request, len(request.calibrations) or 1).kernels()
@@ -198,7 +200,9 @@ class StreamDemodulator:
             probed = demodulate_block(plan, self._kernels, samples, self._unprobed, unanchored).warnings
             said = set(map(_kind, result.warnings))
             result = replace(
-                result, warnings=result.warnings + tuple(w for w in probed if _kind(w) not in said and w.code not in ("gaps", "fast_phase"))
+                result,
+                warnings=result.warnings
+                + tuple(w for w in probed if _kind(w) not in said and w.code not in ("gaps", "fast_phase")),
             )
         if due or not len(plan.grid.within(self._unprobed, self._next + plan.grid.length - 1)):
             self._unprobed = self._next
@@ -208,10 +212,13 @@ class StreamDemodulator:
 
     def _news(self, plan: Plan) -> list[ResultWarning]:
         """The warnings on the whole record that have not been given yet."""
-        tracking = by_channel([tracker.warnings for tracker in self._trackers])
-        news = [w for w in (*standing_warnings(plan, self._kernels), *tracking) if _kind(w) not in self._said]
-        self._said.update(map(_kind, news))
-        return news
+        standing = standing_warnings(plan, self._kernels) if self._kernels and not self._introduced else ()
+        tracking = []
+        for number, tracker in enumerate(self._trackers):
+            tracking.append([each for each in tracker.warnings if (each.code, number) not in self._said])
+            self._said.update((each.code, number) for each in tracking[-1])
+        self._introduced = bool(self._kernels)
+        return [*standing, *by_channel(tracking)]
 
     def _begin(self) -> Plan | None:
         request, measured = self._request, self._calibrate()
