@@ -1,11 +1,12 @@
 """Demodulate one block of a record. Both the single call and the stream are made of this."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from harmophase.arrays import TURN, FloatArray, SampleArray, wrap
 from harmophase.demodulation.kernel import Kernel
+from harmophase.demodulation.notices import by_channel as by_channel
 from harmophase.demodulation.plan import Plan
 from harmophase.demodulation.quality import judge
 from harmophase.demodulation.result import Demodulation
@@ -94,17 +95,6 @@ def _wrap_in_place(phase: FloatArray) -> None:
         phase[start : start + _WRAP_BLOCK] = wrap(phase[start : start + _WRAP_BLOCK])
 
 
-def by_channel(warnings: Sequence[Iterable[ResultWarning]]) -> tuple[ResultWarning, ...]:
-    """Each channel's warnings in one list, marked with the channel's position where there are several."""
-    if len(warnings) == 1:
-        return tuple(warnings[0])
-    return tuple(
-        ResultWarning(warning.code, f"Channel {number}: {warning.message}")
-        for number, channel in enumerate(warnings)
-        for warning in channel
-    )
-
-
 def standing_warnings(plan: Plan, kernels: Sequence[Kernel]) -> tuple[ResultWarning, ...]:
     """The warnings that hold for the whole record."""
     of_kernels = dict.fromkeys(warning for kernel in kernels for warning in kernel.warnings)
@@ -129,8 +119,12 @@ def require_one_output(plan: Plan, start: int, shape: tuple[int, ...]) -> None:
 def leftover_warnings(plan: Plan, start: int, stop: int) -> tuple[ResultWarning, ...]:
     """A warning if some of the samples from `start` up to `stop` lie outside all outputs."""
     windows, _ = plan.decimator.usable(plan.grid.within(start, stop))
-    unused = {"first": plan.grid.start(windows.start) - start, "last": stop - plan.grid.end(windows[-1])}
-    if not (ends := [f"the {end} {count}" for end, count in unused.items() if count]):
+    unused = {
+        "first": range(start, plan.grid.start(windows.start)),
+        "last": range(plan.grid.end(windows[-1]), stop),
+    }
+    if not (ends := [f"the {end} {len(indices)}" for end, indices in unused.items() if indices]):
         return ()
     message = f"Samples left over: {' and '.join(ends)} fill no window. A further block starts at next_index."
-    return (ResultWarning("leftover_samples", message),)
+    ranges = tuple((indices[0], indices[-1]) for indices in unused.values() if indices)
+    return (ResultWarning("leftover_samples", message, ranges=ranges),)

@@ -32,6 +32,7 @@ class Decimator:
         if self.factor == 1 or not values.size:
             return values
         if self._filter is None:
+            # This is `scipy.signal.firwin`, whose import takes 0.8 s: three times that of the whole engine.
             taps = np.sinc(_CUTOFF * (np.arange(self.length) - self.length // 2) / self.factor)
             taps *= np.kaiser(self.length, _KAISER_BETA)
             self._filter = StridedFilter(taps[None] / taps.sum(), self.factor)

@@ -1,21 +1,23 @@
 """Join the results of a record's blocks, or of a stream, into one."""
 
-import re
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
+from harmophase.demodulation.notices import one_for_each_cause
 from harmophase.demodulation.result import Demodulation
 from harmophase.drift import Drift
 from harmophase.problems import HarmophaseError, ResultWarning
 
-ARRAYS = ("phase", "amplitude", "offset", "displacement")
+ARRAYS = ("phase", "amplitude", "offset", "displacement", "uncertainty")
 
 
 def join(parts: Iterable[Demodulation]) -> Demodulation:
-    """One result from consecutive ones. Of each kind of warning the first is kept."""
+    """One result from consecutive ones. Each kind of warning is given once, with the ranges of all parts."""
     parts = list(parts)
     summary = Summary()
     for part in parts:
@@ -36,19 +38,28 @@ class Summary:
     def __init__(self) -> None:
         self._last: Demodulation | None = None
         self._first_index: float | None = None
-        self._warnings: dict[tuple[str, str], ResultWarning] = {}
-        self._repeated: set[tuple[str, str]] = set()
+        self._warnings: tuple[ResultWarning, ...] = ()
+        self._repeated: set[tuple[str, int | None]] = set()
+        self._squared_errors: defaultdict[int, float] = defaultdict(float)
+        self._phases: Counter[int] = Counter()
         self._drifts: list[tuple[Drift, ...]] = []
 
     def add(self, part: Demodulation) -> None:
         self._last = part
         if self._first_index is None and part.phase.size:
             self._first_index = part.first_index
+        earlier = {(warning.code, warning.channel): warning for warning in self._warnings}
         for warning in part.warnings:
-            channel = re.match(r"(Channel \d+: )?", warning.message)
-            kind = warning.code, channel[0] if channel else ""
-            if self._warnings.setdefault(kind, warning) != warning:
+            if earlier.get(kind := (warning.code, warning.channel), warning).message != warning.message:
                 self._repeated.add(kind)
+        self._warnings = one_for_each_cause((*self._warnings, *part.warnings))
+        for channel, (error, phase) in enumerate(
+            zip(part.phase_uncertainties, np.atleast_2d(part.phase), strict=False)
+        ):
+            if error is not None:
+                count = int(np.isfinite(phase).sum())
+                self._squared_errors[channel] += count * error**2
+                self._phases[channel] += count
         if any(len(drift.index) for drift in part.drifts):
             self._drifts.append(part.drifts)
 
@@ -58,9 +69,9 @@ class Summary:
             raise HarmophaseError("too_few_samples", "There is no result to join. Give at least one.")
         warnings = tuple(
             replace(first, message=f"{first.message} Later blocks had this too.")
-            if kind in self._repeated
+            if (first.code, first.channel) in self._repeated
             else first
-            for kind, first in self._warnings.items()
+            for first in self._warnings
         )
         drifts = tuple(
             Drift(
@@ -69,4 +80,10 @@ class Summary:
             for pieces in zip(*self._drifts, strict=True)
         )
         first_index = self._last.first_index if self._first_index is None else self._first_index
-        return replace(self._last, first_index=first_index, warnings=warnings, drifts=drifts)
+        errors = tuple(
+            math.sqrt(self._squared_errors[channel] / count) if (count := self._phases[channel]) else None
+            for channel in range(len(self._last.last_phases))
+        )
+        return replace(
+            self._last, first_index=first_index, warnings=warnings, drifts=drifts, phase_uncertainties=errors
+        )

@@ -38,6 +38,10 @@ class Demodulation:
     """One for each channel, if calibrated."""
     drifts: tuple[Drift, ...] = ()
     """One for each channel, if tracked."""
+    phase_uncertainties: tuple[float | None, ...] = ()
+    """For each channel, the expected RMS error of its phase in radians; `None` where it has no phase."""
+    uncertainty: FloatArray | None = None
+    """The expected RMS error of each phase in radians, if `include` asked for it."""
 
     @property
     def index(self) -> FloatArray:
@@ -50,9 +54,21 @@ class Demodulation:
         return self.index / (self.sample_rate or 1.0)
 
     @property
-    def phase_rate(self) -> float:
+    def output_rate(self) -> float:
         """Phases a second, or a sample without a sample rate."""
         return (self.sample_rate or 1.0) / self.step
+
+    @property
+    def phase_rate(self) -> float:
+        """The earlier name of `output_rate`. It is not the rate at which the phase moves."""
+        return self.output_rate
+
+    @property
+    def phase_uncertainty(self) -> float | tuple[float | None, ...] | None:
+        """`phase_uncertainties` in the form of the samples: a single value for 1-D samples."""
+        if self.phase.ndim > 1:
+            return self.phase_uncertainties
+        return self.phase_uncertainties[0] if self.phase_uncertainties else None
 
     @property
     def last_phase(self) -> float | tuple[float | None, ...] | None:
