@@ -14,9 +14,10 @@ from harmophase.analysis import (
     simulated_error,
     tolerance,
 )
-from harmophase.calibration import Calibration, calibrate
+from harmophase.calibration import Calibration, Effect, calibrate
 from harmophase.demodulation import Demodulation, StreamDemodulator, demodulate, join
 from harmophase.drift import Drift
+from harmophase.model import Bench, DetectorResponse, Harmonic
 from harmophase.modulation import IntensityModulation
 from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase.spectra import Spectrum, spectrum
@@ -24,11 +25,15 @@ from harmophase.synthesis import Synthesis, Tone, synthesize
 
 __all__ = [
     "AnalyticError",
+    "Bench",
     "Calibration",
     "Coefficients",
     "Demodulation",
+    "DetectorResponse",
     "Drift",
+    "Effect",
     "Guards",
+    "Harmonic",
     "HarmophaseError",
     "IntensityModulation",
     "Recommendation",

@@ -1,10 +1,4 @@
-"""The signal model and its parameters.
-
-    x_i = 2π i / N + θ                                                   the carrier's phase
-    u_i = dark + (1 + m sin(x_i + β)) (U0 + Um cos(φ_i + ψm sin x_i))    the photodetector's sample
-
-With m = 0 and dark = 0 this is equations (1) and (3) of Liokumovich et al., arXiv:1904.13140.
-"""
+"""The modulation that a demodulation assumes, and the limits of its parameters. `model` has the formulas."""
 
 import math
 from dataclasses import dataclass
@@ -14,6 +8,7 @@ import numpy as np
 
 from harmophase.arrays import TURN, FloatArray
 from harmophase.checks import finite, positive
+from harmophase.model import IDEAL_BENCH, Bench
 from harmophase.problems import HarmophaseError
 
 DEFAULT_SAMPLES_PER_PERIOD = 4.0
@@ -46,9 +41,7 @@ class IntensityModulation:
             )
 
     def gain(self, carrier: FloatArray) -> FloatArray:
-        if not self.depth:
-            return np.ones_like(carrier)
-        return 1 + self.depth * np.sin(carrier + self.phase)
+        return IDEAL_BENCH.with_first_light(self.depth, self.phase).gain(carrier)
 
 
 STEADY_LIGHT = IntensityModulation()
@@ -59,7 +52,8 @@ class Modulation:
     """Everything that demodulation assumes about a signal. Angles are in radians.
 
     `dark_offset` is the reading without light, in the samples' unit. It matters only with intensity
-    modulation, where it is the part of the offset that the modulation does not scale.
+    modulation, where it is the part of the offset that the modulation does not scale. `intensity` and the
+    first harmonic of the bench's light are one thing: either may be given, and `intensity` prevails.
     """
 
     psi_m: float
@@ -67,15 +61,26 @@ class Modulation:
     samples_per_period: float = DEFAULT_SAMPLES_PER_PERIOD
     intensity: IntensityModulation = STEADY_LIGHT
     dark_offset: float = 0.0
+    bench: Bench = IDEAL_BENCH
 
     def __post_init__(self) -> None:
         check_psi_m(self.psi_m)
         check_angle("theta", self.theta)
         check_samples_per_period(self.samples_per_period)
         finite("dark_offset", self.dark_offset)
+        if self.intensity.depth:
+            bench = self.bench.with_first_light(self.intensity.depth, self.intensity.phase)
+            object.__setattr__(self, "bench", bench)
+        elif (light := self.bench.first_light).size:
+            object.__setattr__(self, "intensity", IntensityModulation(light.size, light.phase))
 
     def carrier(self, start: int, count: int) -> FloatArray:
         return carrier_phase(self.samples_per_period, self.theta, start, count)
+
+    def signal(self, carrier: FloatArray, phase: FloatArray, offset: float, amplitude: float) -> FloatArray:
+        """The samples of a detector with a flat response. `offset` includes the dark offset."""
+        lit = offset - self.dark_offset
+        return self.dark_offset + self.bench.signal(self.psi_m, carrier, phase, lit, amplitude)
 
 
 def carrier_phase(samples_per_period: float, theta: float, start: int, count: int) -> FloatArray:

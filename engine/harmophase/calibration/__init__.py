@@ -1,11 +1,12 @@
 """Self-calibration: measure the modulation from the photodetector's samples, once or along the record."""
 
 from harmophase.calibration.measure import calibrate, calibrate_start, samples_to_start
-from harmophase.calibration.result import Calibration, IntensityUncertainty, Uncertainty
+from harmophase.calibration.result import Calibration, Effect, IntensityUncertainty, Uncertainty
 from harmophase.calibration.tracker import Tracker
 
 __all__ = [
     "Calibration",
+    "Effect",
     "IntensityUncertainty",
     "Tracker",
     "Uncertainty",

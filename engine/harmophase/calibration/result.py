@@ -8,11 +8,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from harmophase.checks import finite, positive
+from harmophase.checks import finite, positive, whole
+from harmophase.model import IDEAL_BENCH, Bench
 from harmophase.modulation import IntensityModulation, Modulation, resolve_rates
 from harmophase.problems import HarmophaseError, ResultWarning
 
-VERSION = 1
+BASIC_VERSION, VERSION = 1, 2
+"""A calibration is saved in the lowest version that holds it, so that an older release refuses only what it
+would misread."""
+_SLOW_PHASE = 0.3
+"""Radians a period up to which `compensated` errs by less than 1e-4 rad."""
+_MOTION_ERROR = 0.004
+"""Times the cube of the radians a period: the RMS error of `compensated`."""
 _MAX_DOCUMENT_BYTES = 2**20
 
 
@@ -39,8 +46,24 @@ class Uncertainty:
 
 
 @dataclass(frozen=True)
+class Effect:
+    """One fault of the hardware that a calibration found.
+
+    Attributes:
+        name: `drive_distortion`, `intensity_modulation`, `fringe_shape`, `crosstalk` or `detector_response`.
+        size: The root sum of squares of its harmonics, as a share of ψm, of the light or of Um. For the
+            detector, the RMS share by which it changes the signal.
+        phase_error: The error that it alone would cause if left uncorrected, in radians RMS over all phases.
+    """
+
+    name: str
+    size: float
+    phase_error: float
+
+
+@dataclass(frozen=True)
 class Calibration:
-    """The measured parameters of the model in `harmophase.modulation`. Angles in radians, rates in Hz."""
+    """The measured parameters of the model in `harmophase.model`. Angles in radians, rates in Hz."""
 
     psi_m: float
     theta: float
@@ -64,28 +87,61 @@ class Calibration:
     predicted_error: float | None = None
     """The worst phase error that Δψ and Δθ would cause if the nominal values were used."""
     warnings: tuple[ResultWarning, ...] = ()
+    bench: Bench = IDEAL_BENCH
+    """The hardware's terms that the samples support. Its light begins with `intensity_modulation`."""
+    effects: tuple[Effect, ...] = ()
+    """The faults found, the most harmful first."""
+    phase_speed: float | None = None
+    """The phase's fastest motion in the stretches examined, in radians a period; `None` if not recorded."""
+    from_reference: bool = False
+    """Whether θ counts from a reference channel's carrier, and not from the record's index 0."""
+
+    def __post_init__(self) -> None:
+        light = self.intensity_modulation
+        object.__setattr__(self, "bench", self.bench.with_first_light(light.depth, light.phase))
 
     @property
     def modulation(self) -> Modulation:
         return Modulation(
-            self.psi_m, self.theta, self.samples_per_period, self.intensity_modulation, self.dark_offset
+            self.psi_m,
+            self.theta,
+            self.samples_per_period,
+            self.intensity_modulation,
+            self.dark_offset,
+            self.bench,
         )
+
+    @property
+    def needs_likelihood(self) -> bool:
+        """Whether the bench or the phase's speed calls for `ml`, which `auto` then stands for."""
+        speed, noise = self.phase_speed or 0.0, self.residual * math.sqrt(2 / self.samples_per_period)
+        return not self.bench.is_basic or (speed > _SLOW_PHASE and _MOTION_ERROR * speed**3 > noise / 2)
 
     def to_dict(self) -> dict[str, Any]:
         """The document: plain JSON types, with `None` for a value that is not finite."""
-        return {"version": VERSION, **_plain(asdict(self))}
+        version = BASIC_VERSION if self.bench.is_basic and not self.from_reference else VERSION
+        document = {"version": version, **_plain(asdict(self))}
+        if version == BASIC_VERSION and self.phase_speed is None and not self.effects:
+            # An empty list of effects would claim that the bench had been examined.
+            for key in ("bench", "effects", "phase_speed", "from_reference"):
+                del document[key]
+            document["warnings"] = [
+                {key: value for key, value in warning.items() if value is not None}
+                for warning in document["warnings"]
+            ]
+        return document
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Calibration":
         """Read what `to_dict` wrote. Keys that this version does not know are ignored."""
         version = document.get("version") if isinstance(document, Mapping) else None
-        if isinstance(version, bool) or not isinstance(version, int | float) or not version >= VERSION:
+        if isinstance(version, bool) or not isinstance(version, int | float) or not version >= BASIC_VERSION:
             raise _broken("It must be a JSON object with a version of at least 1.")
-        if version != VERSION:
+        if version not in (BASIC_VERSION, VERSION):
             raise HarmophaseError(
                 "unsupported_calibration_version",
-                f"The calibration has version {version!r:.20}, but this harmophase reads version {VERSION}. "
-                "Upgrade harmophase, or calibrate again.",
+                f"The calibration has version {version!r:.20}, but this harmophase reads versions "
+                f"{BASIC_VERSION} and {VERSION}. Upgrade harmophase, or calibrate again.",
                 "calibration",
             )
         try:
@@ -172,14 +228,35 @@ class _Section:
             raise self._fault(key, "cannot be negative")
         return size
 
-    def warnings(self) -> tuple[ResultWarning, ...]:
-        entries = self.content.get("warnings", [])
-        if not isinstance(entries, list | tuple) or not all(
-            isinstance(entry, Mapping) and all(isinstance(entry.get(key), str) for key in ("code", "message"))
-            for entry in entries
+    def text(self, key: str) -> str:
+        if not isinstance(text := self._get(key), str):
+            raise self._fault(key, "must be text")
+        return text
+
+    def flag(self, key: str) -> bool:
+        if not isinstance(flag := self.content.get(key, False), bool):
+            raise self._fault(key, "must be true or false")
+        return flag
+
+    def sections(self, key: str) -> list["_Section"]:
+        entries = self.content.get(key, [])
+        if not isinstance(entries, list | tuple) or not all(isinstance(each, Mapping) for each in entries):
+            raise self._fault(key, "must be a list of objects")
+        return [_Section(entry, f"{self.path}{key}.") for entry in entries]
+
+    def ranges(self, key: str) -> tuple[tuple[int, int], ...] | None:
+        if (pairs := self.content.get(key)) is None:
+            return None
+        if not isinstance(pairs, list | tuple) or not all(
+            isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs
         ):
-            raise self._fault("warnings", "must be a list of objects with a code and a message")
-        return tuple(ResultWarning(entry["code"], entry["message"]) for entry in entries)
+            raise self._fault(key, "must be a list of pairs of sample indices")
+        return tuple((whole(key, first, 0), whole(key, last, 0)) for first, last in pairs)
+
+
+def _read_warning(entry: _Section) -> ResultWarning:
+    channel = None if entry.optional("channel") is None else whole("channel", entry.number("channel"), 0)
+    return ResultWarning(entry.text("code"), entry.text("message"), channel, entry.ranges("ranges"))
 
 
 def _read(document: Mapping[str, Any]) -> Calibration:
@@ -187,6 +264,7 @@ def _read(document: Mapping[str, Any]) -> Calibration:
     light, sigma = top.section("intensity_modulation"), top.section("uncertainty")
     light_sigma = sigma.section("intensity_modulation")
     frequency = top.optional("modulation_frequency")
+    has_bench = document["version"] > BASIC_VERSION or "bench" in document
     return Calibration(
         psi_m=top.number("psi_m"),
         theta=top.number("theta"),
@@ -211,5 +289,12 @@ def _read(document: Mapping[str, Any]) -> Calibration:
         delta_psi=top.optional("delta_psi"),
         delta_theta=top.optional("delta_theta"),
         predicted_error=top.optional("predicted_error"),
-        warnings=top.warnings(),
+        warnings=tuple(map(_read_warning, top.sections("warnings"))),
+        bench=Bench.from_dict(top.section("bench").content) if has_bench else IDEAL_BENCH,
+        effects=tuple(
+            Effect(each.text("name"), each.size("size"), each.size("phase_error"))
+            for each in top.sections("effects")
+        ),
+        phase_speed=top.optional("phase_speed"),
+        from_reference=top.flag("from_reference"),
     )
