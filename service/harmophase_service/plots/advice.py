@@ -6,7 +6,7 @@ from harmophase.analysis import Recommendation, Tolerance, simulated_error, tole
 from harmophase.analysis.curves import NOISE_COVERAGE
 from harmophase.arrays import FloatArray
 from harmophase.modulation import MAX_DELTA_PSI
-from harmophase_service.outcome import Outcome, Source
+from harmophase_service.outcome import Outcome, Provenance
 from harmophase_service.plots import marks, style, sweeps
 from harmophase_service.plots.sheet import Sheet
 from harmophase_service.plots.thinning import thin
@@ -28,7 +28,7 @@ _ROUNDING = 1e-16
 _FEW = 30
 
 
-def budget(outcome: Outcome, source: Source) -> Sheet:
+def budget(outcome: Outcome, source: Provenance) -> Sheet:
     result: Recommendation = outcome.result
     curves, max_error = result.budget, source.parameters.max_error
     sheet = Sheet("Error budget", sweeps.describe(source, result.algorithm, *_DISTURBANCES))
@@ -61,11 +61,11 @@ def budget(outcome: Outcome, source: Source) -> Sheet:
         top = 1.2 * (max_error or 1.0)
         panel.set_ylim(-0.04 * top, top)
     panel.set(xlim=(0, curves.psi_m[-1]), xlabel=style.PSI_M_LABEL, ylabel="Worst-case error (rad)")
-    sheet.notes += result.notes
+    sheet.notes += map(style.in_symbols, result.notes)
     return sheet
 
 
-def tolerances(outcome: Outcome, source: Source) -> Sheet:
+def tolerances(outcome: Outcome, source: Provenance) -> Sheet:
     result: Tolerance = outcome.result
     parameters, analysis = source.parameters, sweeps.Analysis(source)
     title = f"Largest miscalibration for an error within {style.number(parameters.max_error)} rad"
@@ -102,7 +102,7 @@ def tolerances(outcome: Outcome, source: Source) -> Sheet:
     return sheet
 
 
-def _of_own(sheet: Sheet, result: Tolerance, source: Source) -> Sheet:
+def _of_own(sheet: Sheet, result: Tolerance, source: Provenance) -> Sheet:
     """Own coefficients hold for one ψm, so this shows where the error crosses the limit."""
     analysis, max_error = sweeps.Analysis(source), source.parameters.max_error
     setting = {name: np.ravel(grid)[:1] for name, grid in source.parameters.grids.items()}

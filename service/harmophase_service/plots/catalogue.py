@@ -8,12 +8,12 @@ import numpy as np
 
 from harmophase.interruption import checkpoint
 from harmophase.problems import HarmophaseError
-from harmophase_service.outcome import Outcome, Source
+from harmophase_service.outcome import PLOT_FORMATS, Outcome, Provenance
 from harmophase_service.plots import advice, error, fit, records, spectrum
-from harmophase_service.plots.files import KINDS, encode
+from harmophase_service.plots.files import encode
 from harmophase_service.plots.sheet import Sheet
 
-PLOTS: dict[str | None, Callable[[Outcome, Source], Sheet]] = {
+PLOTS: dict[str | None, Callable[[Outcome, Provenance], Sheet]] = {
     "phase": records.phase,
     "spectrum": spectrum.phase_spectrum,
     "fit": fit.fit,
@@ -33,7 +33,7 @@ def draw(outcome: Outcome) -> Sheet:
     # Values that overflow or have no logarithm are left out of a picture.
     with np.errstate(all="ignore"):
         sheet = PLOTS[source.plot](outcome, source)
-    codes = [warning["code"] for warning in outcome.document["warnings"]]
+    codes = [warning["code"] for warning in outcome.notable_warnings]
     # The fit does use the nominal values: they are its "before".
     sheet.warnings[:0] = [code for code in codes if (source.plot, code) != ("fit", "nominal_values_unused")]
     return sheet
@@ -41,7 +41,7 @@ def draw(outcome: Outcome) -> Sheet:
 
 def render(outcome: Outcome, kind: str) -> bytes:
     """The outcome's plot as a file of the `kind` "svg" or "png". Any thread may call this."""
-    if kind not in KINDS:
+    if kind not in PLOT_FORMATS:
         raise HarmophaseError("unsupported_format", "A plot's format is svg or png.", "format")
     return encode(draw(outcome), kind)
 

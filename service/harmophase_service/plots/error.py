@@ -11,7 +11,7 @@ from harmophase.analysis import analytic_error, simulated_error
 from harmophase.analysis.inputs import SMALLEST_ERROR
 from harmophase.arrays import BoolArray, FloatArray, IndexArray
 from harmophase.modulation import MAX_DELTA_PSI
-from harmophase_service.outcome import Outcome, Source
+from harmophase_service.outcome import Outcome, Provenance
 from harmophase_service.plots import marks, style
 from harmophase_service.plots.sheet import Sheet
 from harmophase_service.plots.sweeps import DENSE, SYMBOLS, Analysis, Curve, Values, cut, describe, stated
@@ -45,7 +45,7 @@ class _Series:
         return cls(x, error, noise, np.ravel(result.valid)[places] if hasattr(result, "valid") else None)
 
 
-def error(outcome: Outcome, source: Source) -> Sheet:
+def error(outcome: Outcome, source: Provenance) -> Sheet:
     parameters, result, analysis = source.parameters, outcome.result, Analysis(source)
     signed = parameters.phi0 is not None
     title = "Phase error" if signed else "Phase error, worst case over φ0"

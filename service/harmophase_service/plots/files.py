@@ -11,7 +11,6 @@ from harmophase_service.plots.sheet import Sheet
 
 _DPI = 160
 _METADATA = {"svg": dict.fromkeys(("Date", "Creator", "Format", "Type")), "png": {"Software": None}}
-KINDS = tuple(_METADATA)
 _TEXT_LOCK = threading.Lock()
 """matplotlib's fonts and text caches are shared by all figures, and not safe to use from two threads."""
 _RANDOM_ID = re.compile(r'(?:(?<= id=")|(?<=href="#)|(?<="url\(#))[hmp][0-9a-f]{10}\b')

@@ -13,7 +13,7 @@ from harmophase.demodulation.plan import make_plan
 from harmophase.modulation import Modulation
 from harmophase.problems import HarmophaseError
 from harmophase_service.jobs.signal import channel_names, engine_options
-from harmophase_service.outcome import Outcome, Source
+from harmophase_service.outcome import Outcome, Provenance
 from harmophase_service.plots import marks, style
 from harmophase_service.plots.quadratures import Quadratures, choose_stretch, quadratures
 from harmophase_service.plots.sheet import Sheet, caption
@@ -27,7 +27,7 @@ _MODEL_POINTS = 600
 _WIDEST_VIEW = 4.0
 
 
-def fit(outcome: Outcome, source: Source) -> Sheet:
+def fit(outcome: Outcome, source: Provenance) -> Sheet:
     assert source.recording is not None
     channels = source.recording.channels
     calibrations, drifts = (

@@ -20,6 +20,7 @@ Spans = Sequence[tuple[float, float]]
 
 _TIME_UNITS = ((1.0, "s"), (1e3, "ms"), (1e6, "µs"), (1e9, "ns"))
 _MOST_DECADES = 12
+_MOST_TICKS = 9
 _LARGEST_PLAIN_EXPONENT = 15
 
 
@@ -83,14 +84,14 @@ def span_x(panel: Axes, x: ArrayLike) -> None:
         panel.autoscale(axis="x")
 
 
-def log_y(panel: Axes, values: FloatArray) -> None:
+def log_y(panel: Axes, values: FloatArray, most_ticks: int = _MOST_TICKS) -> None:
     """A logarithmic axis that holds the positive ones of these values; there must be one."""
     high = max(values.max(), 1e-280)
     low = max(values[values > 0].min(), high / 10**_MOST_DECADES)
     margin = max((high / low) ** 0.06, math.sqrt(5 * low / high))
     panel.set_ylim(low / margin, high * margin)
     panel.set_yscale("log", nonpositive="clip")
-    _log_ticks(panel.yaxis, high / low * margin**2)
+    _log_ticks(panel.yaxis, high / low * margin**2, most_ticks)
 
 
 def log_x(panel: Axes, low: float, high: float) -> None:
@@ -99,8 +100,9 @@ def log_x(panel: Axes, low: float, high: float) -> None:
     _log_ticks(panel.xaxis, high / low)
 
 
-def _log_ticks(axis: Axis, ratio: float) -> None:
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if ratio < 300 else (1,), numticks=9))
+def _log_ticks(axis: Axis, ratio: float, most: int = _MOST_TICKS) -> None:
+    within_decades = 3 * math.log10(ratio) < most - 1.5
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if within_decades else (1,), numticks=most))
     axis.set_major_formatter(FuncFormatter(style.log_tick))
     axis.set_minor_locator(NullLocator())
 

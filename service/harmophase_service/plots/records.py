@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from harmophase.arrays import FloatArray, IndexArray
 from harmophase.demodulation import Demodulation
 from harmophase.formats import Recording
 from harmophase.problems import HarmophaseError
 from harmophase_service.arrays import Array, rows
-from harmophase_service.outcome import Outcome, Source
+from harmophase_service.outcome import Outcome, Provenance
 from harmophase_service.plots import marks, style
 from harmophase_service.plots.sheet import Sheet, caption
 from harmophase_service.plots.thinning import COLUMNS, floats, thin
@@ -21,6 +22,7 @@ _MOST_ROWS = 4
 _CLOSE_UP = 120
 _CLOSE_UP_PERIODS = 4
 _LENGTH_UNITS = ((1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"), (1e-12, "pm"))
+_WITH_UNCERTAINTY = {"rows": 2, "height": 4.4, "height_ratios": (2.2, 1), "sharex": True}
 _FINEST_DRIFT = 1e-7
 _DRIFTS = {"psi_m": "ψm (rad)", "theta": "θ (rad)", "samples_per_period": "N (samples)"}
 
@@ -33,34 +35,81 @@ def about(outcome: Outcome) -> str:
     return f"Algorithm {outcome.result.algorithm}{calibrated}{named}"
 
 
-def phase(outcome: Outcome, source: Source) -> Sheet:
+def phase(outcome: Outcome, source: Provenance) -> Sheet:
     result: Demodulation = outcome.result
     count = result.phase.shape[-1]
+    each_value = outcome.document.get("uncertainty")
+    layout: dict[str, Any] = {} if each_value is None else _WITH_UNCERTAINTY
     sheet = Sheet(
         "Phase" if source.parameters.unwrap else "Wrapped phase",
         f"{about(outcome)} · {style.counted(count, 'value')}",
+        **layout,
     )
-    (panel,) = sheet.panels
     labels = sheet.channels(outcome.document["channels"], MOST_OVERLAID)
     scale, time_label = marks.time_scale(result.sample_rate, result.first_index + count * result.step)
-    drawn = []
-    for label, row, colour in zip(labels, rows(result.phase), style.COLOURS, strict=False):
-        positions, values = thin(row)
-        time = (result.first_index + result.step * positions) * scale
-        trace = marks.line(panel, time, values, colour, label, linewidth=1.2)
-        marks.span_x(panel, time)
-        drawn.append(values)
+
+    def draw(panel: Axes, array: Array) -> tuple[list[Line2D], FloatArray]:
+        traces, drawn = [], []
+        for label, row, colour in zip(labels, rows(array), style.COLOURS, strict=False):
+            positions, values = thin(row)
+            time = (result.first_index + result.step * positions) * scale
+            traces.append(marks.line(panel, time, values, colour, label, linewidth=1.2))
+            marks.span_x(panel, time)
+            drawn.append(values)
+        return traces, np.concatenate(drawn)
+
+    panel = sheet.panels[0]
+    traces, phases = draw(panel, result.phase)
+    panel.set_ylabel("Phase φ (rad)")
+    sheet.panels[-1].set_xlabel(time_label)
+    for label, trace, error in zip(labels, traces, _uncertainties(outcome), strict=False):
         if len(labels) > 1:
-            sheet.key(label, trace)
-    panel.set(xlabel=time_label, ylabel="Phase φ (rad)")
+            sheet.key(f"{label}: {error}" if error else label, trace)
+        elif error:
+            sheet.subtitle += f" · {error}"
+    if each_value is not None:
+        if (errors := marks.finite([draw(sheet.panels[1], each_value)[1]])).any():
+            marks.log_y(sheet.panels[1], errors, most_ticks=4)
+        sheet.panels[1].set_ylabel("Uncertainty (rad)")
+        sheet.figure.align_ylabels()
+    _shade_warnings(sheet, outcome.notable_warnings, labels, scale)
     if count > 2 * COLUMNS:
         sheet.notes.append("Thinned to minima and maxima, so every peak is drawn.")
-    if np.isnan(drawn_values := np.concatenate(drawn)).any():
-        sheet.notes.append("The line is open where the phase is void.")
+    if np.isnan(phases).any():
+        sheet.notes.append("The line is open where there is no phase.")
     if (wavelength := source.parameters.wavelength) and source.parameters.unwrap:
-        largest = np.abs(marks.finite([drawn_values])).max(initial=0)
+        largest = np.abs(marks.finite([phases])).max(initial=0)
         _displacement_axis(panel, wavelength / (2 * np.pi * source.parameters.passes), largest)
     return sheet
+
+
+def _uncertainties(outcome: Outcome) -> list[str]:
+    """Each channel's in words; empty where it is not known."""
+    stated = np.asarray(outcome.document.get("phase_uncertainty"), dtype=np.float64)
+    return [
+        f"uncertainty {style.number(each, 2)} rad RMS" if np.isfinite(each) else ""
+        for each in np.broadcast_to(stated, len(outcome.document["channels"]))
+    ]
+
+
+def _shade_warnings(
+    sheet: Sheet, warnings: Sequence[dict[str, Any]], labels: Sequence[str], scale: float
+) -> None:
+    """Shade the ranges that the warnings name: in a channel's own colour where there are several."""
+    for warning in warnings:
+        channel = warning.get("channel") if len(labels) > 1 else None
+        if not warning.get("ranges") or (channel or 0) >= len(labels):
+            continue
+        name, colour = (
+            ("Warned", style.ORANGE)
+            if channel is None
+            else (f"{labels[channel]}: warned", style.COLOURS[channel])
+        )
+        for panel in sheet.panels:
+            shade = marks.bands(panel, np.multiply(warning["ranges"], scale).tolist(), colour, name)
+            # The outline keeps a range of a few samples in sight.
+            shade.set(edgecolor=colour, linewidth=1.5)
+            sheet.key(name, shade)
 
 
 def _displacement_axis(panel: Axes, metres_per_radian: float, largest_phase: float) -> None:
@@ -76,7 +125,7 @@ def _displacement_axis(panel: Axes, metres_per_radian: float, largest_phase: flo
     axis.spines["right"].set_color(style.RULE)
 
 
-def drift(outcome: Outcome, _: Source) -> Sheet:
+def drift(outcome: Outcome, _: Provenance) -> Sheet:
     result: Demodulation = outcome.result
     if not result.drifts:
         detail = "The drift plot shows what tracking found. Add calibrate=track, or choose another plot."
@@ -96,7 +145,7 @@ def drift(outcome: Outcome, _: Source) -> Sheet:
             if held and len(labels) > 1:
                 sheet.key(f"{label} held", marks.bands(panel, held, colour, "held", 0.18))
             elif held:
-                sheet.key("Held: the signal said nothing", marks.bands(panel, held, style.RULE, "held"))
+                sheet.key("Held: too little signal to follow", marks.bands(panel, held, style.RULE, "held"))
     for panel in sheet.panels:
         # A value that was not fitted differs from knot to knot by rounding alone.
         low, high = panel.get_ylim()
@@ -110,7 +159,7 @@ def drift(outcome: Outcome, _: Source) -> Sheet:
     return sheet
 
 
-def signal(outcome: Outcome, source: Source) -> Sheet:
+def signal(outcome: Outcome, source: Provenance) -> Sheet:
     return (
         _synthetic_signal(outcome, source) if source.recording is None else _recorded_signal(source.recording)
     )
@@ -132,7 +181,7 @@ def _recorded_signal(recording: Recording) -> Sheet:
     return sheet
 
 
-def _synthetic_signal(outcome: Outcome, source: Source) -> Sheet:
+def _synthetic_signal(outcome: Outcome, source: Provenance) -> Sheet:
     result, parameters = outcome.result, source.parameters
     period = result.samples_per_period
     subtitle = f"ψm {style.number(parameters.psi_m)} rad · N {style.number(period, 7)}"

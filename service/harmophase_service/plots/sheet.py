@@ -53,9 +53,7 @@ class Sheet:
     def channels(self, names: Sequence[str], most: int) -> list[str]:
         """Distinct labels for the channels that are drawn, with a note if there are more."""
         if len(names) > most:
-            self.notes.append(
-                f"The first {most} of {len(names)} channels are drawn. Pick others with channel."
-            )
+            self.notes.append(f"The first {most} of {len(names)} channels are drawn.")
         labels = [style.plain_text(name) for name in names[:most]]
         if len(set(labels)) < len(labels) or any("�" in label for label in labels):
             labels = [f"{label} #{position}" for position, label in enumerate(labels)]

@@ -9,7 +9,7 @@ from harmophase.arrays import FloatArray
 from harmophase.problems import HarmophaseError
 from harmophase.spectra import MainTone, Spectrum, spectrum
 from harmophase_service.arrays import rows
-from harmophase_service.outcome import Outcome, Source
+from harmophase_service.outcome import Outcome, Provenance
 from harmophase_service.plots import marks, style
 from harmophase_service.plots.records import MOST_OVERLAID, about
 from harmophase_service.plots.sheet import Sheet
@@ -18,7 +18,7 @@ from harmophase_service.plots.thinning import floats, thin
 _MOST_PHASES = 2**20
 
 
-def phase_spectrum(outcome: Outcome, source: Source) -> Sheet:
+def phase_spectrum(outcome: Outcome, source: Provenance) -> Sheet:
     """The reply's own spectrum where it has one, so that the picture and the figures agree."""
     document = outcome.document.get("spectrum") or outcome.document
     return _of_reply(outcome, document) if "asd" in document else _of_demodulation(outcome, source)
@@ -34,7 +34,7 @@ def _of_reply(outcome: Outcome, document: dict[str, Any]) -> Sheet:
     return _draw(sheet, labels, spectra, outcome.result.sample_rate)
 
 
-def _of_demodulation(outcome: Outcome, source: Source) -> Sheet:
+def _of_demodulation(outcome: Outcome, source: Provenance) -> Sheet:
     result, wrapped = outcome.result, not source.parameters.unwrap
     if wrapped and source.parameters.decimate > 1:
         detail = "A phase that was decimated and then wrapped has lost its turns. Leave out unwrap=false."

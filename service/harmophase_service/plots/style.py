@@ -1,6 +1,7 @@
 """Colours, type sizes and the wording of numbers and names."""
 
 import math
+import re
 from functools import cache
 
 from matplotlib.font_manager import FontProperties, findfont
@@ -22,6 +23,16 @@ FONT = "DejaVu Sans"
 """It comes with matplotlib, so every machine draws the same picture."""
 TITLE_SIZE, TEXT_SIZE, SMALL_SIZE = 12.5, 10.5, 9.5
 PSI_M_LABEL = "Modulation amplitude ψm (rad)"
+_SYMBOLS = {
+    "psi_m": "ψm",
+    "theta": "θ",
+    "samples_per_period": "N",
+    "delta_psi": "Δψ",
+    "delta_theta": "Δθ",
+    "phase_rate": "δ",
+    "phase_acceleration": "γ",
+    "max_error": "the limit",
+}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -34,6 +45,11 @@ def plain_text(text: str, longest: int = 24) -> str:
     """A user's text on one line, with � for each control character and each that the font lacks."""
     text = text if len(text) <= longest else f"{text[: longest - 9]}…{text[-8:]}"
     return "".join(each if each.isprintable() and ord(each) in _glyphs() else "�" for each in text)
+
+
+def in_symbols(note: str) -> str:
+    """A reply's note with the figure's symbols for the parameters' names."""
+    return re.sub(r"\w+", lambda word: _SYMBOLS.get(word[0], word[0]), note)
 
 
 def number(value: float | None, digits: int = 4) -> str:

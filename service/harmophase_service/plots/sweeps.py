@@ -14,7 +14,7 @@ from harmophase.arrays import FloatArray, IndexArray
 from harmophase.modulation import MAX_PSI_M
 from harmophase.problems import HarmophaseError
 from harmophase_service.jobs.design import analysis_keywords
-from harmophase_service.outcome import Source
+from harmophase_service.outcome import Provenance
 from harmophase_service.plots import marks, style
 from harmophase_service.plots.sheet import Sheet
 from harmophase_service.plots.thinning import spread
@@ -88,7 +88,7 @@ def cut(grids: Values, sheet: Sheet) -> tuple[str, list[Curve]]:
 class Analysis:
     """The setting of a request, for further calls whose cost is bounded."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Provenance) -> None:
         parameters = source.parameters
         self.notes: set[str] = set()
         """What the bound on the work has cost the picture."""
@@ -152,13 +152,11 @@ class Analysis:
         try:
             advice = recommend(**self._taken("noise"), max_work=self._work)
         except HarmophaseError as refusal:
-            sheet.notes.append(
-                f"The recommended range is left out ({refusal.code}): ask the recommend route."
-            )
+            sheet.notes.append(f"The recommended range is left out ({refusal.code}).")
             return
         shade_recommended(sheet, panel, advice.ranges, " (paper's rule)")
         if not advice.ranges:
-            sheet.notes.append("No range of ψm is recommended: the recommend route says why.")
+            sheet.notes.append("No range of ψm is recommended. The error budget says why.")
 
 
 def shade_guards(sheet: Sheet, panel: Axes, spans: marks.Spans) -> None:
@@ -172,7 +170,7 @@ def shade_recommended(sheet: Sheet, panel: Axes, ranges: marks.Spans, rule: str 
         sheet.key(f"Recommended{ends}{rule}", marks.bands(panel, ranges, style.GREEN, "Recommended", 0.13))
 
 
-def describe(source: Source, algorithm: str, *disturbances: str) -> str:
+def describe(source: Provenance, algorithm: str, *disturbances: str) -> str:
     """The algorithm and its setting, and those of the named parameters that have one value that counts."""
     parameters = source.parameters
     parts = [f"Algorithm {algorithm}"]
