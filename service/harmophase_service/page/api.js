@@ -1,5 +1,7 @@
 // Calls to the public API. A request is { route, query, json } or { route, query, file, calibration }.
 
+import { readNpz } from "./npz.js";
+
 const MOST_ATTEMPTS = 30;
 const UNREACHABLE = "The service cannot be reached. Check that it is running, then try again.";
 
@@ -25,13 +27,25 @@ export function address({ route, query = {} }) {
 }
 
 export async function fetchJson(request, watcher) {
-  const reply = await parsed((await fetchBlob(request, watcher)).blob);
+  const reply = await parsed(await fetchBlob(request, watcher));
   watcher?.signal.throwIfAborted();
   if (!reply) throw new Refusal("The reply is not JSON. Check any proxy in front of the service.");
   return reply;
 }
 
-/** The reply's body and warning codes. `watcher` has the abort `signal`, and `report` for news of the transfer. */
+/** A reply with long arrays, which come as typed arrays. */
+export async function fetchArrays(request, watcher) {
+  const blob = await fetchBlob({ ...request, query: { ...request.query, format: "npz" } }, watcher);
+  const bytes = await blob.arrayBuffer();
+  watcher.signal.throwIfAborted();
+  try {
+    return readNpz(bytes);
+  } catch {
+    throw new Refusal("The reply is damaged. Check any proxy in front of the service.");
+  }
+}
+
+/** The reply's body. `watcher` has the abort `signal`, and `report(news, share done)` for the transfer. */
 export async function fetchBlob(request, { signal, report = () => {} } = {}) {
   if (access.required && !access.key && request.route.startsWith("v1/")) {
     throw new Refusal("This service needs its API key.", "api_key");
@@ -40,10 +54,7 @@ export async function fetchBlob(request, { signal, report = () => {} } = {}) {
     const reply = await exchange(request, signal, report);
     const refusal = reply.status === 200 ? null : await refusalOf(reply, request);
     signal?.throwIfAborted();
-    if (!refusal) {
-      const codes = reply.getResponseHeader("X-Harmophase-Warnings") ?? "";
-      return { blob: reply.response, codes: codes.split(",").filter(Boolean) };
-    }
+    if (!refusal) return reply.response;
     if (reply.status !== 503 || attempt === MOST_ATTEMPTS) throw refusal;
     const seconds = retrySeconds(reply.getResponseHeader("Retry-After"));
     report(`The service is busy. Trying again in ${seconds} s.`);
@@ -70,7 +81,7 @@ function exchange(request, signal, report) {
     call.setRequestHeader("Authorization", `Bearer ${bytes}`);
   }
   call.upload.onprogress = ({ loaded, total }) =>
-    report(loaded < total ? `${Math.floor((100 * loaded) / total)} % sent.` : "");
+    loaded < total ? report(`${Math.floor((100 * loaded) / total)} % sent.`, loaded / total) : report();
   call.onprogress = ({ loaded }) => report(loaded > 1e6 ? `${Math.floor(loaded / 1e6)} MB received.` : "");
   return new Promise((resolve) => {
     const abort = () => call.abort();

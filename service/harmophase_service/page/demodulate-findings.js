@@ -1,20 +1,37 @@
-// A demodulation in words and figures: its warnings, its main tone and its calibration.
+// A demodulation in words and figures: its warnings, its main tone, its calibration and the bench's faults.
 
+import { benchCard } from "./bench-report.js";
+import { frequencyUnit, timesOf } from "./demodulate-charts.js";
 import { element } from "./dom.js";
-import { card, notesList, warningsCard } from "./results.js";
+import { inPageWords } from "./glossary.js";
+import { card, warningsCard } from "./results.js";
 import { measurement, number, percent, quantity } from "./wording.js";
 
-/** Nearly every record ends within a window. Among the warnings, that would dull the ones that matter. */
-const isRoutine = ({ code }) => code === "leftover_samples";
 const CALIBRATION_TITLES = { once: "Calibration", track: "Calibration at the start", saved: "Saved calibration" };
 
-export function findings(summary, mode) {
-  const { warnings, calibration } = summary;
-  const cards = [toneCard(summary), calibration && calibrationCard(calibration, CALIBRATION_TITLES[mode])];
+/** `asked` holds the form's texts. `zoomTo` takes a range of time, and `toDesign` opens the Design view. */
+export function findings(report, asked, { zoomTo, toDesign }) {
+  const { warnings, calibration } = report;
+  const cards = [toneCard(report), calibration && calibrationCard(calibration, CALIBRATION_TITLES[asked.calibrate])];
   return [
-    warningsCard(warnings.filter((warning) => !isRoutine(warning))),
+    warningsCard(warnings, (item, ranges) => leadTo(item, timesOf(report, ranges), zoomTo)),
     element("div", { className: "summaries" }, ...cards),
+    calibration && benchCard(calibration, asked.model !== "basic", toDesign),
   ];
+}
+
+/** Each click on a warning shows the next of its places. */
+function leadTo(item, places, zoomTo) {
+  let next = 0;
+  const label = () => (places.length > 1 ? `Show place ${next + 1} of ${places.length}` : "Show the place");
+  const button = element("button", { type: "button", className: "quiet" }, label());
+  item.append(" ", button);
+  item.classList.add("located");
+  item.addEventListener("click", () => {
+    zoomTo(places[next]);
+    next = (next + 1) % places.length;
+    button.textContent = label();
+  });
 }
 
 /** Each row is a name, a value and perhaps a remark. */
@@ -26,20 +43,19 @@ function figures(rows) {
   return element("dl", { className: "figures" }, ...rows.filter(Boolean).map(entry));
 }
 
-const frequencyOf = ({ tone, frequency_unit }) =>
-  quantity(tone.frequency, frequency_unit === "Hz" ? "Hz" : "cycles/sample", 4);
+const frequencyOf = (spectrum) => quantity(spectrum.tone.frequency, frequencyUnit(spectrum), 4);
 
-function toneCard(summary) {
-  const { tone, noSpectrum, warnings } = summary;
-  const content = tone
-    ? figures([
-        ["Frequency", frequencyOf(summary)],
-        ["Amplitude, peak", quantity(tone.amplitude, "rad")],
-        ["THD", quantity(tone.thd_db, "dB")],
-        ["SINAD", quantity(tone.sinad_db, "dB")],
-      ])
-    : element("p", {}, noSpectrum ?? "No tone stands out from the noise.");
-  return card("tone", "Main tone", content, notesList(warnings.filter(isRoutine).map(({ message }) => message)));
+function toneCard({ spectrum, phase_uncertainty: uncertainty }) {
+  const { tone, refusal } = spectrum;
+  const rows = [
+    tone && ["Frequency", frequencyOf(spectrum)],
+    tone && ["Amplitude, peak", quantity(tone.amplitude, "rad")],
+    tone && ["THD", quantity(tone.thd_db, "dB")],
+    tone && ["SINAD", quantity(tone.sinad_db, "dB")],
+    ["Uncertainty", quantity(uncertainty, "rad", 2), "RMS, of one value"],
+  ];
+  const absent = !tone && element("p", {}, refusal ? inPageWords(refusal.detail) : "No tone stands out from the noise.");
+  return card("tone", tone ? "Phase and its main tone" : "Phase", figures(rows), absent);
 }
 
 function calibrationCard(calibration, title) {
@@ -61,10 +77,10 @@ function calibrationCard(calibration, title) {
 }
 
 /** The plots' alternative texts. */
-export function describePlots(fileName, summary) {
-  const { tone, calibration } = summary;
+export function describePlots(fileName, { spectrum, calibration }) {
+  const { tone } = spectrum;
   const main = tone
-    ? `The main tone is ${quantity(tone.amplitude, "rad")} at ${frequencyOf(summary)}.`
+    ? `The main tone is ${quantity(tone.amplitude, "rad")} at ${frequencyOf(spectrum)}.`
     : "No tone stands out.";
   const misfit = calibration ? ` The calibration's misfit is ${percent(calibration.residual, 2)}.` : "";
   return {

@@ -3,14 +3,17 @@
 import { fetchJson, isAboutValues, Refusal } from "./api.js";
 import { CurlPanel } from "./curl.js";
 import { comparison, describePlots } from "./design-findings.js";
-import { element } from "./dom.js";
+import { byId, element } from "./dom.js";
 import { pick, showRefusal, valuesOf } from "./fields.js";
 import { Plot, Results } from "./results.js";
 import { Runner } from "./runner.js";
 import { connect } from "./service.js";
-import { counted } from "./wording.js";
+import { counted, quantity } from "./wording.js";
 
 const FIRST_CHOICE = ["ols4", "4+1"];
+/** They work at any N and θ, as a measured bench has them. */
+const CHOICE_FOR_A_BENCH = ["compensated", "robust"];
+const WITH_ORDER = ["compensated", "robust"];
 const DISTURBANCES = ["delta_psi", "delta_theta", "noise", "phase_rate", "phase_acceleration"];
 const CURVE_POINTS = 300;
 const SECTIONS = {
@@ -23,13 +26,15 @@ const SECTIONS = {
   tolerance: ["Tolerances", "How far ψm or θ alone may be off, without noise or motion."],
 };
 
-const view = document.getElementById("design-view");
+const view = byId("design-view");
 const form = view.querySelector("form");
-const choices = document.getElementById("algorithms");
+const choices = byId("algorithms");
 const results = new Results(view);
 const curl = new CurlPanel(view);
 const runner = new Runner(view, results, work);
 const plots = new Map();
+/** The `bench` of the calibration that was carried over, if any. */
+let bench;
 
 function plotOf(algorithm, kind) {
   const name = `${kind}-${algorithm}`;
@@ -38,8 +43,9 @@ function plotOf(algorithm, kind) {
 }
 
 function offer(algorithms) {
+  const first = byId("carried-bench").hidden ? FIRST_CHOICE : CHOICE_FOR_A_BENCH;
   for (const { name, summary, requires } of algorithms) {
-    const box = element("input", { type: "checkbox", value: name, checked: FIRST_CHOICE.includes(name) });
+    const box = element("input", { type: "checkbox", value: name, checked: first.includes(name) });
     choices.append(element("label", { title: `${summary} Needs ${requires}.` }, box, name));
   }
 }
@@ -75,8 +81,8 @@ async function work(watcher) {
 
 /** One algorithm's advice, its error and tolerances at the working ψm, and the requests for its plots. */
 async function study(algorithm, values, watcher) {
-  const order = algorithm === "compensated" ? ["order"] : [];
-  const setting = { algorithm, ...pick(values, "samples_per_period", "theta", ...order) };
+  const order = WITH_ORDER.includes(algorithm) ? ["order"] : [];
+  const setting = { algorithm, ...pick(values, "samples_per_period", "theta", ...order), bench };
   const [disturbances, limit] = [pick(values, ...DISTURBANCES), pick(values, "max_error")];
   const budget = { route: "v1/recommend", json: { ...setting, ...disturbances, ...limit } };
   const advice = await fetchJson(budget, watcher);
@@ -115,6 +121,28 @@ async function drawPlots(studies, watcher) {
   }
 }
 
+/** Open this view on the bench, the sampling, the noise and the motion that a calibration has measured. */
+export function designFor(calibration, fileName) {
+  const { samples_per_period: period, theta, residual, phase_speed: speed, psi_m: psiM } = calibration;
+  const rounded = (value, digits) => Number(value.toPrecision(digits));
+  const values = { samples_per_period: rounded(period, 6), theta: rounded(theta, 4), noise: rounded(residual, 2) };
+  if (speed >= 0) values.phase_rate = rounded(speed / period, 2);
+  // A goal that was typed for another bench may be out of this one's reach.
+  for (const [name, value] of Object.entries({ ...values, psi_m: "", max_error: "" })) form.elements[name].value = value;
+  for (const box of choices.querySelectorAll("input")) box.checked = CHOICE_FOR_A_BENCH.includes(box.value);
+  carry(calibration.bench, `From ${fileName}, where ψm was ${quantity(psiM, "rad")}. N, θ, the noise and the rate are as measured.`);
+  location.hash = "design";
+  scrollTo(0, 0);
+}
+
+function carry(measured, origin = "") {
+  bench = measured;
+  byId("carried-bench").hidden = !origin;
+  byId("carried-bench").querySelector(".hint").textContent = origin;
+  runner.soon();
+}
+
+byId("carried-bench").querySelector("button").addEventListener("click", () => carry());
 form.addEventListener("input", () => runner.soon());
 
 export const design = { view, runner };

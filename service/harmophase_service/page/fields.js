@@ -1,6 +1,7 @@
 // A form's values, and refusals beside the fields that caused them.
 
 import { element } from "./dom.js";
+import { inPageWords } from "./glossary.js";
 
 const DECIMAL = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
 const CONTROLS = "input, select";
@@ -29,7 +30,8 @@ export function pick(values, ...names) {
 }
 
 /** Show a refusal beside its field, or at the top of the form if no field in sight has that name. */
-export function showRefusal(form, { message, parameter }) {
+export function showRefusal(form, { message: detail, parameter }) {
+  const message = inPageWords(detail);
   if ([...form.querySelectorAll(".refusal")].some((shown) => shown.textContent === message)) return;
   const note = element("p", { className: "refusal", id: `refusal-${++refusalsMade}` }, message);
   note.setAttribute("role", "alert");

@@ -4,6 +4,7 @@ import { fetchBlob, fetchJson } from "./api.js";
 import { byId, element } from "./dom.js";
 import { EXAMPLE, NOMINAL } from "./example.js";
 import { pick, textsOf } from "./fields.js";
+import { Plot } from "./results.js";
 import { counted, quantity } from "./wording.js";
 
 const titleOf = (name, unit) => `${/^\d+$/.test(name) ? "Channel " : ""}${name}${unit ? ` (${unit})` : ""}`;
@@ -14,6 +15,8 @@ export class Recording {
   /** The reply of /v1/inspect. */
   contents = null;
   #inspectedAs;
+  /** It stays on show when demodulation is refused, since the samples often tell why. */
+  #plot = new Plot("signal");
 
   /** `onChange` is called when another recording is chosen. */
   constructor(form, onChange) {
@@ -25,6 +28,8 @@ export class Recording {
       target.value = "";
     });
     this.#acceptDrops();
+    this.#plot.figure.hidden = true;
+    document.querySelector(".takeaway").before(this.#plot.figure);
   }
 
   get chosen() {
@@ -40,13 +45,14 @@ export class Recording {
   async open(watcher) {
     if (!this.file) {
       watcher.step("Making the example");
-      this.file = new File([(await fetchBlob(EXAMPLE, watcher)).blob], EXAMPLE.output);
+      this.file = new File([await fetchBlob(EXAMPLE, watcher)], EXAMPLE.output);
     }
     const query = this.layout;
     if (this.contents && this.#inspectedAs === JSON.stringify(query)) return;
     watcher.step("Reading the file");
     this.#describe(null);
-    this.#describe(await fetchJson({ route: "v1/inspect", query, file: this.file }, watcher));
+    const request = { route: "v1/inspect", query: { ...query, figures: "signal" }, file: this.file };
+    this.#describe(await fetchJson(request, watcher));
     this.#inspectedAs = JSON.stringify(query);
   }
 
@@ -69,11 +75,14 @@ export class Recording {
 
   #describe(contents) {
     this.contents = contents;
-    const { channel, sample_rate } = this.form.elements;
+    const { channel, reference, sample_rate } = this.form.elements;
     const channels = contents?.channels ?? [];
     const options = channels.map(({ name, unit, n_samples }) =>
       element("option", { value: name }, `${titleOf(name, unit)} · ${counted(n_samples, "sample")}`),
     );
+    const references = options.length > 1 ? options.map((option) => option.cloneNode(true)) : [];
+    reference.replaceChildren(element("option", { value: "" }, "None"), ...references);
+    reference.closest(".field").hidden = !references.length;
     if (options.length > 1) options.unshift(element("option", { value: "" }, "Choose a channel…"));
     channel.replaceChildren(...options);
     channel.closest(".field").hidden = !contents;
@@ -81,6 +90,8 @@ export class Recording {
     sample_rate.placeholder = !contents ? "" : rate ? `${rate}, from the file` : "not in the file: type it";
     const facts = contents && [contents.format, counted(channels.length, "channel"), rate || "no sample rate"];
     byId("file-facts").textContent = facts ? facts.join(" · ") : "Not read yet";
+    this.#plot.figure.hidden = !contents;
+    if (contents) this.#plot.show(contents.figures.signal, "The samples of the file's first channels against time.");
   }
 
   #acceptDrops() {

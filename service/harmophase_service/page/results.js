@@ -2,6 +2,7 @@
 
 import { fetchBlob, isAboutValues } from "./api.js";
 import { element } from "./dom.js";
+import { inPageWords } from "./glossary.js";
 
 function setStale(part, stale) {
   part.classList.toggle("stale", stale);
@@ -17,7 +18,7 @@ export class Results {
 
   /** Grey out everything. Each part comes back when its new content does. */
   outdate() {
-    for (const part of this.view.querySelectorAll(".findings, .plot, .downloads")) setStale(part, true);
+    for (const part of this.view.querySelectorAll(".findings, .results .plot, .downloads")) setStale(part, true);
   }
 
   hide() {
@@ -32,10 +33,6 @@ export class Results {
   }
 }
 
-export function plotRequest(request, plot) {
-  return { ...request, query: { ...request.query, format: "svg", plot } };
-}
-
 export class Plot {
   #url;
 
@@ -47,30 +44,37 @@ export class Plot {
   }
 
   say(text) {
-    this.#fill(null, element("p", {}, text));
+    this.fill(null, element("p", { className: "absent" }, inPageWords(text)));
   }
 
-  show(blob, alt) {
-    const url = URL.createObjectURL(blob);
-    const link = element("a", { href: url, download: `${this.name}.svg` }, "SVG");
-    link.setAttribute("aria-label", `Download the ${this.name} plot as SVG`);
-    this.#fill(url, element("img", { src: url, alt }), link);
+  /** `figure` holds the service's `svg`, or its `refusal`, which leaves the other results standing. */
+  show(figure, alt) {
+    if (figure.refusal) return this.say(`No ${this.name} plot. ${figure.refusal.detail}`);
+    const image = element("img", { alt });
+    this.fill(figure, image);
+    image.src = this.#url;
   }
 
-  /** A plot that the service refuses says why, and leaves the other results standing. */
+  /** Ask the service for the plot, and show it. */
   async draw(request, plot, alt, watcher) {
+    let figure;
     try {
-      this.show((await fetchBlob(plotRequest(request, plot), watcher)).blob, alt);
+      const query = { ...request.query, format: "svg", plot };
+      figure = { svg: await fetchBlob({ ...request, query }, watcher) };
     } catch (error) {
       if (!isAboutValues(error)) throw error;
-      this.say(`No ${plot} plot. ${error.message}`);
+      figure = { refusal: { detail: error.message } };
     }
+    this.show(figure, alt);
   }
 
-  #fill(url, ...content) {
+  /** Show the content, with a link to download the figure if there is one. */
+  fill(figure, ...content) {
     if (this.#url) URL.revokeObjectURL(this.#url);
-    this.#url = url;
-    this.figure.replaceChildren(...content);
+    this.#url = figure?.svg && URL.createObjectURL(new Blob([figure.svg], { type: "image/svg+xml" }));
+    const ariaLabel = `Download the ${this.name} plot as SVG`;
+    const link = this.#url && element("a", { href: this.#url, download: `${this.name}.svg`, ariaLabel }, "SVG");
+    this.figure.replaceChildren(...content, link ?? "");
     setStale(this.figure, false);
   }
 }
@@ -79,10 +83,15 @@ export function card(className, title, ...content) {
   return element("section", { className: `card ${className}` }, element("h2", {}, title), ...content);
 }
 
-export function warningsCard(warnings) {
+/** `locate(item, ranges)` may add a way to the places that a warning names. */
+export function warningsCard(warnings, locate) {
   const distinct = [...new Map(warnings.map((each) => [each.code + each.message, each])).values()];
   if (!distinct.length) return null;
-  const items = distinct.map(({ code, message }) => element("li", {}, element("code", {}, code), " ", message));
+  const items = distinct.map(({ code, message, ranges }) => {
+    const item = element("li", {}, element("code", {}, code), " ", inPageWords(message));
+    if (ranges?.length) locate?.(item, ranges);
+    return item;
+  });
   const title = distinct.length === 1 ? "Warning" : `${distinct.length} warnings`;
   const made = card("warnings", `⚠ ${title}`, element("ul", {}, ...items));
   made.setAttribute("role", "alert");
@@ -90,6 +99,6 @@ export function warningsCard(warnings) {
 }
 
 export function notesList(notes) {
-  const items = notes.map((note) => element("li", {}, note));
+  const items = notes.map((note) => element("li", {}, inPageWords(note)));
   return items.length ? element("ul", { className: "notes hint" }, ...items) : null;
 }

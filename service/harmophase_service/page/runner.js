@@ -2,13 +2,16 @@
 
 import { Refusal } from "./api.js";
 import { clearRefusals, showRefusal } from "./fields.js";
+import { inPageWords } from "./glossary.js";
 import { accessForm, askForKey } from "./service.js";
 
 const TYPING_PAUSE_MS = 400;
+const SECOND_MS = 1000;
 
 export class Runner {
   #controller = new AbortController();
   #timer;
+  #clock;
 
   /** `work(watcher)` gives the closing status line. `results` has `outdate()` and `hide()`. */
   constructor(view, results, work) {
@@ -43,7 +46,7 @@ export class Runner {
   async run(work) {
     const { signal } = this.#supersede();
     let [label, share] = ["Working…", undefined];
-    const report = (news = "") => signal.aborted || this.#say("working", `${label} ${news}`, share);
+    const report = (news = "", done = share) => signal.aborted || this.#say("working", `${label} ${news}`, done);
     const step = (text, done) => {
       [label, share] = [`${text}…`, done];
       report();
@@ -51,6 +54,7 @@ export class Runner {
     clearRefusals(this.form);
     clearRefusals(accessForm);
     report();
+    this.#countSeconds();
     try {
       const closing = await work({ signal, report, step });
       signal.throwIfAborted();
@@ -67,17 +71,33 @@ export class Runner {
     if (!(error instanceof Refusal)) reportError(error);
     if (error.parameter === "api_key") askForKey();
     showRefusal(error.parameter === "api_key" ? accessForm : this.form, error);
-    this.#say("failed", `No result. ${error.message}`);
+    this.#say("failed", `No result. ${inPageWords(error.message)}`);
+  }
+
+  /** The service cannot tell how far it is, so the time shows that work goes on. */
+  #countSeconds() {
+    const start = performance.now();
+    const show = () => {
+      this.status.querySelector("time").textContent = `${Math.round((performance.now() - start) / SECOND_MS)} s`;
+    };
+    this.#clock = setInterval(show, SECOND_MS);
+  }
+
+  #stopCounting() {
+    clearInterval(this.#clock);
+    this.status.querySelector("time").textContent = "";
   }
 
   #supersede() {
+    this.#stopCounting();
     clearTimeout(this.#timer);
     this.#controller.abort();
     return (this.#controller = new AbortController());
   }
 
   #say(state, text, share) {
-    const [bar, line, stop] = this.status.children;
+    const [bar, line, , stop] = this.status.children;
+    if (state !== "working") this.#stopCounting();
     this.status.dataset.state = state;
     bar.hidden = stop.hidden = state !== "working";
     if (share) bar.value = share;

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -21,10 +22,17 @@ def test_the_example_its_downloads_and_its_curl_call(bench, url):
 
     time, phase = read_phase(bench.download("Phase (CSV)"))
     np.testing.assert_allclose(phase, 6 * np.sin(2 * np.pi * 117 * time), atol=0.05)
-    assert len(bench.calls("calibrate")) == 1
-    assert all("format=" in call and "calibrate=" not in call for call in bench.calls("demodulate"))
+    with bench.page.expect_download() as started:
+        bench.page.get_by_label("Download the phase plot as SVG").click()
+    assert "Phase φ (rad)" in started.value.path().read_text(encoding="utf-8")
+    assert bench.routes() == ["algorithms", "synthesize", "inspect", "report"]
     bench.run_curl()
-    np.testing.assert_allclose(read_phase(bench.folder / "example-phase.csv"), [time, phase], atol=1e-9)
+    pages, services = (
+        np.genfromtxt(folder / "example-phase.csv", delimiter=",", names=True)
+        for folder in (bench.folder / "downloads", bench.folder)
+    )
+    assert pages.dtype == services.dtype
+    np.testing.assert_allclose(pages.tolist(), services.tolist(), rtol=1e-12)
 
     saved = bench.download("Calibration (JSON)")
     assert json.loads(saved.read_text())["theta"] == pytest.approx(0.2, abs=2e-3)
@@ -72,10 +80,13 @@ def test_typed_values_a_refusal_and_a_warning(bench, url):
     assert bench.plots() == []
     bench.wait("failed")
     assert "π" in bench.refusal_beside(bench.field("psi_m"))
-    assert bench.view.locator(".findings:visible, .plot:visible, .downloads:visible").count() == 0
+    assert bench.view.locator(".findings:visible, .results .plot:visible, .downloads:visible").count() == 0
 
     bench.fill(psi_m=1.9, samples_per_period=5)
     expect(bench.view.locator(".warnings")).to_contain_text("model_misfit")
+    assert not re.search(
+        r"psi_m|samples_per_period|plot=|calibrate=", bench.view.locator(".warnings").inner_text()
+    )
     assert bench.view.locator(".refusal, [aria-invalid]").count() == 0
 
 
@@ -87,10 +98,13 @@ def test_headerless_binary_and_tracking(bench, url):
     bench.page.get_by_label("Track drift").check()
     bench.page.get_by_label("Choose a file").set_input_files(path)
     bench.wait("failed")
-    assert "dtype" in bench.refusal_beside(bench.field("dtype"))
+    refusal = bench.refusal_beside(bench.field("dtype"))
+    assert "“Sample type”" in refusal
+    assert "dtype" not in refusal
     bench.fill(dtype="int16", channels=2, sample_rate=100_000, psi_m=2, samples_per_period=16)
     bench.wait()
-    assert bench.plots() == ["signal"]
+    assert bench.plots() == []
+    expect(bench.view.locator("[data-plot=signal] img")).to_be_visible()
     bench.field("channel").select_option("1")
     bench.wait()
     assert bench.figure("Frequency") == pytest.approx(50, abs=0.1)

@@ -53,6 +53,6 @@ def test_refusals_and_a_goal_out_of_reach(bench, url):
 
     bench.page.get_by_label("ols", exact=True).check()
     bench.fill(noise=0.01, samples_per_period=8, max_error=1e-4)
-    expect(bench.view.locator(".warnings")).to_contain_text("ols: No psi_m meets")
+    expect(bench.view.locator(".warnings")).to_contain_text("ols: No ψm meets")
     assert "4+1 holds only" in bench.refusal_beside(bench.page.get_by_label("4+1", exact=True))
     assert bench.row("Recommended ψm") == ["none"]

@@ -18,10 +18,24 @@ PATIENCE_MS = 60_000
 RATE = 200_000
 expect.set_options(timeout=PATIENCE_MS)
 
+_NEXT_FRAME = """async () => {
+    for (let frame = 0; frame < 3; frame++) await new Promise(requestAnimationFrame);
+}"""
 _DROP = """([name, content]) => {
     const dataTransfer = new DataTransfer();
     dataTransfer.items.add(new File([Uint8Array.from(atob(content), (c) => c.charCodeAt(0))], name));
     document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true, cancelable: true }));
+}"""
+_PAINTED = """(surface, [paint, top, bottom]) => {
+    const { offsetLeft, offsetTop, clientWidth: width, clientHeight: height } = surface;
+    const { data } = surface.parentElement.querySelector("canvas").getContext("2d")
+        .getImageData(offsetLeft, offsetTop + top * height, width, (bottom - top) * height);
+    const found = new Set();
+    for (let at = 0; at < data.length; at += 4) {
+        const blueness = data[at + 3] > 40 ? data[at + 2] - data[at] : 0;
+        if (paint === "line" ? blueness > 80 : blueness < -80) found.add((at / 4) % width);
+    }
+    return [...found].map((column) => (column + 0.5) / width);
 }"""
 
 
@@ -37,11 +51,56 @@ def as_text(*columns, header=""):
 
 
 def read_phase(path):
-    return np.loadtxt(path, delimiter=",", skiprows=1).T
+    return np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 1)).T
+
+
+def numbers_in(text):
+    plain = text.replace("−", "-").replace("\u202f", "")
+    return [float(each) for each in re.findall(r"-?\d[\d.]*(?:e[-+]?\d+)?", plain)]
 
 
 def number_in(text):
-    return float(re.search(r"-?[\d.]+(e-?\d+)?", text.replace("−", "-").replace("\u202f", ""))[0])
+    return numbers_in(text)[0]
+
+
+class ChartOnScreen:
+    """A chart as a user has it. A position is a share of its width."""
+
+    def __init__(self, page, name):
+        self.page, self.card = page, page.locator(f"[data-plot={name}]")
+        self.surface = self.card.locator(".u-over").first
+
+    def hover(self, at):
+        self.surface.scroll_into_view_if_needed()
+        box = self.surface.bounding_box()
+        self.page.mouse.move(box["x"] + at * box["width"], box["y"] + box["height"] / 2)
+
+    def drag(self, start, stop):
+        self.hover(start)
+        self.page.mouse.down()
+        self.hover(stop)
+        self.page.mouse.up()
+
+    def press(self, name):
+        self.card.get_by_role("button", name=name).click()
+
+    def read(self, at):
+        """The numbers under the cursor."""
+        self.hover(at)
+        return self._reading()
+
+    def ends(self):
+        self.page.mouse.move(0, 0)
+        return self._reading()
+
+    def positions_of(self, paint, top=0.0, bottom=1.0):
+        """Where the canvas has a `paint`, "line" or "shade", between two shares of its height."""
+        self.page.evaluate(_NEXT_FRAME)
+        return np.array(self.surface.evaluate(_PAINTED, [paint, top, bottom]))
+
+    def _reading(self):
+        self.page.evaluate(_NEXT_FRAME)
+        return numbers_in(self.card.locator(".reading").inner_text())
 
 
 class Workbench:
@@ -76,8 +135,9 @@ class Workbench:
         expect(status).to_have_attribute("data-state", re.compile("done|failed|stopped"))
         assert status.get_attribute("data-state") == state, status.text_content()
 
-    def calls(self, route):
-        return [url for url in self.requests if urlsplit(url).path.endswith(f"/v1/{route}")]
+    def routes(self):
+        """Of the API's calls so far."""
+        return [urlsplit(url).path.partition("/v1/")[2] for url in self.requests if "/v1/" in url]
 
     def field(self, name):
         return self.view.locator(f"[name={name}]")
@@ -100,13 +160,16 @@ class Workbench:
         return self.view.locator("tr", has_text=name).locator("td").all_inner_texts()
 
     def plots(self):
-        """The names of the current plots, each of which has been drawn and has an alternative text."""
-        return self.view.locator(".plot:not(.stale) img:visible").evaluate_all(
-            """(images) => Promise.all(images.map(async (image) => {
-                await image.decode();
-                return image.alt.length > 20 && image.parentElement.dataset.plot;
+        """The names of the current results' plots, each of which is drawn and has an alternative text."""
+        return self.view.locator(".results .plot:not(.stale) :is(img, [role=img]):visible").evaluate_all(
+            """(pictures) => Promise.all(pictures.map(async (picture) => {
+                await picture.decode?.();
+                return (picture.alt ?? picture.ariaLabel).length > 20 && picture.parentElement.dataset.plot;
             }))"""
         )
+
+    def chart(self, name):
+        return ChartOnScreen(self.page, name)
 
     def refusal_beside(self, control):
         expect(control).to_have_attribute("aria-invalid", "true")
@@ -134,6 +197,6 @@ class Workbench:
 
     def fits_a_narrow_window(self):
         self.page.set_viewport_size({"width": 360, "height": 740})
-        return self.page.evaluate(
-            "[...document.querySelectorAll('html, .scroller')].every((e) => e.scrollWidth <= e.clientWidth)"
-        )
+        self.page.evaluate(_NEXT_FRAME)
+        frames = self.page.locator("html, .scroller, [role=img]")
+        return frames.evaluate_all("(all) => all.every((each) => each.scrollWidth <= each.clientWidth)")

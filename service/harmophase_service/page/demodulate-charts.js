@@ -1,0 +1,55 @@
+// What the charts of the phase and of its spectrum show of a report.
+
+import { LINEAR, LOGARITHMIC, resolved } from "./scales.js";
+import { number, quantity } from "./wording.js";
+
+const HEIGHTS = { phase: 260, uncertainty: 124, spectrum: 270 };
+const GUIDE = matchMedia("(pointer: coarse)").matches
+  ? "Pinch to zoom, drag to pan."
+  : "Drag or scroll to zoom, Shift-drag to pan.";
+const FINEST_PHASE = 1e-9;
+const PHASE_WITHOUT_UNCERTAINTY = 1e-5;
+
+/** Ranges of sample indices as ranges on the time axis. */
+export function timesOf({ sample_rate }, ranges) {
+  return ranges.map((ends) => ends.map((index) => index / (sample_rate ?? 1)));
+}
+
+export function phaseChart(report) {
+  const { phase, uncertainty, displacement, sample_rate: rate, warnings } = report;
+  const [[first, step]] = timesOf(report, [[report.first_index, report.step]]);
+  const unit = rate ? "s" : "samples";
+  const read = (index) => {
+    if (!Number.isFinite(phase[index])) return "no phase";
+    const error = uncertainty?.[index];
+    const value = resolved(phase[index], error >= 0 ? Math.max(error / 10, FINEST_PHASE) : PHASE_WITHOUT_UNCERTAINTY);
+    const length = displacement ? `, displacement ${quantity(1e9 * displacement[index], "nm", 6)}` : "";
+    return `${value}${error >= 0 ? ` ± ${number(error, 2)}` : ""} rad${length}`;
+  };
+  const shaded = timesOf(report, warnings.flatMap(({ ranges }) => ranges ?? []));
+  const curves = [
+    { values: phase, label: "Phase φ (rad)", scale: LINEAR, height: HEIGHTS.phase },
+    uncertainty && { values: uncertainty, label: "Uncertainty (rad)", scale: LOGARITHMIC, height: HEIGHTS.uncertainty },
+  ];
+  return {
+    x: { first, step, unit, label: `Time (${unit})`, scale: LINEAR },
+    curves: curves.filter(Boolean),
+    shaded,
+    read,
+    guide: `${shaded.length ? "A warning applies where it is shaded. " : ""}${GUIDE}`,
+  };
+}
+
+export const frequencyUnit = ({ frequency_unit }) => (frequency_unit === "Hz" ? "Hz" : "cycles/sample");
+
+export function spectrumChart(spectrum) {
+  const unit = frequencyUnit(spectrum);
+  const density = unit === "Hz" ? "rad/√Hz" : `rad/√(${unit})`;
+  // A logarithmic axis has no place for the frequency 0.
+  const [values, step] = [spectrum.asd.subarray(1), spectrum.frequency[1]];
+  return {
+    x: { first: step, step, unit, label: `Frequency (${unit})`, scale: LOGARITHMIC },
+    curves: [{ values, label: `Phase density (${density})`, scale: LOGARITHMIC, height: HEIGHTS.spectrum }],
+    read: (index) => quantity(values[index], density),
+  };
+}

@@ -1,0 +1,78 @@
+"""The charts that zoom, read from the screen."""
+
+import io
+
+import numpy as np
+import pytest
+
+from tests.signals import fringe, tone
+
+PHASES = 1_000_000
+SPIKE, GAP = 654_321, 654_325
+RATE = 4e5
+"""So a phase takes 10 µs, and the record 10 s."""
+
+
+def open_samples(bench, url, samples, **values):
+    np.save(file := io.BytesIO(), samples)
+    (path := bench.folder / "record.npy").write_bytes(file.getvalue())
+    bench.open(url)
+    bench.page.get_by_label("Type the values").check()
+    bench.page.get_by_text("Algorithm and output").click()
+    bench.field("algorithm").select_option(values.pop("algorithm"))
+    bench.fill(**values)
+    bench.page.get_by_label("Choose a file").set_input_files(path)
+    bench.wait()
+
+
+def test_one_value_in_a_million_stays_in_sight_beside_a_gap_and_can_be_read(bench, url):
+    def phase(index):
+        return 0.1 * np.sin(2 * np.pi * index * 3 / RATE) + 1.5 * (index // 4 == SPIKE)
+
+    samples = fringe(phase, 4 * PHASES, 2.0).astype(np.float32)
+    samples[4 * GAP] = np.nan
+    open_samples(bench, url, samples, psi_m=2, sample_rate=RATE, algorithm="ols4")
+    chart, time = bench.chart("phase"), (4 * SPIKE + 1.5) / RATE
+    assert chart.ends() == pytest.approx([0, 10], abs=1e-4)
+    peak = chart.positions_of("line", bottom=0.2)
+    assert len(peak)
+    assert peak == pytest.approx(time / 10, abs=0.004)
+
+    chart.drag(0.6, 0.7)
+    assert chart.ends() == pytest.approx([6, 7], abs=0.02)
+    chart.press("Pan right")
+    assert chart.ends() == pytest.approx([6.5, 7.5], abs=0.02)
+    for _ in range(8):
+        chart.hover(chart.positions_of("line", bottom=0.2).mean())
+        bench.page.mouse.wheel(0, -450)
+    low, high = chart.ends()
+    assert high - low < 1e-4
+    at, value, *_ = chart.read((time - low) / (high - low))
+    assert (at, value) == pytest.approx((time, phase(4 * SPIKE + 1.5)), abs=2e-5)
+    chart.press("Show all")
+    assert chart.ends() == pytest.approx([0, 10], abs=1e-4)
+    assert bench.routes().count("report") == 1
+
+
+def test_the_spectrum_is_read_on_its_logarithmic_axis_and_follows_the_fingers(bench, url):
+    samples = fringe(tone(2, 400), 40_001, 1.9, noise=1e-3)
+    open_samples(bench, url, samples, psi_m=1.9, sample_rate=8000, algorithm="4+1")
+    chart = bench.chart("spectrum")
+    low, high = chart.ends()
+    peak = chart.positions_of("line", bottom=0.08).mean()
+    assert low * (high / low) ** peak == pytest.approx(20, rel=0.03)
+    assert chart.read(peak)[0] == pytest.approx(20, abs=low)
+
+    box, screen = chart.surface.bounding_box(), bench.page.context.new_cdp_session(bench.page)
+
+    def touch(*ways):
+        for kind, share in (("touchStart", 0), ("touchMove", 0.5), ("touchMove", 1)):
+            places = [box["x"] + (start + share * (stop - start)) * box["width"] for start, stop in ways]
+            points = [{"x": x, "y": box["y"] + 50, "id": finger} for finger, x in enumerate(places)]
+            screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+        screen.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+        chart.hover(0.5)
+        return np.log(np.divide(chart.ends(), low)) / np.log(high / low)
+
+    assert touch((0.4, 0.3), (0.6, 0.7)) == pytest.approx([0.25, 0.75], abs=0.02)
+    assert touch((0.7, 0.3)) == pytest.approx([0.45, 0.95], abs=0.02)
