@@ -27,6 +27,11 @@ class Drift:
         """ψm and θ at sample indices."""
         return np.interp(index, self.index, self.psi_m), np.interp(index, self.index, self.theta)
 
+    def theta_rate(self, index: FloatArray, span: float) -> FloatArray:
+        """θ's mean slope, in radians a sample, over `span` samples around each index."""
+        ahead, behind = (np.interp(index + side * span / 2, self.index, self.theta) for side in (1, -1))
+        return (ahead - behind) / span
+
     def between(self, start: float, stop: float) -> "Drift":
         """The knots from sample index `start` up to `stop`."""
         kept = (self.index >= start) & (self.index < stop)

@@ -1,18 +1,22 @@
 """Apply a linear algorithm to every window of one block of samples.
 
 The sums are always weights × windows. Only the source of the weights differs: one set for a whole N, a
-polynomial in the window's lag for a fractional N, or a set for each window when the parameters drift.
+polynomial in the window's lag for a fractional N, or a polynomial in ψm and θ too when those drift.
+Near a singularity no polynomial converges, and each window's weights are designed on their own.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
 
 from harmophase.algorithms import Guards, LinearAlgorithm, Scheme
-from harmophase.arrays import FloatArray
+from harmophase.arrays import FloatArray, IndexArray
+from harmophase.demodulation import drifting_weights
+from harmophase.demodulation.drifting_weights import WeightLattice
 from harmophase.demodulation.grid import WindowGrid
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
@@ -21,8 +25,10 @@ from harmophase.problems import HarmophaseError, ResultWarning
 
 _DESIGN_CELLS = 2**15
 """Window samples designed at once: the design's temporaries then stay in the cache."""
+_ROWS = 3
 _NODE_COUNTS = (6, 12, 24, 48, 96)
 _INTERPOLATION_ERROR = 1e-12
+"""Of the weights' summed size: a fractional N is as exact as a whole one."""
 
 
 class StridedFilter:
@@ -55,6 +61,9 @@ class StridedFilter:
         return sums
 
 
+Sums = Callable[[FloatArray, range], FloatArray]
+
+
 @dataclass(frozen=True, eq=False)
 class Kernel:
     """A scheme bound to modulation parameters and to a record's windows."""
@@ -65,28 +74,39 @@ class Kernel:
     grid: WindowGrid
     typical: LinearAlgorithm
     """The first window's algorithm."""
-    sums: Callable[[FloatArray, range], FloatArray]
-    """From finite values that span exactly these windows to the rows Um sin φ, Um cos φ and perhaps U0."""
+    sums: Sums
+    """From finite values that span exactly these windows to the rows Um sin φ, Um cos φ and U0."""
     warnings: tuple[ResultWarning, ...]
+
+    def following(self, drift: Drift) -> "Kernel":
+        """This drifting kernel for later knots. It keeps the weights that it has designed."""
+        assert isinstance(self.sums, _DriftingSums)
+        return replace(self, drift=drift, sums=replace(self.sums, drift=drift))
 
 
 def build_kernel(
-    scheme: Scheme, modulation: Modulation, guards: Guards, *, with_offset: bool, drift: Drift | None = None
+    scheme: Scheme,
+    modulation: Modulation,
+    guards: Guards,
+    *,
+    with_offset: bool = True,
+    drift: Drift | None = None,
 ) -> Kernel:
     """Design the weights, and refuse a choice that is singular or too noisy."""
-    checkpoint()
     grid = WindowGrid(scheme.step, scheme.length)
-    rows = 3 if with_offset else 2
-    designer = _Designer(scheme, modulation, guards, grid, rows, drift)
-    first = scheme.design(modulation.psi_m, modulation.theta, intensity=modulation.intensity)
+    designer = _Designer(scheme, modulation, guards, grid)
+    first = designer.algorithm(modulation.psi_m, modulation.theta, 0.0, 0.0)
     if drift is not None:
-        return Kernel(scheme, modulation, drift, grid, first, designer.window_by_window, scheme.warnings)
+        short = scheme.length <= drifting_weights.MAX_LENGTH
+        lattice = WeightLattice(scheme, modulation, designer.allowed_weights, _ROWS) if short else None
+        drifting = _DriftingSums(designer, lattice, drift)
+        return Kernel(scheme, modulation, drift, grid, first, drifting, scheme.warnings)
     warnings = guards.check(scheme, modulation.psi_m, modulation.theta, float(first.noise_gain))
     if grid.step.is_integer():
-        fixed = StridedFilter(first.weights[:rows], int(grid.step))
-        sums: Callable[[FloatArray, range], FloatArray] = lambda values, _: fixed(values)  # noqa: E731
+        fixed = StridedFilter(first.weights, int(grid.step))
+        sums: Sums = lambda values, _: fixed(values)  # noqa: E731
     else:
-        sums = designer.interpolated() or designer.window_by_window
+        sums = designer.lag_series() or _DriftingSums(designer, None, None)
     return Kernel(scheme, modulation, None, grid, first, sums, scheme.warnings + warnings)
 
 
@@ -98,21 +118,32 @@ class _Designer:
     modulation: Modulation
     guards: Guards
     grid: WindowGrid
-    rows: int
-    drift: Drift | None
 
-    def interpolated(self) -> Callable[[FloatArray, range], FloatArray] | None:
+    def algorithm(
+        self, psi_m: ArrayLike, theta: ArrayLike, lag: ArrayLike, rate: ArrayLike
+    ) -> LinearAlgorithm:
+        checkpoint()
+        return self.scheme.design(psi_m, theta, intensity=self.modulation.intensity, lag=lag, theta_rate=rate)
+
+    def allowed_weights(self, *parameters: ArrayLike) -> FloatArray | None:
+        """Windows × rows × Q for ψm, θ, lags and θ's rates; `None` if the guards refuse one window."""
+        at, weights = np.array(np.broadcast_arrays(*parameters)), []
+        for chunk in self._chunks(at.shape[1]):
+            algorithm = self.algorithm(*at[:, chunk])
+            if not self.guards.allow(self.scheme, at[0, chunk], algorithm.noise_gain).all():
+                return None
+            weights.append(algorithm.weights)
+        return np.concatenate(weights)
+
+    def lag_series(self) -> Sums | None:
         """Sums from a Chebyshev series in the lag; `None` where a singularity keeps it from converging."""
         for count in _NODE_COUNTS:
             nodes = chebyshev.chebpts1(count)
-            weights = []
-            for chunk in self._chunks(count):
-                algorithm = self._design(self.modulation.psi_m, self.modulation.theta, nodes[chunk] / 2, 0.0)
-                if not self.guards.allow(self.scheme, self.modulation.psi_m, algorithm.noise_gain).all():
-                    return None
-                weights.append(algorithm.weights[:, : self.rows].reshape(-1, self.rows * self.scheme.length))
+            weights = self.allowed_weights(self.modulation.psi_m, self.modulation.theta, nodes / 2, 0.0)
+            if weights is None:
+                return None
             basis = chebyshev.chebvander(nodes, count - 1).astype(np.float64)
-            series = basis.T @ np.concatenate(weights) * (2 / count)
+            series = basis.T @ weights.reshape(count, -1) * (2 / count)
             series[0] /= 2
             sizes = np.abs(series).sum(axis=1)
             terms = int(np.flatnonzero(sizes > _INTERPOLATION_ERROR * sizes[0])[-1]) + 1
@@ -120,34 +151,18 @@ class _Designer:
                 return _LagSeries(self.grid, series[:terms].reshape(-1, self.scheme.length), terms)
         return None
 
-    def window_by_window(self, values: FloatArray, windows: range) -> FloatArray:
-        later = np.arange(len(windows))
-        starts, lags = self.grid.locate(windows.start, later)
-        centres = self.grid.centre(windows.start) + later.astype(np.float64) * self.grid.step
-        psi_m, theta, theta_rate = self._parameters(centres)
-        sums = np.empty((self.rows, len(windows)))
-        view = sliding_window_view(values, self.scheme.length)
-        for chunk in self._chunks(len(windows)):
-            algorithm = self._design(psi_m[chunk], theta[chunk], lags[chunk], theta_rate[chunk])
-            allowed = self.guards.allow(self.scheme, psi_m[chunk], algorithm.noise_gain)
+    def window_by_window(
+        self, windows: FloatArray, starts: IndexArray, at: FloatArray, centres: FloatArray
+    ) -> FloatArray:
+        """The sums of `windows[starts]`, each with its own design. `at` is as for `allowed_weights`."""
+        sums = np.empty((_ROWS, len(starts)))
+        for chunk in self._chunks(len(starts)):
+            algorithm = self.algorithm(*at[:, chunk])
+            allowed = self.guards.allow(self.scheme, at[0, chunk], algorithm.noise_gain)
             if not allowed.all():
                 raise self._singular(centres[chunk][~allowed][0])
-            sums[:, chunk] = np.einsum("wrq,wq->rw", algorithm.weights[:, : self.rows], view[starts[chunk]])
+            sums[:, chunk] = np.einsum("wrq,wq->rw", algorithm.weights, windows[starts[chunk]])
         return sums
-
-    def _parameters(self, centres: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """ψm, θ and θ's rate at these sample indices."""
-        if self.drift is None:
-            zeros = np.zeros_like(centres)
-            return zeros + self.modulation.psi_m, zeros + self.modulation.theta, zeros
-        ahead, behind = (self.drift.at(centres + side * self.grid.step / 2)[1] for side in (1, -1))
-        return *self.drift.at(centres), (ahead - behind) / self.grid.step
-
-    def _design(
-        self, psi_m: FloatArray | float, theta: FloatArray | float, lag: FloatArray, rate: FloatArray | float
-    ) -> LinearAlgorithm:
-        checkpoint()
-        return self.scheme.design(psi_m, theta, intensity=self.modulation.intensity, lag=lag, theta_rate=rate)
 
     def _chunks(self, count: int) -> list[slice]:
         size = max(1, _DESIGN_CELLS // self.scheme.length)
@@ -162,6 +177,31 @@ class _Designer:
             "samples a period, or change psi_m.",
             "samples_per_period",
         )
+
+
+@dataclass(frozen=True, eq=False)
+class _DriftingSums:
+    """Each window's own weights: from the lattice where its series converge, and else by design."""
+
+    designer: _Designer
+    lattice: WeightLattice | None
+    drift: Drift | None
+
+    def __call__(self, values: FloatArray, windows: range) -> FloatArray:
+        grid, later = self.designer.grid, np.arange(len(windows))
+        starts, lags = grid.locate(windows.start, later)
+        centres = grid.centre(windows.start) + later * grid.step
+        at = np.empty((4, len(windows)))
+        at[2] = lags
+        if self.drift is None:
+            at[0], at[1], at[3] = self.designer.modulation.psi_m, self.designer.modulation.theta, 0.0
+        else:
+            at[0], at[1] = self.drift.at(centres)
+            at[3] = self.drift.theta_rate(centres, grid.step)
+        view, sums = sliding_window_view(values, grid.length), np.empty((_ROWS, len(windows)))
+        rest = later if self.lattice is None else self.lattice.apply(view, starts, at, sums)
+        sums[:, rest] = self.designer.window_by_window(view, starts[rest], at[:, rest], centres[rest])
+        return sums
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,14 +37,14 @@ class Plan:
     decimator: Decimator
 
     def kernels(self, drifts: Sequence[Drift] = ()) -> list[Kernel]:
-        guards, with_offset = self.request.guards, "offset" in self.request.include
+        guards = self.request.guards
         if drifts:
             return [
-                build_kernel(self.scheme, modulation, guards, with_offset=with_offset, drift=drift)
+                build_kernel(self.scheme, modulation, guards, drift=drift)
                 for modulation, drift in zip(self.modulations, drifts, strict=True)
             ]
         build = _cached_kernel if self.scheme.length <= _CACHED_LENGTH else _cached_kernel.__wrapped__
-        built = {each: build(self.scheme, each, guards, with_offset) for each in set(self.modulations)}
+        built = {each: build(self.scheme, each, guards) for each in set(self.modulations)}
         return [built[each] for each in self.modulations]
 
     def samples_needed(self, start: int) -> int:
@@ -54,8 +54,8 @@ class Plan:
 
 
 @lru_cache(maxsize=32)
-def _cached_kernel(scheme: Scheme, modulation: Modulation, guards: Guards, with_offset: bool) -> Kernel:
-    return build_kernel(scheme, modulation, guards, with_offset=with_offset)
+def _cached_kernel(scheme: Scheme, modulation: Modulation, guards: Guards) -> Kernel:
+    return build_kernel(scheme, modulation, guards)
 
 
 @lru_cache(maxsize=32)

@@ -94,4 +94,4 @@ def test_a_stream_gives_each_channel_its_own_warning_of_one_code():
     both[0, 15_000:25_000] = both[1, 45_000:55_000] = np.nan
     stream = StreamDemodulator(psi_m=2.4, samples_per_period=16, calibrate="track")
     parts = [*map(stream.push, np.array_split(both, 8, axis=1)), stream.finish()]
-    assert sum(w.code == "tracking_held" for part in parts for w in part.warnings) == 2
+    assert [w.channel for part in parts for w in part.warnings if w.code == "tracking_held"] == [0, 1]
