@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from harmophase.algorithms import choose_scheme
 from harmophase.arrays import TURN
 from harmophase.calibration import Calibration
-from harmophase.demodulation.options import Request, check_options
+from harmophase.demodulation.options import CheckedOptions, check_options
 from harmophase.demodulation.plan import make_plan
 from harmophase.modulation import Modulation
 from harmophase.problems import HarmophaseError
@@ -81,7 +81,9 @@ def _measured(labels: Sequence[str], calibrations: Sequence[Calibration]) -> str
     )
 
 
-def _before(sheet: Sheet, prefix: str, request: Request, row: int, used: Quadratures) -> Quadratures | None:
+def _before(
+    sheet: Sheet, prefix: str, request: CheckedOptions, row: int, used: Quadratures
+) -> Quadratures | None:
     """What the nominal values give: those stated, else those of a calibration that was only a start."""
     start = request.calibrations[row] if request.calibrations and request.calibrate != "off" else None
     psi_m = request.psi_m or (start.psi_m if start else None)

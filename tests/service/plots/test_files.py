@@ -95,7 +95,9 @@ def test_the_results_warning_codes_are_on_the_picture():
     samples = np.where(np.arange(len(SAMPLES)) == 99, np.nan, SAMPLES)
     outcome = run("demodulate", samples, psi_m=2.6)
     codes = [warning.code for warning in outcome.result.warnings]
+    assert codes.pop() == "leftover_samples"
     assert len(codes) > 1
+    assert "leftover" not in words(draw(outcome))
     assert f"Warnings: {', '.join(codes)}" in words(draw(outcome))
     assert "Warnings" not in words(sheet_of("error/analytic", psi_m=2, delta_psi=0.001))
 
