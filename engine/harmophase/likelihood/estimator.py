@@ -1,0 +1,165 @@
+"""Run the fit over a record tile by tile, narrow its band where the signal is faint, and count the turns."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from dataclasses import fields
+
+import numpy as np
+
+from harmophase.arrays import TURN, FloatArray, SampleArray
+from harmophase.drift import Drift
+from harmophase.interruption import checkpoint
+from harmophase.likelihood.band import Band
+from harmophase.likelihood.equaliser import Equaliser
+from harmophase.likelihood.rates import highest_rate
+from harmophase.likelihood.result import PhaseEstimate
+from harmophase.likelihood.spline import phase_response
+from harmophase.modulation import Modulation
+
+_TILE_SAMPLES = 2**17
+_MARGINS_PER_TILE = 8
+"""A tile is at least this long, so that at most a fifth of the work goes into its margins."""
+_BRIDGED_PERIODS = 4
+"""The turns are counted through a gap shorter than this. Across a longer one the nearest turn is taken."""
+_NARROWING_STEP = 3.0
+_LONGEST_UNIT = 2**15
+"""Samples. It bounds the memory of the narrowest band."""
+_FAINT = 0.15
+"""A standard error in radians above which turns could slip, and a narrower band is tried."""
+_FAINT_PERIODS = 8
+"""That standard error is the mean over so many of the band's own units of time on each side."""
+_FIELDS = tuple(field.name for field in fields(PhaseEstimate))
+_PHASE, _ERROR = _FIELDS.index("phase"), _FIELDS.index("standard_error")
+
+
+class Likelihood:
+    """The maximum-likelihood phase of one channel.
+
+    Args:
+        modulation: ψm, θ, N, the bench and the dark offset. The light's levels are fitted along the way.
+        decimate: The factor by which the phase will be decimated. A faint signal is then averaged before its
+            phase is taken, as far as it needs and the decimated band allows.
+        drift: ψm and θ along the record, in place of the modulation's.
+
+    Attributes:
+        length: The samples that one phase needs, centred on its instant.
+        max_rate: The fastest motion that the sampling allows, in radians a period.
+    """
+
+    def __init__(self, modulation: Modulation, decimate: int = 1, drift: Drift | None = None) -> None:
+        self.modulation = modulation
+        period, bench = modulation.samples_per_period, modulation.bench
+        self._equaliser = Equaliser(bench.response, period, bench.bandwidth(modulation.psi_m, least=np.inf))
+        self._bands = [
+            Band(modulation, drift, self._equaliser, each) for each in _narrowings(period, decimate)
+        ]
+        self.length = 2 * self._bands[-1].margin + 1
+        self.max_rate = highest_rate(period, modulation.psi_m)
+
+    def response(self, frequency: FloatArray, phase: FloatArray | None = None) -> FloatArray:
+        """The gain for a small phase tone, at frequencies in cycles a sample, about the working points `phase`.
+
+        A narrowed band is flat wherever the decimator is, and so is left out of account.
+        """
+        period = self.modulation.samples_per_period
+        return phase_response(frequency * period, period)
+
+    def solve(
+        self,
+        samples: SampleArray,
+        start: int,
+        instants: FloatArray,
+        previous_phase: float | None = None,
+        threads: int | None = 1,
+    ) -> PhaseEstimate:
+        """The estimate at `instants`. It does not depend on how the record is split, to 1e-6 rad.
+
+        Args:
+            samples: One channel of any integer or float type. NaN marks a gap.
+            start: The record index of `samples[0]`.
+            instants: Positions counted from `samples[0]`, one period apart, each with half of `length`
+                on either side. Nearer to the ends the phase is noisier, and depends on where the samples end.
+            previous_phase: The last phase before the first instant. Without it the first lies in (−π, π].
+            threads: How many tiles are fitted at once.
+        """
+        period, margin = self.modulation.samples_per_period, self._bands[-1].margin
+        size = math.ceil(max(_TILE_SAMPLES, _MARGINS_PER_TILE * margin) / period)
+        table = np.empty((len(_FIELDS) + 1, len(instants)))
+
+        def fill(first: int) -> None:
+            checkpoint()
+            table[:, first : first + size] = self._tile(samples, start, instants[first : first + size])
+
+        firsts = range(0, len(instants), size)
+        if min(threads or 1, len(firsts)) > 1:
+            with ThreadPoolExecutor(threads) as pool:
+                for future in [pool.submit(copy_context().run, fill, first) for first in firsts]:
+                    future.result()
+        else:
+            for first in firsts:
+                fill(first)
+        _count_turns(table[_PHASE], table[-1], previous_phase)
+        return PhaseEstimate(*table[:-1])
+
+    def _tile(self, samples: SampleArray, start: int, instants: FloatArray) -> FloatArray:
+        """The fields of the estimate, and in a last row each phase's advance on the one before it."""
+        period = self.modulation.samples_per_period
+        best = np.empty(0)
+        least_error = np.full(len(instants), np.inf)
+        for band in self._bands:
+            lead = math.ceil(_BRIDGED_PERIODS * band.narrowing)
+            context = math.ceil(_FAINT_PERIODS * band.narrowing) if len(self._bands) > 1 else 0
+            if band is self._bands[-1]:
+                context = 0
+            before = instants[0] - period * np.arange(lead + context, 0, -1)
+            after = instants[-1] + period * np.arange(1, context + 1)
+            estimate = band.estimate(samples, start, np.concatenate([before, instants, after]), lead)
+            table = np.stack([*vars(estimate).values(), _advances(estimate.phase, lead)])[:, lead:]
+            error = _moving_mean(table[_ERROR], context)
+            table = table[:, context : context + len(instants)]
+            if best.size:
+                taken = (least_error > _FAINT) & ~np.isnan(best[_PHASE]) & ~np.isnan(table[_PHASE])
+                best[:, taken], least_error[taken] = table[:, taken], error[taken]
+            else:
+                best, least_error = table, error
+            if not (least_error > _FAINT).any():
+                break
+        return best
+
+
+def _narrowings(samples_per_period: float, decimate: int) -> list[float]:
+    """Rising from 1 to the narrowest band that is still flat to 1e-4 wherever the decimator is."""
+    narrowest = min(decimate / 2, _LONGEST_UNIT / samples_per_period)
+    if narrowest < 2:
+        return [1.0]
+    steps = max(1, round(math.log(narrowest, _NARROWING_STEP)))
+    return [narrowest ** (step / steps) for step in range(steps + 1)]
+
+
+def _moving_mean(values: FloatArray, reach: int) -> FloatArray:
+    """Over `reach` values on each side, at those that have as many. NaN counts as 0."""
+    if not reach:
+        return values.copy()
+    sums = np.concatenate([[0], np.cumsum(np.minimum(np.nan_to_num(values), np.pi))])
+    return (sums[2 * reach + 1 :] - sums[: -2 * reach - 1]) / (2 * reach + 1)
+
+
+def _advances(phase: FloatArray, reach: int) -> FloatArray:
+    """Each phase less the last one within `reach` instants before it; 0 where there is none."""
+    advances = np.zeros(len(phase))
+    known = np.flatnonzero(~np.isnan(phase))
+    advances[known[1:]] = np.where(np.diff(known) <= reach, np.diff(phase[known]), 0)
+    return advances
+
+
+def _count_turns(phase: FloatArray, advances: FloatArray, previous_phase: float | None) -> None:
+    """Add whole turns, in place, so that each phase follows the last by its advance."""
+    known = np.flatnonzero(~np.isnan(phase))
+    if not len(known):
+        return
+    values = phase[known]
+    expected = np.concatenate([[previous_phase or 0.0], values[:-1]]) + advances[known]
+    if previous_phase is None:
+        expected[0] = 0
+    phase[known] = values - TURN * np.cumsum(np.ceil((values - expected) / TURN - 0.5))

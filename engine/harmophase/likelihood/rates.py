@@ -1,0 +1,116 @@
+"""The rate of a phase that moves too fast for one value a period.
+
+A moving phase shifts the whole pattern of the carrier's harmonics, so a window of two or three periods shows
+its rate r. With E = gain · exp(i (shift + r t)), the least-squares fit of offset, Re E and Im E explains
+
+    2 (n |A|² − Re(D* A²)) / (n² − |D|²),       A = Σ u E*,  D = Σ E*²,  n = Σ |E|²,
+
+each sum weighted and taken after the offset is fitted. Three Fourier transforms give these for every r.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from harmophase.arrays import TURN, FloatArray, IndexArray
+from harmophase.interruption import checkpoint
+from harmophase.likelihood.knots import NARROW_PERIODS, ratio
+from harmophase.likelihood.tile import Tile
+from harmophase.model.harmonics import phasor
+
+_PERIODS_TRANSFORMED = 4
+"""Puts the trial rates π/2 a period apart, a third of the peak's width."""
+_BETTER = 2.0
+"""A rate replaces a still phase if it halves the residual or doubles the explained power …"""
+_SIGNIFICANT = 25.0
+"""… and gains this many variances of the noise, which chance does at about one trial rate in 10⁵."""
+_SINGULAR = 1e-3
+"""Rates at which sine and cosine look this much alike explain nothing that can be trusted."""
+_BINS_AT_ONCE = 2**16
+
+
+def highest_rate(samples_per_period: float, psi_m: float) -> float:
+    """Radians a period at which the fringes reach half the sample rate; at least π, as for any algorithm."""
+    return max(np.pi * samples_per_period - TURN * psi_m, np.pi)
+
+
+def find_rates(tile: Tile, candidates: IndexArray) -> FloatArray:
+    """The rate in radians a knot at every knot; 0 but at those `candidates` where a rate fits far better."""
+    rates = np.zeros(len(tile.present) + 1)
+    if tile.max_rate <= np.pi:
+        return rates
+    bank = _RateBank(tile)
+    at_once = max(1, _BINS_AT_ONCE // bank.size)
+    for first in range(0, len(candidates), at_once):
+        checkpoint()
+        chosen = candidates[first : first + at_once]
+        rates[chosen] = bank.best(chosen)
+    # The median of three drops a lone wrong rate and keeps an edge.
+    before, here, after = rates[:-2], rates[1:-1], rates[2:]
+    rates[1:-1] = np.clip(here, np.minimum(before, after), np.maximum(before, after))
+    return rates
+
+
+class _RateBank:
+    def __init__(self, tile: Tile) -> None:
+        from scipy import fft
+
+        knots = tile.knots
+        reach = int(NARROW_PERIODS * knots.period / 2)
+        self.size: int = fft.next_fast_len(math.ceil(_PERIODS_TRANSFORMED * knots.period))
+        self._radians_per_bin = TURN * knots.spacing / self.size
+        highest = min(int(tile.max_rate / knots.period / TURN * self.size) + 1, self.size // 2)
+        self._bins = np.arange(-highest, highest + 1)
+        self._window = np.hanning(2 * reach + 2)[1:-1].astype(np.float32)
+
+        def around_knots(matrix: NDArray[Any], dtype: type) -> NDArray[Any]:
+            padded = np.pad(matrix.T.astype(dtype, order="C").reshape(-1), reach)
+            return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach)[:: knots.spacing]
+
+        back = tile.gain * phasor(-tile.shift)
+        self._samples, self._base = (
+            around_knots(tile.samples, np.float32),
+            around_knots(tile.base, np.float32),
+        )
+        self._back = around_knots(back, np.complex64)
+
+    def best(self, knots: IndexArray) -> FloatArray:
+        explained, power, count = self._explained(knots)
+        rows, best = np.arange(len(knots)), explained[:, 1:-1].argmax(axis=1) + 1
+        left, peak, right = (explained[rows, best + side] for side in (-1, 0, 1))
+        between = np.clip(ratio(right - left, 2 * (2 * peak - left - right)), -1, 1)
+        still = explained[:, len(self._bins) // 2]
+        residual = np.maximum(power - peak, 0)
+        better = (power - still > _BETTER * residual) | (peak > _BETTER * still)
+        significant = (peak - still) * count > _SIGNIFICANT * residual
+        return np.where(better & significant, (self._bins[best] + between) * self._radians_per_bin, 0.0)
+
+    def _explained(self, knots: IndexArray) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """The power explained at each trial rate, the whole power, and the samples' effective number."""
+        from scipy import fft
+
+        window, samples, base, back = self._window, self._samples[knots], self._base[knots], self._back[knots]
+        base_power = (base * base) @ window
+        samples -= ratio((samples * base) @ window, base_power)[:, None] * base
+        # Each window in its own unit, so that float32 holds the fourth powers of a faint one.
+        samples *= ratio(np.ones_like(base_power), np.abs(samples).max(axis=1))[:, None]
+        weighted = back * window
+        overlap = fft.fft(samples * weighted, self.size)[:, self._bins]
+        mean = fft.fft(base * weighted, self.size)[:, self._bins]
+        mean *= np.sqrt(ratio(np.ones_like(base_power), base_power))[:, None]
+        double = fft.fft(back * weighted, self.size)[:, 2 * self._bins % self.size] - mean * mean
+        total = (_power(back) @ window)[:, None]
+        norm = total - _power(mean)
+        explained = ratio(
+            2 * (norm * _power(overlap) - (double.conj() * overlap * overlap).real),
+            norm * norm - _power(double) + _SINGULAR * total * norm,
+        )
+        count = ratio(base_power**2, (base * base) @ window**2)
+        return explained, (samples * samples) @ window, count
+
+
+def _power(values: NDArray[Any]) -> NDArray[Any]:
+    power: NDArray[Any] = values.real**2 + values.imag**2
+    return power

@@ -1,0 +1,25 @@
+"""What the maximum-likelihood fit gives for each instant."""
+
+from dataclasses import dataclass
+
+from harmophase.arrays import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseEstimate:
+    """One value an instant. All are NaN where a sample is missing nearby or there is no fringe at all."""
+
+    phase: FloatArray
+    """Unwrapped, in radians."""
+    rate: FloatArray
+    """Radians a period."""
+    amplitude: FloatArray
+    """Um, in the samples' unit."""
+    offset: FloatArray
+    """U0 plus the dark offset. AC coupling hides U0, so the bench's visibility then supplies it."""
+    misfit: FloatArray
+    """The residual's RMS ÷ Um over about a period and a half. White noise gives σ ÷ Um."""
+    standard_error: FloatArray
+    """Of the phase, in radians, if the misfit is white noise."""
+    bandwidth: FloatArray
+    """The two-sided noise bandwidth of the phase ÷ the carrier's frequency: about 1, less if it is faint."""

@@ -1,0 +1,130 @@
+"""A first phase, good to a few tenths of a radian, from linear fits in a narrow window around each knot.
+
+    u ≈ U0 · base + X · gain · cos(reference + shift) − Y · gain · sin(reference + shift) + Um · pickup
+
+gives φ = reference + atan2(Y, X). The reference is constant where that fits, and follows the phase's rate elsewhere.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from harmophase.arrays import TURN, BoolArray, FloatArray
+from harmophase.likelihood.knots import LEVEL_PERIODS, Knots, Matrix, ratio
+from harmophase.likelihood.rates import find_rates, highest_rate
+from harmophase.likelihood.spline import OVERHANG, PhaseSpline
+from harmophase.likelihood.tile import Tile, remove_offset
+
+_GOOD_FIT = 0.1
+"""A still phase that leaves less than this share of the power unexplained needs no search for a rate."""
+_SINGULAR = 1e-6
+"""A ridge, as a share of the fringe's variance, for windows that cannot tell sine from cosine."""
+
+
+@dataclass(frozen=True, eq=False)
+class _LocalFits:
+    angle: FloatArray
+    poor: BoolArray
+
+
+def starting_coefficients(tile: Tile, spline: PhaseSpline) -> FloatArray:
+    fits = _fit(tile, tile.shift)
+    reference: FloatArray | float = 0.0
+    if fits.poor.any() and (rates := find_rates(tile, np.flatnonzero(fits.poor))).any():
+        rates = np.pad(rates, OVERHANG, mode="edge")
+        reference = np.cumsum(rates) - rates / 2
+        fits = _fit(tile, tile.shift + spline.values_less_turns(reference))
+    angle = fits.angle
+    angle[1:] -= TURN * np.cumsum(np.rint(np.diff(angle) / TURN))
+    return reference + np.pad(angle, OVERHANG, mode="edge")
+
+
+def _fit(tile: Tile, argument: Matrix) -> _LocalFits:
+    knots, base, samples = tile.knots, tile.base, tile.samples
+    cosine, sine = np.cos(argument), np.sin(argument)
+    cosine *= tile.gain
+    sine *= tile.gain
+    base_power = knots.mean(knots.narrow, base, base)
+    series = [cosine, sine, samples] + ([] if tile.pickup is None else [tile.pickup])
+    along_base = [knots.mean(knots.narrow, each, base) for each in series]
+    offsets = [ratio(each, base_power) for each in along_base]
+
+    def covariance(first: int, second: int) -> NDArray[Any]:
+        """Of two of `series`, once the offset is fitted."""
+        product = knots.mean(knots.narrow, series[first], series[second])
+        left: NDArray[Any] = product - along_base[first] * offsets[second]
+        return left
+
+    cc, cs, ss = covariance(0, 0), covariance(0, 1), covariance(1, 1)
+    ridge = _SINGULAR * (cc + ss)
+    cc, ss = cc + ridge, ss + ridge
+    inverse = ratio(np.ones_like(cc), cc * ss - cs * cs)
+
+    def regress(number: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The coefficients of cosine and sine in one of `series`, and its covariances with them."""
+        c, s = covariance(0, number), covariance(1, number)
+        return np.stack([ss * c - cs * s, cc * s - cs * c]) * inverse, np.stack([c, s])
+
+    fringe, moments = regress(2)
+    power = covariance(2, 2)
+    residual = power - _dot(fringe, moments)
+    if tile.pickup is not None:
+        leak, leak_moments = regress(3)
+        own_power = covariance(3, 3) - _dot(leak, leak_moments)
+        own_share = covariance(2, 3) - _dot(fringe, leak_moments)
+        amplitude = _amplitude_with_pickup(fringe, leak, ratio(own_share, own_power))
+        fringe = fringe - amplitude * leak
+        power = power - amplitude * (2 * covariance(2, 3) - amplitude * covariance(3, 3))
+        residual = residual - amplitude * (2 * own_share - amplitude * own_power)
+    return _LocalFits(np.arctan2(-fringe[1], fringe[0]).astype(np.float64), residual > _GOOD_FIT * power)
+
+
+def _dot(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+    product: NDArray[Any] = first[0] * second[0] + first[1] * second[1]
+    return product
+
+
+def _amplitude_with_pickup(seen: NDArray[Any], leak: NDArray[Any], rough: NDArray[Any]) -> NDArray[Any]:
+    """The pickup passes for a fringe of Um · leak, so Um solves |seen − Um · leak| = Um.
+
+    A leak above 1 gives two positive roots, and the one nearer to the `rough` estimate is taken.
+    """
+    power, overlap = _dot(seen, seen), _dot(seen, leak)
+    root = np.sqrt(np.maximum(overlap**2 + (1 - _dot(leak, leak)) * power, 0))
+    smaller, larger = ratio(power, overlap + root), ratio(power, overlap - root)
+    return np.where((larger > 0) & (2 * rough > smaller + larger), larger, smaller)
+
+
+def stretch_phases(samples: FloatArray, shift: FloatArray, samples_per_period: float) -> FloatArray:
+    """A first phase at every sample of short stretches, however fast it moves. A fit can start from it.
+
+    Args:
+        samples: Stretches × samples, each at least three periods long. NaN marks a gap.
+        shift: The modulation s(x) in radians, in a shape that broadcasts to the samples'.
+        samples_per_period: N.
+
+    Returns:
+        Stretches × samples, unwrapped along each stretch. The outer period at each end is less exact.
+    """
+    knots = Knots(samples_per_period, np.float64)
+    count, length = samples.shape
+    # Side by side, with gaps between them that no window bridges, the stretches are one tile.
+    width = (int((length + LEVEL_PERIODS * samples_per_period) / knots.spacing) + 1) * knots.spacing
+
+    def joined(values: FloatArray) -> Matrix:
+        padded = np.zeros((count, width))
+        padded[:, :length] = values
+        return knots.fold(padded)
+
+    known = np.isfinite(samples)
+    values, present = joined(np.where(known, samples, 0.0)), joined(known)
+    remove_offset(knots, values, present, knots.mean(knots.wide, present))
+    values /= np.abs(values).max() or 1.0
+    max_rate = highest_rate(samples_per_period, float(np.ptp(shift, axis=-1).max()) / 2)
+    tile = Tile(knots, values, joined(shift), present, present, None, present.sum(axis=0), max_rate)
+    spline = PhaseSpline(knots)
+    phases = spline.values(starting_coefficients(tile, spline)).T.reshape(count, width)[:, :length]
+    centred: FloatArray = phases - TURN * np.rint(phases[:, [length // 2]] / TURN)
+    return centred

@@ -1,0 +1,60 @@
+"""The product's description of a simulated bench, and `ml` run with it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from harmophase.likelihood import Likelihood
+from harmophase.model import Bench, DetectorResponse, Harmonic
+from harmophase.modulation import Modulation
+
+TURN = 2 * np.pi
+
+
+def delay(hardware):
+    """Of the low-pass at low frequencies, in samples. The model leaves it to θ and the time axis."""
+    return sum(-1 / np.array(hardware.poles, dtype=complex)).real * hardware.period / TURN
+
+
+def true_modulation(hardware):
+    assert not hardware.square_law, "The square law is not a term of the model."
+
+    def harmonics(terms):
+        return [Harmonic(order, size, phase) for order, (size, phase) in terms.items()]
+
+    fringe = (
+        {k: (hardware.mirror ** (k - 1), 0) for k in range(2, 12)} if hardware.mirror else hardware.fringe
+    )
+    denominator = np.atleast_1d(np.poly(hardware.poles)).real[::-1]
+    bench = Bench(
+        drive=harmonics(hardware.drive),
+        light=harmonics(hardware.light),
+        fringe=harmonics(fringe),
+        crosstalk=harmonics(hardware.crosstalk),
+        response=DetectorResponse(denominator[1:] / denominator[0], hardware.ac_coupling),
+        visibility=1 / hardware.offset,
+    )
+    theta = hardware.theta - TURN * delay(hardware) / hardware.period
+    return Modulation(hardware.psi_m, theta, hardware.period, dark_offset=hardware.dark, bench=bench)
+
+
+def instants_within(likelihood, count):
+    half = likelihood.length // 2
+    return np.arange(half, count - half - 1, likelihood.modulation.samples_per_period)
+
+
+def estimate(hardware, samples, *, decimate=1, **changes):
+    """The instants, as true times, and the estimate with the bench's true values."""
+    likelihood = Likelihood(replace(true_modulation(hardware), **changes), decimate)
+    instants = instants_within(likelihood, len(samples))
+    return instants - delay(hardware), likelihood.solve(samples, 0, instants)
+
+
+def error(index, found, phase):
+    """Against the true phase, with nothing left free but whole turns."""
+    difference = found - phase(index)
+    return difference - TURN * np.rint(np.nanmedian(difference) / TURN)
+
+
+def rms(values):
+    return float(np.sqrt(np.nanmean(np.square(values))))
