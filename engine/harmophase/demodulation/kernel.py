@@ -197,7 +197,7 @@ class _DriftingSums:
             at[0], at[1], at[3] = self.designer.modulation.psi_m, self.designer.modulation.theta, 0.0
         else:
             at[0], at[1] = self.drift.at(centres)
-            at[3] = self.drift.theta_rate(centres, grid.step)
+            at[3] = self.drift.theta_rate(centres, grid.step / 2)
         view, sums = sliding_window_view(values, grid.length), np.empty((_ROWS, len(windows)))
         rest = later if self.lattice is None else self.lattice.apply(view, starts, at, sums)
         sums[:, rest] = self.designer.window_by_window(view, starts[rest], at[:, rest], centres[rest])
