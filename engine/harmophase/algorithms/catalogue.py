@@ -14,12 +14,15 @@ from harmophase.algorithms.linear import Scheme
 from harmophase.algorithms.own import Coefficients, own_scheme
 from harmophase.arrays import BoolArray, wrap
 from harmophase.checks import whole
+from harmophase.model import IDEAL_BENCH, Bench
 from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD
 from harmophase.problems import HarmophaseError, ResultWarning
 
 DEFAULT_ORDER = 2
 MAX_ORDER = 8
 _WARNED_NOISE_GAIN = 15.0
+_AMPLE_PERIOD = 64
+"""Where robust fails at this N, more samples a period will not help."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,12 @@ class Entry:
 _FOUR_POINT_RULE = "N = 4, theta = 0, psi_m away from multiples of π"
 _NOISE_RULE = "any N and theta whose noise gain is acceptable"
 CATALOGUE = (
-    Entry("auto", "4+1 at N = 4 and theta = 0, otherwise compensated.", "as chosen", "as chosen"),
+    Entry(
+        "auto",
+        "4+1 at N = 4 and theta = 0, otherwise compensated; ml where a bench or a fast phase needs it.",
+        "as chosen",
+        "as chosen",
+    ),
     Entry("ols4", "Least squares on one period. Theta errs only in second order.", "4", _FOUR_POINT_RULE),
     Entry("4+1", "Cancels the phase's rate of change up to second order.", "5", _FOUR_POINT_RULE),
     Entry("ols", "Least squares on one period, for a phase that barely moves in it.", "N", _NOISE_RULE),
@@ -50,6 +58,19 @@ CATALOGUE = (
         "The classic arctangent of the first and second harmonic, low-passed at half the carrier.",
         f"{weights.PGC_PERIODS} N + 1",
         "psi_m away from the zeros of J1 and J2",
+    ),
+    Entry(
+        "robust",
+        "No first-order error from a wrong psi_m or theta, with the phase's motion cancelled up to `order` "
+        f"(default {DEFAULT_ORDER}). For instruments that cannot calibrate themselves.",
+        "(1 + ⌈order / 2⌉) N + 1, or N at order 0",
+        "N of at least 6 to 8, and best of 14 or more",
+    ),
+    Entry(
+        "ml",
+        "The maximum-likelihood phase under the full model of the bench. It follows fast and faint signals.",
+        "many periods",
+        _NOISE_RULE,
     ),
 )
 _BY_SPELLING = {entry.name.replace("+", ""): entry.name for entry in CATALOGUE} | {"4plus1": "4+1"}
@@ -75,30 +96,40 @@ def choose_scheme(
     theta: float = 0.0,
     order: int | None = None,
     psi_m: float | None = None,
+    bench: Bench = IDEAL_BENCH,
 ) -> Scheme:
-    """The scheme that a name or own coefficients stand for. Only own coefficients need `psi_m` here."""
+    """The scheme that a name or own coefficients stand for.
+
+    Only own coefficients need `psi_m` and `bench` here, to be checked against. `ml` has no weights, and gives
+    the linear scheme nearest to it, `compensated`.
+    """
     period = samples_per_period or DEFAULT_SAMPLES_PER_PERIOD
     four_point = period == 4 and abs(wrap(theta)) < 1e-12
     name = "custom" if isinstance(algorithm, Coefficients) else canonical_name(algorithm)
     if name == "auto":
         name = "4+1" if four_point and order is None else "compensated"
-    if order is not None and name != "compensated":
+    if order is not None and name not in ("compensated", "robust"):
         raise HarmophaseError(
             "conflicting_parameters",
-            f"order belongs to the algorithm compensated, not {name}. Leave out one of the two.",
+            f"order belongs to the algorithms compensated and robust, not {name}. Leave out one of the two.",
             "order",
         )
     if isinstance(algorithm, Coefficients):
-        return own_scheme(algorithm, psi_m, theta, samples_per_period)
+        return own_scheme(algorithm, psi_m, theta, samples_per_period, bench)
+    period = float(period)
     if name == "ols":
         return Scheme(name, round(period), period, period, partial(weights.least_squares, order=0))
     if name == "pgc":
         length = round(weights.PGC_PERIODS * period) + 1
         return Scheme(name, length, period, period, partial(weights.pgc, samples_per_period=period))
-    if name == "compensated":
+    if name in ("compensated", "ml", "robust"):
         order = DEFAULT_ORDER if order is None else whole("order", order, 0, MAX_ORDER)
         length = round((1 + math.ceil(order / 2)) * period) + 1
-        return Scheme(name, length, period, period, partial(weights.least_squares, order=order), order)
+        if name == "robust":
+            weigh = partial(weights.robust, order=order, samples_per_period=period)
+            return Scheme(name, length if order else round(period), period, period, weigh, order)
+        weigh = partial(weights.least_squares, order=order)
+        return Scheme("compensated", length, period, period, weigh, order)
     if not four_point:
         raise HarmophaseError(
             "algorithm_mismatch",
@@ -106,8 +137,8 @@ def choose_scheme(
             f"Use {'ols' if name == 'ols4' else 'compensated'}, its general form.",
             "algorithm",
         )
-    length, weigh = (4, weights.ols4) if name == "ols4" else (5, weights.four_plus_one)
-    return Scheme(name, length, 4.0, 4.0, weigh, singular_at_multiples_of_pi=True)
+    length, formula = (4, weights.ols4) if name == "ols4" else (5, weights.four_plus_one)
+    return Scheme(name, length, 4.0, 4.0, formula, singular_at_multiples_of_pi=True)
 
 
 @dataclass(frozen=True)
@@ -135,6 +166,8 @@ class Guards:
             return ()
         if not allowed and scheme.singular_at_multiples_of_pi:
             raise self._guard_band_refusal(scheme.name, psi_m)
+        if not allowed and scheme.name == "robust":
+            self._refuse_short_period(scheme, psi_m, theta)
         setting = (
             f"samples_per_period {scheme.samples_per_period:.9g}, theta {theta:.4g} and psi_m {psi_m:.4g}"
         )
@@ -146,6 +179,25 @@ class Guards:
         raise HarmophaseError(
             "singular_modulation", f"{cause}; the limit is {self.max_noise_gain:g} times. {remedy}", "psi_m"
         )
+
+    def _refuse_short_period(self, scheme: Scheme, psi_m: float, theta: float) -> None:
+        """Name the next whole N at which robust works, if N is what it lacks."""
+
+        def works(period: float) -> bool:
+            other = choose_scheme(scheme.name, samples_per_period=period, order=scheme.order)
+            return bool(self.allow(other, psi_m, other.design(psi_m, theta).noise_gain))
+
+        given = scheme.samples_per_period
+        # Where this N works on an ideal bench, the bench is at fault.
+        if given >= _AMPLE_PERIOD or (given == int(given) and works(given)):
+            return
+        if least := next(filter(works, range(int(given) + 1, _AMPLE_PERIOD)), None):
+            raise HarmophaseError(
+                "too_few_samples_per_period",
+                f"robust needs samples_per_period of at least {least} to meet its conditions at this psi_m "
+                "and theta. Sample faster or modulate more slowly, or use compensated with a calibration.",
+                "samples_per_period",
+            )
 
     def _guard_band_refusal(self, name: str, psi_m: float) -> HarmophaseError:
         multiple = round(psi_m / math.pi)

@@ -6,21 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from harmophase.algorithms.window import Window, linear_part
 from harmophase.arrays import TURN, FloatArray
+from harmophase.model import IDEAL_BENCH, Bench
+from harmophase.model.harmonics import phasor
 from harmophase.modulation import STEADY_LIGHT, IntensityModulation
 from harmophase.problems import ResultWarning
-
-
-@dataclass(frozen=True, eq=False)
-class Window:
-    """What an algorithm assumes about each sample of a window. Every array has the shape (..., Q)."""
-
-    time: FloatArray
-    """Samples from the instant to which the phase belongs."""
-    carrier: FloatArray
-    shifts: FloatArray
-    gain: FloatArray
-    """Intensity modulation's factor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +80,7 @@ class Scheme:
         psi_m: ArrayLike,
         theta: ArrayLike = 0.0,
         *,
+        bench: Bench = IDEAL_BENCH,
         intensity: IntensityModulation = STEADY_LIGHT,
         lag: ArrayLike = 0.0,
         theta_rate: ArrayLike = 0.0,
@@ -97,13 +89,20 @@ class Scheme:
 
         `lag`, within ±½, is how many samples the phase's instant lies behind the window's middle; it
         changes from window to window when N is fractional. `theta_rate` is θ's drift in radians a sample.
+
+        The weights correct all of `bench` but the fringe's shape. They expect samples less the dark offset.
         """
+        bench = linear_part(
+            bench.with_first_light(intensity.depth, intensity.phase) if intensity.depth else bench
+        )
         psi_m, theta, lag, theta_rate = (
             np.asarray(value, dtype=np.float64)[..., None] for value in (psi_m, theta, lag, theta_rate)
         )
         advance = TURN / self.samples_per_period
         time = np.arange(self.length) - self.centre - lag
         carrier = theta + advance * self.centre + (advance + theta_rate) * time
-        shifts = psi_m * np.sin(carrier) if self.own_shifts is None else self.own_shifts + 0 * psi_m
-        window = Window(*np.broadcast_arrays(time, carrier, shifts, intensity.gain(carrier)))
+        turn = phasor(carrier)
+        shifts = psi_m * bench.shift(turn) if self.own_shifts is None else self.own_shifts + 0 * psi_m
+        time, carrier, shifts, gain = np.broadcast_arrays(time, carrier, shifts, bench.gain(turn))
+        window = Window(time, carrier, shifts, gain, psi_m, advance + theta_rate, bench)
         return LinearAlgorithm(self.name, self.weigh(window), window, self.step, self.samples_per_period)

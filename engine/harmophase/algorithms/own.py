@@ -2,18 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from harmophase.algorithms.detection import ComplexArray, carrier_harmonics
 from harmophase.algorithms.linear import Scheme
 from harmophase.algorithms.weights import with_offset
+from harmophase.algorithms.window import is_ideal, linear_part
 from harmophase.arrays import TURN, FloatArray, wrap
 from harmophase.checks import whole
+from harmophase.model import IDEAL_BENCH, Bench
 from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MAX_PSI_M, carrier_phase
 from harmophase.problems import HarmophaseError, ResultWarning
 
 _REFUSED_ERROR = 1e-3
 _WARNED_ERROR = 1e-6
+_ROUNDED_STEPS = 2.0
+"""Whole numbers may instead miss φ by this many of their steps, if they are as fine as five bits."""
+_LEAST_ROUNDED_PEAK = 15
+_PHASES = np.linspace(0, TURN, 64, endpoint=False)
 _MAX_OVERLAP = 64
 """Time and memory grow with the number of windows that share a sample."""
 
@@ -33,8 +41,9 @@ class Coefficients:
 
 
 def own_scheme(
-    own: Coefficients, psi_m: float | None, theta: float, samples_per_period: float | None
+    own: Coefficients, psi_m: float | None, theta: float, samples_per_period: float | None, bench: Bench
 ) -> Scheme:
+    """The coefficients as they are. They must give φ on `bench`, as far as any linear algorithm can."""
     a, b = _vector("a", own.a), _vector("b", own.b)
     given_shifts = None if own.shifts is None else _vector("shifts", own.shifts)
     lengths = [len(vector) for vector in (a, b, given_shifts) if vector is not None]
@@ -47,8 +56,14 @@ def own_scheme(
             "Use the algorithm compensated."
         )
     if given_shifts is not None:
-        shifts = given_shifts
-        period = step = _step_of_shifts(shifts, step or int(samples_per_period or 0))
+        if not is_ideal(bench):
+            raise HarmophaseError(
+                "conflicting_parameters",
+                "A bench's terms follow a harmonic carrier, and own shifts have none. Leave out the bench, "
+                "or give psi_m and theta in place of the shifts.",
+                "bench",
+            )
+        period = step = _step_of_shifts(given_shifts, step or int(samples_per_period or 0))
     elif psi_m is None:
         raise HarmophaseError(
             "missing_parameter",
@@ -57,7 +72,7 @@ def own_scheme(
         )
     else:
         period = int(samples_per_period or DEFAULT_SAMPLES_PER_PERIOD)
-        shifts, step = psi_m * np.sin(carrier_phase(period, theta, 0, len(a))), step or period
+        step = step or period
         if step % period:
             raise _refusal(
                 f"With a step of {step} each window would see other shifts. "
@@ -67,16 +82,35 @@ def own_scheme(
         raise _refusal(
             f"A window of {len(a)} samples spans over {_MAX_OVERLAP} steps. Raise step, or use decimate."
         )
-    a, b, warnings = _normalise(a, b, shifts)
-    return Scheme(
-        "custom",
-        len(a),
-        step,
-        period,
-        lambda window: with_offset(a, b, window),
-        own_shifts=given_shifts,
-        warnings=warnings,
-    )
+    signals = still_signals(psi_m or 0.0, carrier_phase(period, theta, 0, len(a)), given_shifts, bench)
+    a, b, warnings = _normalise(a, b, signals, "an ideal signal" if is_ideal(bench) else "this bench")
+    if not (bench.light or bench.crosstalk):
+        # Without their rounding residue of a sum, the error no longer grows with the signal's offset.
+        a, b = a - a.mean(), b - b.mean()
+    weigh = partial(with_offset, a, b)
+    return Scheme("custom", len(a), step, period, weigh, own_shifts=given_shifts, warnings=warnings)
+
+
+def still_signals(psi_m: float, carrier: FloatArray, shifts: FloatArray | None, bench: Bench) -> FloatArray:
+    """A window's samples at phases spread evenly over a turn, on the linear part of a bench."""
+    if shifts is not None:
+        return IDEAL_BENCH.signal(0.0, 0.0, _PHASES[:, None] + shifts)
+    if not bench.response.is_flat:
+        carrier_harmonics(bench, psi_m, len(_PHASES) * len(carrier))  # It refuses what would take too long.
+    return linear_part(bench).still_signal(psi_m, carrier, _PHASES)
+
+
+def departures(a: FloatArray, b: FloatArray, signals: FloatArray) -> ComplexArray:
+    """Σ (b + i a) u ÷ exp(iφ) for `still_signals`: its angle is the phase error, and its size the scale."""
+    sums: ComplexArray = (signals @ b + 1j * (signals @ a)) * np.exp(-1j * _PHASES)
+    return sums
+
+
+def tolerated_error(a: FloatArray, b: FloatArray) -> float:
+    """The error on a still signal beyond which coefficients are taken for a mistake."""
+    largest = float(max(np.abs(a).max(), np.abs(b).max()))
+    rounded = largest >= _LEAST_ROUNDED_PEAK and not ((a % 1).any() or (b % 1).any())
+    return max(_REFUSED_ERROR, _ROUNDED_STEPS / largest if rounded else 0.0)
 
 
 def _refusal(detail: str) -> HarmophaseError:
@@ -111,25 +145,22 @@ def _step_of_shifts(shifts: FloatArray, stated: int) -> int:
 
 
 def _normalise(
-    a: FloatArray, b: FloatArray, shifts: FloatArray
+    a: FloatArray, b: FloatArray, signals: FloatArray, subject: str
 ) -> tuple[FloatArray, FloatArray, tuple[ResultWarning, ...]]:
     """Scale the coefficients to return Um, and refuse them unless they return φ."""
-    largest = max(np.abs(a).max(), np.abs(b).max()) or 1.0
+    tolerated, largest = tolerated_error(a, b), max(np.abs(a).max(), np.abs(b).max()) or 1.0
     a, b = a / largest, b / largest
-    phases = np.linspace(0, TURN, 64, endpoint=False)
-    ideal = 1 + np.cos(phases[:, None] + shifts)
-    phasor = (ideal @ b + 1j * (ideal @ a)) * np.exp(-1j * phases)
+    phasor = departures(a, b, signals)
     scale = float(np.abs(phasor).mean())
     error = float(np.abs(np.angle(phasor)).max()) if scale > 1e-12 else np.pi
-    if error > _REFUSED_ERROR:
+    if error > tolerated:
         raise _refusal(
-            f"On an ideal signal atan2(Σ a u, Σ b u) misses φ by up to {error:.3g} rad. a and b must each "
+            f"On {subject} atan2(Σ a u, Σ b u) misses φ by up to {error:.3g} rad. a and b must each "
             "sum to zero and give sin φ and cos φ at one positive scale. Check their order and signs, and "
             "psi_m, theta and samples_per_period (or shifts)."
         )
     rounded = ResultWarning(
         "rounded_coefficients",
-        f"On an ideal signal the coefficients miss φ by up to {error:.2g} rad. Give them with more digits.",
+        f"On {subject} the coefficients miss φ by up to {error:.2g} rad. Give them with more digits.",
     )
-    # Without their rounding residue of a sum, the error no longer grows with the signal's offset.
-    return (a - a.mean()) / scale, (b - b.mean()) / scale, (rounded,) if error > _WARNED_ERROR else ()
+    return a / scale, b / scale, (rounded,) if error > _WARNED_ERROR else ()
