@@ -10,26 +10,32 @@ import numpy as np
 
 from harmophase.formats import vocabulary as words
 from harmophase.formats.limits import ReadLimits, check_channels
-from harmophase.formats.objections import listed, no_samples
+from harmophase.formats.objections import envelope, listed, no_samples
 from harmophase.formats.recording import distinct
-from harmophase.formats.settings import Settings, rate_of
-from harmophase.formats.timing import Steps, Values, is_ramp, measure_steps
+from harmophase.formats.settings import StatedSettings, rate_of
+from harmophase.formats.timing import Steps, Values, is_envelope, is_ramp, measure_steps
 from harmophase.problems import ResultWarning
 
 Role = Literal["signal", "time", "index"]
+_EPOCH_NANOSECONDS = (1e18, 4e18)
+"""The years 2001 to 2096."""
 _COARSE = 1e-3
 """A sample rate from rounded stamps is reported if it is less certain than this."""
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column or variable, with what the header states for it. A `clock` holds dates or times of day."""
+    """A column or variable, with what the header states for it. A `clock` holds dates or times of day.
+
+    `group` is the structure or folder that holds it.
+    """
 
     name: str
     unit: str | None
     values: Values
-    settings: Settings = field(default_factory=Settings)
+    settings: StatedSettings = field(default_factory=StatedSettings)
     clock: bool = False
+    group: str = ""
 
 
 @dataclass(frozen=True)
@@ -58,10 +64,13 @@ def find_signals(
     def rate(position: int) -> float | None:
         column = columns[position]
         fitting = [k for k in axes if len(columns[k].values) == len(column.values)]
-        # Time before index, numbers before clock readings, then the nearest on the left.
-        fitting.sort(key=lambda k: (roles[k] != "time", columns[k].clock, k > position, abs(k - position)))
+        # Time before index, its own group first, numbers before clock readings, then the nearest on the left.
+        fitting.sort(key=lambda k: (columns[k].clock, k > position, abs(k - position)))
+        fitting.sort(key=lambda k: (roles[k] != "time", columns[k].group != column.group))
         if fitting:
             axis, measured = columns[fitting[0]], steps(fitting[0])
+            if is_envelope(axis.values, column.values):
+                raise envelope()
             warnings.extend(_faults(roles[fitting[0]], measured, locate))
             if roles[fitting[0]] == "time" and measured.step:
                 return _rate_from_time(axis, measured, column.settings.sample_rate, warnings)
@@ -99,7 +108,8 @@ def _roles(columns: Sequence[Column], steps: Callable[[int], Steps]) -> list[Rol
         else:  # Further right, it is the time of the next block of columns, or the only time there is.
             is_axis = not steps(k).fault and (not times or others[-1] > k > others[0])
         if is_axis:
-            roles[k] = "index" if _is_whole(column.values) and not column.unit else "time"
+            is_count = _is_whole(column.values) and not column.unit
+            roles[k] = "index" if is_count and not _counts_since_1970(column) else "time"
     return roles
 
 
@@ -122,6 +132,11 @@ def _role_by_name(column: Column, ramp: bool) -> Role | None:
     if short and words.SHORT_INDEX_NAME.fullmatch(name) and _is_whole(column.values):
         return "index"
     return "signal" if words.SIGNAL_NAME.fullmatch(name) else None
+
+
+def _counts_since_1970(column: Column) -> bool:
+    """Whether a column without a unit starts at a number that only nanoseconds since 1970 reach."""
+    return not column.unit and bool(_EPOCH_NANOSECONDS[0] < column.values[:1][0] < _EPOCH_NANOSECONDS[1])
 
 
 def _is_whole(values: Values) -> bool:
@@ -149,7 +164,7 @@ def _rate_from_time(
     axis: Column, steps: Steps, stated: float | None, warnings: list[ResultWarning]
 ) -> float | None:
     """The rate over the whole time span, or the header's where the stamps cannot tell the two apart."""
-    seconds = words.seconds_in(axis.unit or axis.name)
+    seconds = words.seconds_in(axis.unit or axis.name) or (1e-9 if _counts_since_1970(axis) else None)
     if not 1e-30 < steps.step < 1e30:
         return stated
     rate = rate_of(steps.step * (seconds or 1.0))

@@ -10,11 +10,11 @@ import numpy as np
 
 from harmophase.arrays import SampleArray
 from harmophase.checks import whole
-from harmophase.formats.layout import Layout, read_lanes
+from harmophase.formats.layout import SampleLayout, read_lanes
 from harmophase.formats.limits import UNLIMITED
 from harmophase.formats.reading import find_layout, read_recording
 from harmophase.formats.recording import Channel, ChannelChoice, Recording
-from harmophase.formats.source import FileSource, Source
+from harmophase.formats.source import ByteSource, FileSource
 from harmophase.problems import HarmophaseError, ResultWarning
 
 
@@ -66,7 +66,7 @@ def open_recording(
         file = Path(path).open("rb")  # noqa: SIM115 (the RecordingFile closes it)
         try:
             source = FileSource(file) if file.seekable() else memoryview(file.read())
-            if layout := find_layout(source, dtype, channels, UNLIMITED):
+            if isinstance(layout := find_layout(source, dtype, channels, UNLIMITED), SampleLayout):
                 return _on_disk(file, source, layout, channel)
             recording = read_recording(source[:], dtype=dtype, channels=channels, limits=UNLIMITED)
             return _in_memory(file, recording.select(channel))
@@ -78,7 +78,9 @@ def open_recording(
         raise HarmophaseError("unreadable_file", detail, "path") from None
 
 
-def _on_disk(file: BinaryIO, source: Source, layout: Layout, channel: ChannelChoice) -> RecordingFile:
+def _on_disk(
+    file: BinaryIO, source: ByteSource, layout: SampleLayout, channel: ChannelChoice
+) -> RecordingFile:
     def described(names: Sequence[str], rows: Sequence[SampleArray]) -> Recording:
         channels = tuple(Channel(name, None, row) for name, row in zip(names, rows, strict=True))
         return Recording(layout.format, channels, layout.sample_rate, None, layout.warnings)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from harmophase.arrays import SampleArray
+from harmophase.formats.booking import reserve
 from harmophase.formats.recording import Channel, Recording
-from harmophase.formats.source import Source
+from harmophase.formats.source import ByteSource
 from harmophase.problems import ResultWarning
 
 
@@ -16,22 +17,22 @@ from harmophase.problems import ResultWarning
 class Lane:
     """Where one channel lies: its first byte, and the bytes from one sample to the next.
 
-    A `packed` sample is an integer of three bytes, in the byte order of `dtype`.
+    `packed` is the number of bytes of an integer that is stored narrower than `dtype`, in its byte order.
     """
 
     name: str
     dtype: np.dtype[Any]
     offset: int
     stride: int
-    packed: bool = False
+    packed: int | None = None
 
     @property
     def width(self) -> int:
-        return 3 if self.packed else self.dtype.itemsize
+        return self.packed or self.dtype.itemsize
 
 
 @dataclass(frozen=True)
-class Layout:
+class SampleLayout:
     """All that a header says."""
 
     format: str
@@ -42,6 +43,7 @@ class Layout:
 
     def recording(self, data: memoryview) -> Recording:
         """The whole record, as views into `data` unless it is packed."""
+        reserve(sum(self.n_samples * lane.dtype.itemsize for lane in self.lanes if lane.packed))
         rows = _views(np.frombuffer(data, np.uint8), 0, self.lanes, self.n_samples)
         channels = tuple(Channel(lane.name, None, row) for lane, row in zip(self.lanes, rows, strict=True))
         return Recording(self.format, channels, self.sample_rate, None, self.warnings)
@@ -51,7 +53,7 @@ class Layout:
 class LaneValues:
     """One channel, read when it is sliced."""
 
-    source: Source
+    source: ByteSource
     lane: Lane
     n_samples: int
 
@@ -63,13 +65,13 @@ class LaneValues:
         return read_lanes(self.source, [self.lane], start, max(start, stop))[0]
 
 
-def interleaved(count: int, dtype: np.dtype[Any], offset: int, packed: bool = False) -> tuple[Lane, ...]:
+def interleaved(count: int, dtype: np.dtype[Any], offset: int, packed: int | None = None) -> tuple[Lane, ...]:
     """The lanes of `count` channels that take turns, sample by sample."""
-    width = 3 if packed else dtype.itemsize
+    width = packed or dtype.itemsize
     return tuple(Lane(str(k), dtype, offset + k * width, count * width, packed) for k in range(count))
 
 
-def read_lanes(source: Source, lanes: Sequence[Lane], start: int, stop: int) -> list[SampleArray]:
+def read_lanes(source: ByteSource, lanes: Sequence[Lane], start: int, stop: int) -> list[SampleArray]:
     """Samples `start` to `stop` of each lane. Lanes that are interleaved cost one read together."""
     first = min(lane.offset for lane in lanes)
     frame = max(lane.offset + lane.width for lane in lanes) - first
@@ -87,11 +89,12 @@ def _views(data: SampleArray, origin: int, lanes: Sequence[Lane], count: int) ->
         if not lane.packed:
             rows.append(np.ndarray((count,), lane.dtype, data, offset, (lane.stride,)))
             continue
-        triples: SampleArray = np.ndarray((count, 3), np.uint8, data, offset, (lane.stride, 1))
-        words = np.zeros(count, "<i4")
-        words.view(np.uint8).reshape(count, 4)[:, 1:] = (
-            triples[:, ::-1] if lane.dtype.str[0] == ">" else triples
+        stored: SampleArray = np.ndarray((count, lane.packed), np.uint8, data, offset, (lane.stride, 1))
+        words = np.zeros(count, lane.dtype.newbyteorder("<"))
+        padding = words.itemsize - lane.packed
+        words.view(np.uint8).reshape(count, words.itemsize)[:, padding:] = (
+            stored[:, ::-1] if lane.dtype.str[0] == ">" else stored
         )
-        words >>= 8  # Extends the sign.
+        words >>= 8 * padding  # Extends the sign.
         rows.append(words)
     return rows

@@ -1,16 +1,18 @@
 """NumPy's NPY files and NPZ archives. Only headers are parsed, so nothing is ever unpickled."""
 
 import math
-import zipfile
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
+from harmophase.formats.archives import open_zip, unzip, zip_names
 from harmophase.formats.axes import Column, find_signals
-from harmophase.formats.layout import Lane, LaneValues, Layout, interleaved
+from harmophase.formats.booking import reserve
+from harmophase.formats.file_format import Glimpse, MappedFormat, ParsedFormat
+from harmophase.formats.layout import Lane, LaneValues, SampleLayout, interleaved
 from harmophase.formats.limits import (
-    MIB,
     MOST_VARIABLES,
     ReadLimits,
     check_bytes,
@@ -27,7 +29,7 @@ from harmophase.formats.objections import (
     unsupported,
 )
 from harmophase.formats.recording import Recording
-from harmophase.formats.source import Source, SourceStream
+from harmophase.formats.source import ByteSource, SourceStream
 from harmophase.formats.variables import Variable, from_variables
 from harmophase.formats.vocabulary import split_unit
 from harmophase.problems import ResultWarning
@@ -47,7 +49,7 @@ class _Header:
         return math.prod(self.shape) * self.dtype.itemsize
 
 
-def npy_layout(source: Source, limits: ReadLimits) -> Layout:
+def _locate(source: ByteSource, limits: ReadLimits) -> SampleLayout:
     """Where the samples lie. The shorter axis of a matrix counts the channels, as do named fields."""
     header = _header(source[:_LONGEST_HEADER], limits)
     if header.dtype.hasobject:
@@ -70,7 +72,7 @@ def npy_layout(source: Source, limits: ReadLimits) -> Layout:
         warnings.append(ResultWarning("ignored_data", f"{spare} bytes follow the array, and were not read."))
     if header.dtype.kind in "iu":  # Converter counts, among which a ramp is a signal.
         check_channels(len(lanes), limits)
-        return Layout("npy", lanes, length, None, tuple(warnings))
+        return SampleLayout("npy", lanes, length, None, tuple(warnings))
     headings = [split_unit(lane.name if header.dtype.names else "") for lane in lanes]
     columns = [
         Column(*heading, LaneValues(source, lane, length))
@@ -78,30 +80,25 @@ def npy_layout(source: Source, limits: ReadLimits) -> Layout:
     ]
     signals, found = find_signals(columns, limits)
     lanes = tuple(replace(lanes[signal.position], name=signal.name) for signal in signals)
-    return Layout("npy", lanes, length, signals[0].sample_rate, (*warnings, *found))
+    return SampleLayout("npy", lanes, length, signals[0].sample_rate, (*warnings, *found))
 
 
-def read_npz(data: memoryview, limits: ReadLimits) -> Recording:
-    """Read the arrays of an archive."""
+def _read_npz(data: memoryview, limits: ReadLimits) -> Recording:
     variables: list[Variable] = []
-    with refusing_damage("NPZ"), zipfile.ZipFile(SourceStream(data)) as archive:
-        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        if not members:
-            raise unsupported(
-                "This ZIP archive or workbook holds no NumPy arrays", "Unpack it, or save it as CSV"
-            )
-        check_parts(len(members), MOST_VARIABLES, "arrays")
-        check_bytes(
-            sum(member.file_size for member in members), limits.max_binary_bytes, "The unpacked NPZ file"
-        )
+    archive = open_zip(data, "NPZ")
+    members = [member for member in archive.infolist() if _is_array(member.filename)]
+    size = sum(member.file_size for member in members)
+    check_bytes(size, limits.max_binary_bytes, "The unpacked NPZ file")
+    reserve(size)
+    with refusing_damage("NPZ"):
         for member in members:
-            # Other methods unpack without bound, whatever size is asked for.
-            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                raise unsupported("The NPZ file has an unusual compression", "Save it with numpy.savez")
-            with archive.open(member) as stream:
-                variables += _member(member.filename.removesuffix(".npy"), stream, member.file_size, limits)
+            variables += _member(member.filename.removesuffix(".npy"), unzip(archive, member, "NPZ"), limits)
             check_parts(len(variables), MOST_VARIABLES, "arrays")
     return from_variables("npz", variables, limits)
+
+
+def _is_array(name: str) -> bool:
+    return name.endswith(".npy") and not name.startswith("__MACOSX/")
 
 
 def _header(head: memoryview, limits: ReadLimits) -> _Header:
@@ -146,15 +143,15 @@ def _fields(header: _Header, limits: ReadLimits) -> tuple[tuple[Lane, ...], int]
     return tuple(lanes), length
 
 
-def _member(name: str, stream: IO[bytes], size: int, limits: ReadLimits) -> list[Variable]:
-    content = bytearray(stream.read(_LONGEST_HEADER))
-    header = _header(memoryview(bytes(content)), limits)
+def _member(name: str, pieces: Iterator[bytes], limits: ReadLimits) -> list[Variable]:
+    content = bytearray(next(pieces, b""))
+    header = _header(memoryview(content[:_LONGEST_HEADER]), limits)
     if header.dtype.hasobject:
         return [(name, None)]
-    if header.offset + header.n_bytes > size:
-        raise cut_short("NPZ")
-    while piece := stream.read(MIB):
+    for piece in pieces:
         content += piece
+    if header.offset + header.n_bytes > len(content):
+        raise cut_short("NPZ")
     if not header.n_bytes:
         return []
     array = np.frombuffer(content, header.dtype, math.prod(header.shape), header.offset)
@@ -165,3 +162,11 @@ def _member(name: str, stream: IO[bytes], size: int, limits: ReadLimits) -> list
         codec = "utf-32-be" if array.dtype.str[0] == ">" else "utf-32-le"
         return [(name, array.tobytes()[:800].decode(codec, "replace").rstrip("\0"))]
     return [(name, array)]
+
+
+def _is_npz(glimpse: Glimpse) -> bool:
+    return any(map(_is_array, zip_names(glimpse)))
+
+
+NPY = MappedFormat("npy", "NPY", lambda glimpse: glimpse.head.startswith(b"\x93NUMPY"), _locate)
+NPZ = ParsedFormat("npz", "NPZ", _is_npz, _read_npz)

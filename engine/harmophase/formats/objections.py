@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from harmophase.interruption import Abandoned
 from harmophase.problems import HarmophaseError, ResultWarning, TooLargeError
 
 _MOST_NAMES_LISTED = 20
@@ -25,6 +26,39 @@ def cut_short(kind: str) -> HarmophaseError:
 
 def unsupported(what: str, remedy: str) -> HarmophaseError:
     return HarmophaseError("unsupported_format", f"{what}. {remedy}.")
+
+
+def unknown_format() -> HarmophaseError:
+    return HarmophaseError(
+        "unknown_format",
+        "The data are binary, in no format that is known here. If an instrument saved them with a header, "
+        "export them as CSV. If they are bare samples, set dtype (such as int16), and channels if they are "
+        "interleaved.",
+        "dtype",
+    )
+
+
+def out_of_memory(kind: str) -> TooLargeError:
+    return TooLargeError(
+        "too_large",
+        f"The {kind} file claims more data than fit in the memory for it. Save a shorter record.",
+    )
+
+
+def envelope() -> HarmophaseError:
+    return HarmophaseError(
+        "envelope",
+        "The record is an envelope: the minimum and the maximum of each interval, as peak-detect mode saves "
+        "them, and not samples at even times. Record in sample (normal) mode.",
+    )
+
+
+def maybe_envelope() -> ResultWarning:
+    return ResultWarning(
+        "envelope",
+        "The header says that this was recorded in peak-detect mode, so the values may be an envelope of "
+        "minima and maxima, and not samples at even times. Record in sample (normal) mode.",
+    )
 
 
 def no_samples(cause: str) -> HarmophaseError:
@@ -51,11 +85,11 @@ def refusing_damage(kind: str) -> Iterator[None]:
     """
     try:
         yield
-    except HarmophaseError:
+    except (HarmophaseError, Abandoned):
         raise
     except MemoryError:
-        raise TooLargeError(
-            "too_large", f"The {kind} file claims more data than fit in memory. Save a shorter record."
-        ) from None
+        raise out_of_memory(kind) from None
+    except EOFError:
+        raise cut_short(kind) from None
     except Exception as error:
         raise damaged(kind, "its structure cannot be read") from error

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from harmophase.checks import whole
-from harmophase.formats.layout import Layout, interleaved
+from harmophase.formats.layout import SampleLayout, interleaved
 from harmophase.formats.limits import ReadLimits
 from harmophase.formats.objections import no_samples
 from harmophase.problems import HarmophaseError
@@ -28,7 +28,7 @@ def sample_type(dtype: str) -> np.dtype[Any]:
     return np.dtype(match[2]).newbyteorder(">" if match[1] == ">" else "<")
 
 
-def raw_layout(size: int, dtype: str, channels: int | None, limits: ReadLimits) -> Layout:
+def raw_layout(size: int, dtype: str, channels: int | None, limits: ReadLimits) -> SampleLayout:
     """The layout of `size` bytes of interleaved samples."""
     kind = sample_type(dtype)
     count = 1 if channels is None else whole("channels", channels, 1, limits.max_channels)
@@ -42,4 +42,4 @@ def raw_layout(size: int, dtype: str, channels: int | None, limits: ReadLimits) 
             "Check dtype and channels, and that the file is complete.",
             "dtype" if size % kind.itemsize else "channels",
         )
-    return Layout("raw", interleaved(count, kind, 0), size // frame)
+    return SampleLayout("raw", interleaved(count, kind, 0), size // frame)

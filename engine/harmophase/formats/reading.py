@@ -1,43 +1,35 @@
-"""From bytes to the reader that fits their content."""
+"""From bytes to a recording, through the format that recognises them."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import Any
+
+import numpy as np
 
 from harmophase.checks import whole
-from harmophase.formats.compression import GZIP_MAGIC, gunzip, gzip_head, unpacks
-from harmophase.formats.layout import Layout
+from harmophase.formats.archives import GZIP_MAGIC
+from harmophase.formats.booking import booking_with, reserve
+from harmophase.formats.catalogue import recognise
+from harmophase.formats.file_format import (
+    HEAD_BYTES,
+    ArchiveFormat,
+    FileFormat,
+    MappedFormat,
+    Member,
+    ParsedFormat,
+    RefusedFormat,
+)
+from harmophase.formats.layout import SampleLayout
 from harmophase.formats.limits import ReadLimits, check_bytes
-from harmophase.formats.mat import HEADER_BYTES, read_mat
-from harmophase.formats.npy import npy_layout, read_npz
-from harmophase.formats.objections import cut_short, no_samples, unsupported
+from harmophase.formats.objections import listed, no_samples, unknown_format, unsupported
 from harmophase.formats.raw import raw_layout, sample_type
 from harmophase.formats.recording import Recording
-from harmophase.formats.source import Source
-from harmophase.formats.tdms import read_tdms
-from harmophase.formats.text import read_text, starts_as_table
-from harmophase.formats.wav import wav_layout
+from harmophase.formats.source import ByteSource
+from harmophase.formats.text import TEXT, starts_as_table
 from harmophase.problems import HarmophaseError, ResultWarning
 
 _DEFAULT_LIMITS = ReadLimits()
-_HEAD_BYTES = 2**14
-_LAYOUTS: dict[str, Callable[[Source, ReadLimits], Layout]] = {"npy": npy_layout, "wav": wav_layout}
-_READERS: dict[str, Callable[[memoryview, ReadLimits], Recording]] = {
-    "mat": partial(read_mat, "mat"),
-    "mat73": partial(read_mat, "mat73"),
-    "npz": read_npz,
-    "tdms": read_tdms,
-    "text": read_text,
-}
-_FOREIGN = {
-    b"\x89HDF\r\n\x1a\n": "a plain HDF5 file",
-    b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": "an Excel workbook",
-    b"\x89PNG\r\n\x1a\n": "a picture",
-    b"%PDF-1.": "a PDF document",
-    b"\xfd7zXZ\x00": "an xz archive",
-    b"7z\xbc\xaf\x27\x1c": "a 7z archive",
-    b"fLaC\x00\x00\x00\x22": "FLAC audio",
-}
+_MOST_MEMBERS_TRIED = 20
 
 
 def read_recording(
@@ -46,39 +38,53 @@ def read_recording(
     dtype: str | None = None,
     channels: int | None = None,
     limits: ReadLimits = _DEFAULT_LIMITS,
+    book: Callable[[int], object] | None = None,
 ) -> Recording:
-    """Read a file's bytes, recognised by content. Raw, NPY and WAV samples are views into `data`.
+    """Read a file's bytes, whose format is recognised by their content.
 
-    Headerless binary needs `dtype`, and `channels` if it is interleaved. A file that describes itself is
-    refused if they contradict it.
+    Args:
+        data: The whole file. The samples of raw, NPY and WAV files are views into it.
+        dtype: The type of the samples in headerless binary, such as "int16" or ">f4".
+        channels: The number of interleaved channels in headerless binary.
+        limits: Bounds on the file, and on what it claims or unpacks to.
+        book: Called before memory is taken, with the bytes that reading then holds beyond `data`, and last
+            with those that the recording keeps. It may refuse them by raising a `HarmophaseError`.
+
+    Returns:
+        All signals of the file, with their sample rate where it states one.
+
+    Raises:
+        HarmophaseError: If the file cannot be read, or its header contradicts `dtype` or `channels`.
     """
     view = memoryview(data)
     view = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
     check_bytes(len(view), limits.max_binary_bytes, "The file")
-    if _recognise(view, dtype) == "gzip":
-        is_text = _recognise(gzip_head(view, _HEAD_BYTES), dtype) == "text"
-        view = gunzip(view, limits.max_text_bytes if is_text else limits.max_binary_bytes)
-    if layout := find_layout(view, dtype, channels, limits):
-        return layout.recording(view)
-    kind = _recognise(view, dtype)
-    if kind == "gzip":
-        raise unsupported("The file is gzipped twice", "Unpack it once")
-    recording = _READERS[kind](view, limits)
-    _check_agreement(kind, [channel.samples.dtype.str for channel in recording.channels], dtype, channels)
+    with booking_with(book or (lambda total: None)):
+        recording = _read(view, dtype, channels, limits, ())
+    if book:
+        buffers = {id(buffer := _buffer_of(channel.samples)): buffer for channel in recording.channels}
+        buffers.pop(id(_buffer_of(view)), None)
+        book(sum(memoryview(buffer).nbytes for buffer in buffers.values()))
     return recording
 
 
-def find_layout(source: Source, dtype: str | None, channels: int | None, limits: ReadLimits) -> Layout | None:
-    """Where the samples lie, or None for a format that has to be read whole."""
+def find_layout(
+    source: ByteSource, dtype: str | None, channels: int | None, limits: ReadLimits
+) -> SampleLayout | FileFormat:
+    """Where the samples lie, or else the format, which has to be read whole."""
     if not len(source):
         raise no_samples("The file is empty")
-    kind = _recognise(source, dtype)
-    if kind in _LAYOUTS:
-        layout = _LAYOUTS[kind](source, limits)
-        _check_agreement(kind, [lane.dtype.str for lane in layout.lanes], dtype, channels)
+    found = recognise(source, dtype is not None)
+    if isinstance(found, RefusedFormat):
+        raise unsupported(f"This is {found.title}", found.remedy)
+    if isinstance(found, MappedFormat):
+        layout = found.locate(source, limits)
+        _check_agreement(found, [lane.dtype.str for lane in layout.lanes], dtype, channels)
         return layout
-    if dtype is None or kind != "raw":
-        return None
+    if found:
+        return found
+    if dtype is None:
+        raise unknown_format()
     layout = raw_layout(len(source), dtype, channels, limits)
     if bytes(source[:3]) == GZIP_MAGIC:
         message = "The data start like gzip but do not unpack, so they were read as raw samples."
@@ -86,37 +92,77 @@ def find_layout(source: Source, dtype: str | None, channels: int | None, limits:
     return layout
 
 
-def _recognise(source: Source, dtype: str | None) -> str:
-    """The format. Against a `dtype`, only a mark counts that samples would not form by chance."""
-    head = bytes(source[:_HEAD_BYTES])
-    if head.startswith(b"\x93NUMPY"):
-        return "npy"
-    if head[:4] in (b"RIFF", b"RIFX", b"RF64", b"BW64") and head[8:12] == b"WAVE":
-        return "wav"
-    if head[124:HEADER_BYTES] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI") and head[:6].isalpha():
-        return "mat" if b"\1" in head[124:126] else "mat73"
-    if head.startswith(b"MATLAB ") and b"MAT-file" in head[:20] and len(head) < HEADER_BYTES:
-        raise cut_short("MAT")
-    if head[:4] in (b"TDSm", b"TDSh") and (dtype is None or b"\x12" in head[8:12]):
-        if head[:4] == b"TDSh":
-            raise unsupported("This is the index of a TDMS file", "Send the .tdms file itself")
-        return "tdms"
-    if head.startswith(b"PK\3\4") and (dtype is None or b".npy" in head[:300] or b".xml" in head[:300]):
-        return "npz"
-    if head.startswith(GZIP_MAGIC) and (dtype is None or unpacks(source)):
-        return "gzip"
-    for magic, what in _FOREIGN.items():
-        if head.startswith(magic):
-            raise unsupported(f"This is {what}", "Save the samples as CSV, NPY, WAV, MAT or TDMS")
-    return "text" if dtype is None or starts_as_table(head) else "raw"
+def _read(
+    data: memoryview, dtype: str | None, channels: int | None, limits: ReadLimits, within: tuple[str, ...]
+) -> Recording:
+    """`within` names the archives that `data` came out of."""
+    found = find_layout(data, dtype, channels, limits)
+    if isinstance(found, SampleLayout):
+        return found.recording(data)
+    if isinstance(found, ParsedFormat):
+        recording = found.read(data, limits)
+        _check_agreement(found, [each.samples.dtype.str for each in recording.channels], dtype, channels)
+        return recording
+    assert isinstance(found, ArchiveFormat)
+    if found.name in within:
+        raise unsupported(f"The file is packed with {found.title} twice", "Unpack it once")
+    member, warnings = _only_recording(found.members(data))
+    is_text = recognise(_head(member), dtype is not None) is TEXT
+    limit, content = limits.max_text_bytes if is_text else limits.max_binary_bytes, bytearray()
+    for piece in member.pieces():
+        check_bytes(len(content) + len(piece), limit, f"The unpacked {found.title} file")
+        reserve(len(piece))
+        content += piece
+    recording = _read(memoryview(content), dtype, channels, limits, (*within, found.name))
+    return replace(recording, warnings=recording.warnings + warnings)
 
 
-def _check_agreement(kind: str, stored: list[str], dtype: str | None, channels: int | None) -> None:
+def _head(member: Member) -> memoryview:
+    head = b""
+    for piece in member.pieces():
+        head += piece
+        if len(head) >= HEAD_BYTES:
+            break
+    return memoryview(head)
+
+
+def _only_recording(members: list[Member]) -> tuple[Member, tuple[ResultWarning, ...]]:
+    """The one member that holds samples. Screenshots and notes may lie beside it."""
+    if len(members) == 1:
+        return members[0], ()
+    recordings, notes = members[_MOST_MEMBERS_TRIED:], []
+    for member in members[:_MOST_MEMBERS_TRIED]:
+        found = recognise(head := _head(member), False)
+        if found is TEXT and len(head) < HEAD_BYTES and not starts_as_table(bytes(head)):
+            notes.append(member.name)
+        elif not isinstance(found, RefusedFormat):
+            recordings.append(member)
+    if not recordings:
+        raise no_samples("The archive holds no recording")
+    if len(recordings) > 1:
+        names = listed(sorted(member.name for member in recordings))
+        raise HarmophaseError(
+            "several_recordings", f"The archive holds several files: {names}. Unpack it, and send one."
+        )
+    message = f"Only {listed([recordings[0].name])} was read from the archive, and not {listed(notes)}."
+    return recordings[0], (ResultWarning("ignored_data", message),) if notes else ()
+
+
+def _buffer_of(view: Any) -> Any:
+    """The object whose memory an array or a memoryview shows."""
+    while True:
+        owner = view.base if isinstance(view, np.ndarray) else getattr(view, "obj", None)
+        if owner is None:
+            return view
+        view = owner
+
+
+def _check_agreement(found: FileFormat, stored: list[str], dtype: str | None, channels: int | None) -> None:
     """Refuse a `dtype` or `channels` that the file's own description contradicts."""
-    if dtype is not None and (kind == "text" or set(stored) != {sample_type(dtype).str}):
+    if dtype is not None and (found is TEXT or set(stored) != {sample_type(dtype).str}):
         raise HarmophaseError(
             "format_conflict",
-            f"dtype is for headerless binary, but this file is {kind.upper()}. Leave dtype out.",
+            f"dtype is for headerless binary, but this file is {found.title}. Leave dtype out.",
             "dtype",
         )
     if channels is not None and whole("channels", channels, 1) != len(stored):

@@ -72,6 +72,14 @@ class Recording:
             )
         return _stacked(rows)
 
+    @property
+    def stacking_bytes(self) -> int:
+        """The memory that `samples` takes: 0 if it is a view, else the size of the copy."""
+        rows = [channel.samples for channel in self.channels]
+        if len(rows) < 2 or _row_spacing(rows) is not None:
+            return 0
+        return len(rows) * self.n_samples * np.result_type(*{row.dtype for row in rows}).itemsize
+
     def select(self, channel: ChannelChoice) -> "Recording":
         """The channels given by name or by index from 0, in that order, or "all"."""
         indices, warnings = choose([each.name for each in self.channels], channel)
@@ -151,14 +159,18 @@ def _unknown(names: Sequence[str], item: str) -> HarmophaseError:
     )
 
 
-def _stacked(rows: list[SampleArray]) -> SampleArray:
-    """The rows as one array: a view if they lie evenly spaced in one buffer, else a copy."""
+def _row_spacing(rows: list[SampleArray]) -> int | None:
+    """The bytes from each row to the next, if they lie evenly spaced in one buffer."""
     first = rows[0]
-    addresses = [row.ctypes.data for row in rows]
-    spacing = set(np.diff(addresses).tolist())
+    spacing = set(np.diff([row.ctypes.data for row in rows]).tolist())
     alike = all(
         row.base is first.base and row.dtype == first.dtype and row.strides == first.strides for row in rows
     )
-    if first.base is None or not alike or len(spacing) != 1:
+    return spacing.pop() if first.base is not None and alike and len(spacing) == 1 else None
+
+
+def _stacked(rows: list[SampleArray]) -> SampleArray:
+    """The rows as one array: a view where that can be, else a copy."""
+    if (spacing := _row_spacing(rows)) is None:
         return np.stack(rows)
-    return as_strided(first, (len(rows), len(first)), (spacing.pop(), first.strides[0]), writeable=False)
+    return as_strided(rows[0], (len(rows), len(rows[0])), (spacing, rows[0].strides[0]), writeable=False)

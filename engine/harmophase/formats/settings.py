@@ -3,9 +3,10 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from harmophase.formats import vocabulary as words
+from harmophase.interruption import checkpoint
 from harmophase.problems import ResultWarning
 
 _LONGEST_LINE = 500
@@ -22,7 +23,7 @@ _THOUSANDS = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[.,]\d+)?
 
 
 @dataclass(frozen=True)
-class Settings:
+class StatedSettings:
     """What a header states. Rates are in Hz. `doubts` apply if `sample_rate` is used."""
 
     sample_rate: float | None = None
@@ -30,13 +31,18 @@ class Settings:
     n_samples: float | None = None
     doubts: tuple[ResultWarning, ...] = ()
 
+    def over(self, inherited: "StatedSettings") -> "StatedSettings":
+        """These settings, and the `inherited` ones where these state nothing."""
+        modulation = self.modulation_frequency or inherited.modulation_frequency
+        return replace(self if self.sample_rate else inherited, modulation_frequency=modulation)
+
 
 def rate_of(interval: float) -> float:
     """The rate in Hz for an interval in seconds, without the last digit's noise: 1e-9 gives exactly 1e9."""
     return float(f"{1 / interval:.15g}")
 
 
-def read_settings(lines: list[str], separator: str | None = None, decimal: str = ".") -> Settings:
+def read_settings(lines: list[str], separator: str | None = None, decimal: str = ".") -> StatedSettings:
     """The settings in lines of a key and its value. `separator` and `decimal` are those of the table."""
     lines = [line[:_LONGEST_LINE].replace("_", " ").lstrip(" \t#%;!/'\"") for line in lines]
 
@@ -64,7 +70,7 @@ def read_settings(lines: list[str], separator: str | None = None, decimal: str =
             "slightly off. Set sample_rate, or calibrate."
         )
         doubts.append(ResultWarning("coarse_time", message))
-    return Settings(
+    return StatedSettings(
         rate, modulation[0][0] if modulation else None, length[0][0] if length else None, tuple(doubts)
     )
 
@@ -75,6 +81,7 @@ def _values(
     """Each positive value of `key` in its base unit, and its digits as written."""
     pattern = re.compile(rf"(?<![a-z\d])(?:{key})(?![a-z\d])", re.I)
     for line in lines:
+        checkpoint()
         for found in pattern.finditer(line):
             lead = _LEAD.match(line, found.end())
             assert lead is not None  # Every part of it is optional.

@@ -2,12 +2,14 @@
 
 import io
 import os
+import sys
 from typing import Any, BinaryIO, Protocol
 
-from harmophase.problems import HarmophaseError
+from harmophase.interruption import checkpoint
+from harmophase.problems import HarmophaseError, TooLargeError
 
 
-class Source(Protocol):
+class ByteSource(Protocol):
     """What a `memoryview` of bytes offers: a length, and slices."""
 
     def __len__(self) -> int: ...
@@ -41,10 +43,14 @@ class FileSource:
 
 
 class SourceStream(io.RawIOBase):
-    """A source as a file object for libraries, without the copy that `io.BytesIO` would make."""
+    """A source as a file object for libraries, without the copy that `io.BytesIO` would make.
 
-    def __init__(self, source: Source) -> None:
+    A library's work on it can be abandoned at each read.
+    """
+
+    def __init__(self, source: ByteSource, longest_read: int = sys.maxsize) -> None:
         self._source = source
+        self._longest_read = longest_read
         self._position = 0
 
     def readable(self) -> bool:
@@ -75,6 +81,9 @@ class SourceStream(io.RawIOBase):
         return len(data)
 
     def _take(self, size: int) -> memoryview:
+        checkpoint()
+        if min(size, len(self._source) - self._position) > self._longest_read:
+            raise TooLargeError("too_large", "The file has too many parts. Save the signals alone.")
         data = self._source[self._position : self._position + size]
         self._position += len(data)
         return data

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from harmophase.formats.axes import Column
+from harmophase.formats.booking import reserve
+from harmophase.formats.file_format import Glimpse, ParsedFormat
 from harmophase.formats.limits import ReadLimits, check_bytes, check_columns
 from harmophase.formats.objections import (
     complex_samples,
@@ -21,7 +23,7 @@ from harmophase.formats.objections import (
     unsupported,
 )
 from harmophase.formats.recording import Recording
-from harmophase.formats.settings import Settings, rate_of, read_settings
+from harmophase.formats.settings import StatedSettings, rate_of, read_settings
 from harmophase.formats.source import SourceStream
 from harmophase.formats.tdms_claims import check_claims
 from harmophase.formats.variables import column_of, from_columns, left_out
@@ -34,7 +36,7 @@ _SCALE = re.compile(r"NI_Scale\[(\d+)\]")
 _complaints: ContextVar[set[str] | None] = ContextVar("tdms_complaints", default=None)
 
 
-def read_tdms(data: memoryview, limits: ReadLimits) -> Recording:
+def _read(data: memoryview, limits: ReadLimits) -> Recording:
     """Read the numeric channels. One is called "group/channel" if its name alone is not unique."""
     import nptdms
 
@@ -51,9 +53,11 @@ def read_tdms(data: memoryview, limits: ReadLimits) -> Recording:
             channels = [channel for group in file.groups() for channel in group.channels() if len(channel)]
             complex_names = [channel.name for channel in channels if channel.dtype.kind == "c"]
             channels = [channel for channel in channels if channel.dtype.kind in "iufM"]
-            shared = _lines(file.properties)
-            lines = {group.name: _lines(group.properties) + shared for group in file.groups()}
-            columns = [_column(channel, lines[channel.group_name]) for channel in channels]
+            shared = _stated(file.properties)
+            stated = {
+                group.name: _stated(group.properties).over(shared) for group in file.groups() if len(group)
+            }
+            columns = [_column(channel, stated[channel.group_name]) for channel in channels]
     finally:
         _complaints.reset(token)
 
@@ -89,6 +93,9 @@ def _check_channels(file: Any, limits: ReadLimits) -> None:
         kinds = (channel.scaler_data_types or {0: channel.data_type}).values()
         claimed += len(channel) * sum(kind.size or 8 for kind in kinds)
     check_bytes(claimed, limits.max_binary_bytes, "The data that the TDMS file claims")
+    # A scale makes float64 of a channel, in a few steps for one channel at a time.
+    scaled = [8 * len(channel) for channel in channels if _is_scaled(channel, file)]
+    reserve(claimed + max(claimed, sum(scaled) + 2 * max(scaled, default=0)))
     # Scales feed each other, so the work can double with each.
     for owner in (file, *file.groups(), *channels):
         for key, value in owner.properties.items():
@@ -98,14 +105,22 @@ def _check_channels(file: Any, limits: ReadLimits) -> None:
                 raise unsupported("The TDMS file has too long a chain of scales", "Save scaled values")
 
 
-def _lines(properties: Mapping[str, Any]) -> list[str]:
-    """The first properties as lines of settings, but for the waveform's own, which `_column` reads."""
-    return [f"{key}={value}" for key, value in properties.items() if not key.startswith(("wf_", "NI_"))][:100]
+def _is_scaled(channel: Any, file: Any) -> bool:
+    owners = (channel, file[channel.group_name], file)
+    return channel.dtype.kind == "M" or any(
+        key.startswith("NI_Scale") for o in owners for key in o.properties
+    )
 
 
-def _column(channel: Any, inherited: list[str]) -> Column:
+def _stated(properties: Mapping[str, Any]) -> StatedSettings:
+    """The settings among the first properties, but for the waveform's own, which `_column` reads."""
+    lines = [f"{key}={value}" for key, value in properties.items() if not key.startswith(("wf_", "NI_"))]
+    return read_settings(lines[:100])
+
+
+def _column(channel: Any, inherited: StatedSettings) -> Column:
     properties = channel.properties
-    settings = read_settings(_lines(properties) + inherited)
+    settings = _stated(properties).over(inherited)
     increment = properties.get("wf_increment")
     seconds = seconds_in(str(properties.get("wf_xunit_string") or "s"))
     # An increment of exactly 1 is what LabVIEW writes when it knows none.
@@ -115,6 +130,14 @@ def _column(channel: Any, inherited: list[str]) -> Column:
         and 1e-30 < increment * seconds != 1
         and increment < 1e30
     ):
-        settings = Settings(rate_of(increment * seconds), settings.modulation_frequency)
+        settings = StatedSettings(rate_of(increment * seconds), settings.modulation_frequency)
     unit = str(properties.get("unit_string", ""))[:40].strip()
-    return column_of(channel.name, unit or None, channel[:], settings)
+    return column_of(channel.name, unit or None, channel[:], settings, channel.group_name)
+
+
+def _is_tdms(glimpse: Glimpse) -> bool:
+    # Both versions of the format, 4712 and 4713, have the byte 0x12.
+    return glimpse.head.startswith(b"TDSm") and (not glimpse.expects_raw or b"\x12" in glimpse.head[8:12])
+
+
+TDMS = ParsedFormat("tdms", "TDMS", _is_tdms, _read)

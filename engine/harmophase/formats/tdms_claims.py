@@ -2,8 +2,10 @@
 
 import struct
 
+from harmophase.formats.booking import reserve
 from harmophase.formats.limits import MOST_VARIABLES, ReadLimits, check_bytes, check_parts
 from harmophase.formats.objections import damaged
+from harmophase.interruption import checkpoint
 
 _LEAD_IN = 28
 _HAS_METADATA, _NEW_OBJECTS, _INTERLEAVED, _BIG_ENDIAN = 0x02, 0x04, 0x20, 0x40
@@ -24,16 +26,21 @@ _TYPE_BYTES = {
 }
 # npTDMS takes a step in Python for each channel in each chunk, however few bytes that holds.
 _LIMIT_BYTES_PER_STEP = 128
+_MOST_STEPS_PER_BYTE = 4
 _FEWEST_STEPS = 100_000
+# What it keeps for each segment, and for each object or property that a segment names.
+_SEGMENT_BYTES, _OBJECT_BYTES = 600, 300
 
 
 def check_claims(data: memoryview, limits: ReadLimits) -> bool:
     """Refuse a file that claims too much. Returns whether it is complete."""
     sizes: dict[bytes, int] = {}
     active: dict[bytes, int] = {}
-    position = steps = 0
-    most_steps = max(limits.max_binary_bytes // _LIMIT_BYTES_PER_STEP, _FEWEST_STEPS)
+    position = steps = kept = 0
+    most_steps = min(limits.max_binary_bytes // _LIMIT_BYTES_PER_STEP, _MOST_STEPS_PER_BYTE * len(data))
+    most_steps = max(most_steps, _FEWEST_STEPS)
     while position + _LEAD_IN <= len(data):
+        checkpoint()
         tag, contents = struct.unpack_from("<4sI", data, position)
         order = ">" if contents & _BIG_ENDIAN else "<"
         length, metadata = struct.unpack_from(order + "QQ", data, position + 12)
@@ -43,12 +50,14 @@ def check_claims(data: memoryview, limits: ReadLimits) -> bool:
         if length != _UNFINISHED:
             check_bytes(length, limits.max_binary_bytes, "The segment that the TDMS file claims")
         if start + metadata > len(data):
-            return False
+            break
+        kept += _SEGMENT_BYTES + 8 * len(active)
         if contents & _HAS_METADATA:
             active = {} if contents & _NEW_OBJECTS else active
             cursor = _Cursor(data[start : start + metadata], order)
             for _ in range(cursor.number("I")):
-                steps += _read_object(cursor, sizes, active, most_steps)
+                steps += (parts := _read_object(cursor, sizes, active, most_steps))
+                kept += parts * _OBJECT_BYTES
                 check_parts(len(sizes), MOST_VARIABLES, "groups and channels")
                 check_parts(steps, most_steps, "small pieces")
         chunk = sum(active.values())
@@ -57,6 +66,7 @@ def check_claims(data: memoryview, limits: ReadLimits) -> bool:
         chunks = 1 if contents & _INTERLEAVED and not cursor.daqmx else present // max(chunk, 1) + 1
         check_parts(steps := steps + chunks * max(len(active), 1), most_steps, "small pieces")
         position = start + length
+    reserve(kept)
     return position == len(data)
 
 

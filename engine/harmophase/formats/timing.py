@@ -9,6 +9,7 @@ import numpy as np
 from harmophase.arrays import FloatArray, SampleArray
 
 _BLOCK = 2**15
+_FEWEST_ENVELOPE_PAIRS = 8
 _JITTER = 0.01
 """A stamp may lie this share of a step off the even grid, beyond its rounding."""
 
@@ -37,10 +38,11 @@ class Steps:
 
 def is_ramp(values: Values) -> bool:
     """Whether the values start as a time column does: rising almost throughout, at a steady pace."""
-    head = values[:4096].astype(np.float64)
+    head = values[:4096]
     head = head[np.isfinite(head)]
     if len(head) < 3:
         return False
+    head = _since(head, head[0])
     steps = np.diff(head)
     # Strides long enough to span the repeats of coarse stamps.
     stride = min(4 * len(steps) // max(int(np.count_nonzero(steps)), 1) - 3, max(len(steps) // 4, 1))
@@ -48,6 +50,22 @@ def is_ramp(values: Values) -> bool:
     pace = np.median(strides)
     steady = np.abs(strides - pace) <= 0.51 * pace
     return bool(pace > 0 and np.mean(steps < 0) <= 0.01 and np.mean(steady) >= 0.75)
+
+
+def is_envelope(stamps: Values, signal: Values) -> bool:
+    """Whether each stamp comes twice, with a minimum and a maximum.
+
+    Coarse stamps may come twice too, but then the signal rises in some pairs and falls in others.
+    """
+    n_pairs = min(len(stamps), _BLOCK) // 2
+    pairs = stamps[: 2 * n_pairs].reshape(n_pairs, 2)
+    if np.any(pairs[:, 0] != pairs[:, 1]) or not np.all(pairs[1:, 0] > pairs[:-1, 0]):
+        return False
+    first, second = signal[: 2 * n_pairs].reshape(n_pairs, 2).T
+    rises, falls = np.count_nonzero(second > first), np.count_nonzero(second < first)
+    # A signal that only drifts keeps its direction from one pair to the next as well.
+    turns = np.count_nonzero(first[1:] < second[:-1] if rises else first[1:] > second[:-1])
+    return bool(min(rises, falls) == 0 and min(rises + falls, turns) >= _FEWEST_ENVELOPE_PAIRS)
 
 
 def measure_steps(values: Values) -> Steps:

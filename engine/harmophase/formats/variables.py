@@ -1,6 +1,7 @@
-"""Named arrays, scalars and strings, as NPZ, MAT and TDMS files hold them, as a recording."""
+"""Named arrays, scalars and strings, as NPZ, MAT, HDF5 and TDMS files hold them, as a recording."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,37 +10,25 @@ import numpy as np
 from harmophase.arrays import SampleArray
 from harmophase.formats import vocabulary as words
 from harmophase.formats.axes import Column, find_signals
+from harmophase.formats.booking import reserve
 from harmophase.formats.limits import ReadLimits, check_channels, check_columns
 from harmophase.formats.objections import complex_samples, listed, no_samples
 from harmophase.formats.recording import Channel, Recording, common_rate, distinct
-from harmophase.formats.settings import Settings, read_settings
+from harmophase.formats.settings import StatedSettings, read_settings
 from harmophase.problems import ResultWarning
 
 Variable = tuple[str, SampleArray | str | None]
-"""A name, with dots for the fields of a structure, and a value. None stands for what cannot be read."""
+"""A name, such as "scope.y" for a field of a structure, and a value. None stands for what cannot be read."""
 
 
 def from_variables(
-    kind: str, variables: Sequence[Variable], limits: ReadLimits, warnings: Sequence[ResultWarning] = ()
+    kind: str, variables: Sequence[Variable], limits: ReadLimits, separator: str = "."
 ) -> Recording:
     """Vectors and the rows of matrices are signals; scalars and strings are settings."""
-    texts = [(name, value) for name, value in variables if isinstance(value, str)]
     arrays = [(name, np.squeeze(value)) for name, value in variables if isinstance(value, np.ndarray)]
     scalars = [(name, str(value)) for name, value in arrays if value.ndim == 0 and value.dtype.kind in "iuf"]
     arrays = [(name, value) for name, value in arrays if value.size > 1]
-
-    def stated(owner: str) -> Settings:
-        # A structure's own settings come before the file's.
-        own = [(name, value) for name, value in scalars + texts if _owner(name) == owner]
-        return read_settings([f"{_leaf(name)}={value}" for name, value in own])
-
-    def text(key: str, name: str) -> str | None:
-        fitting = (
-            v for n, v in texts if _owner(n) == _owner(name) and re.fullmatch(key, words.plain(_leaf(n)))
-        )
-        return words.unit_symbol(next(fitting, "").strip())
-
-    overall = read_settings([f"{_leaf(name)}={value}" for name, value in scalars + texts])
+    notes = _Notes(scalars, [(name, value) for name, value in variables if isinstance(value, str)], separator)
     unread = [name for name, value in variables if value is None]
     complex_names = [name for name, value in arrays if value.dtype.kind == "c"]
     columns: list[Column] = []
@@ -52,16 +41,18 @@ def from_variables(
         ):
             unread += [] if value.dtype.kind in "cbSU" else [name]
             continue
-        settings = own if (own := stated(_owner(name))).sample_rate else overall
+        owner, _, leaf = name.rpartition(separator)
+        settings = notes.settings_for(name)
         if value.ndim == 1:
-            leaf, unit = words.split_unit(_leaf(name))
+            leaf, unit = words.split_unit(leaf)
             is_time = words.TIME_NAME.fullmatch(words.plain(leaf)) or leaf == "t"
-            unit = unit or text(words.TIME_UNIT_KEY if is_time else words.UNIT_KEY, name)
-            columns.append(column_of(leaf, unit, value, settings))
+            unit = unit or notes.unit(name, words.UNIT_KEY)
+            unit = unit or notes.unit(owner, words.TIME_UNIT_KEY if is_time else words.UNIT_KEY)
+            columns.append(column_of(leaf, unit, value, settings, owner))
             paths.append(name)
         else:
             rows = value if len(value) <= len(value.T) else value.T
-            columns += [column_of("", None, row, settings) for row in rows]
+            columns += [column_of("", None, row, settings, owner) for row in rows]
             paths += [f"{name}[{k}]" for k in range(len(rows))]
         check_columns(len(columns), limits)
 
@@ -70,8 +61,39 @@ def from_variables(
     if not columns:
         check_channels(max((min(value.shape) for _, value in arrays if value.ndim == 2), default=0), limits)
         raise no_samples("The file holds no vector or matrix of real numbers")
-    notes = [*warnings, *left_out(complex_names, unread)]
-    return from_columns(kind, columns, paths, overall.modulation_frequency, limits, notes)
+    modulation = notes.overall.modulation_frequency
+    return from_columns(kind, columns, paths, modulation, limits, left_out(complex_names, unread))
+
+
+class _Notes:
+    """The scalars and strings of a file, by the structure or array that they belong to. Each is read once."""
+
+    def __init__(self, scalars: list[tuple[str, str]], texts: list[tuple[str, str]], separator: str) -> None:
+        self._separator = separator
+        self._units: dict[tuple[str, str], str] = {}
+        lines: dict[str, list[str]] = defaultdict(list)
+        for name, value in scalars + texts:
+            owner, _, leaf = name.rpartition(separator)
+            lines[owner].append(f"{leaf}={value}")
+        for name, value in texts:
+            owner, _, leaf = name.rpartition(separator)
+            for key in (words.UNIT_KEY, words.TIME_UNIT_KEY):
+                if re.fullmatch(key, words.plain(leaf)):
+                    self._units.setdefault((owner, key), value)
+        self._stated = {owner: read_settings(own) for owner, own in lines.items()}
+        self.overall = read_settings([line for own in lines.values() for line in own])
+
+    def settings_for(self, name: str) -> StatedSettings:
+        """Those of the array itself or the nearest structure around it that states a rate, or the file's."""
+        while True:
+            if name in self._stated and self._stated[name].sample_rate:
+                return self._stated[name]
+            if not name:
+                return self.overall
+            name = name.rpartition(self._separator)[0]
+
+    def unit(self, owner: str, key: str) -> str | None:
+        return words.unit_symbol(self._units.get((owner, key), "").strip())
 
 
 def from_columns(
@@ -92,11 +114,14 @@ def from_columns(
     return Recording(kind, channels, common_rate(channels), modulation_frequency, (*warnings, *found))
 
 
-def column_of(name: str, unit: str | None, values: SampleArray, settings: Settings) -> Column:
+def column_of(
+    name: str, unit: str | None, values: SampleArray, settings: StatedSettings, group: str
+) -> Column:
     """A column of numbers, or of NumPy dates or durations."""
-    column = Column(name, unit, values, settings)
+    column = Column(name, unit, values, settings, group=group)
     if values.dtype.kind not in "Mm":
         return column
+    reserve(values.nbytes)
     ticks = values.astype(f"{values.dtype.kind}8[ns]").view(np.int64)
     return replace(column, unit="ns", values=ticks, clock=True)
 
@@ -112,11 +137,3 @@ def left_out(complex_names: Sequence[str], unread: Sequence[str]) -> list[Result
         message = f"These are not vectors or small matrices of numbers, and were left out: {listed(unread)}."
         warnings.append(ResultWarning("ignored_data", message))
     return warnings
-
-
-def _owner(name: str) -> str:
-    return name.rpartition(".")[0]
-
-
-def _leaf(name: str) -> str:
-    return name.rpartition(".")[2]

@@ -7,10 +7,11 @@ import struct
 
 import numpy as np
 
-from harmophase.formats.layout import Layout, interleaved
+from harmophase.formats.file_format import Glimpse, MappedFormat
+from harmophase.formats.layout import SampleLayout, interleaved
 from harmophase.formats.limits import ReadLimits, check_bytes, check_channels
 from harmophase.formats.objections import cut_short, damaged, no_samples, truncated, unsupported
-from harmophase.formats.source import Source
+from harmophase.formats.source import ByteSource
 from harmophase.problems import ResultWarning
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
@@ -19,16 +20,18 @@ _TYPES = {
     (_PCM, 2): "i2",
     (_PCM, 3): "i4",
     (_PCM, 4): "i4",
-    (_PCM, 8): "i8",
+    **{(_PCM, width): "i8" for width in (5, 6, 7, 8)},
     (_FLOAT, 4): "f4",
     (_FLOAT, 8): "f8",
 }
 # What programs leave as the size when they write to a pipe, or stop before they have finished.
 _OPEN_SIZES = (0, 0x7FFFF000, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF)
 _MOST_CHUNKS = 1000
+_AUDIO_RATE = 44100
+"""Some writers, such as Red Pitaya's, leave the byte rate of CD audio in the header at any sample rate."""
 
 
-def wav_layout(source: Source, limits: ReadLimits) -> Layout:
+def _locate(source: ByteSource, limits: ReadLimits) -> SampleLayout:
     """Where the samples lie. Integers keep their stored scale."""
     order = ">" if bytes(source[:4]) == b"RIFX" else "<"
     chunks, offset, size = _chunks(source, order)
@@ -45,7 +48,7 @@ def wav_layout(source: Source, limits: ReadLimits) -> Layout:
     check_channels(count, limits)
 
     warnings = []
-    if byte_rate != rate * frame % 2**32:
+    if byte_rate != rate * frame % 2**32 and byte_rate % _AUDIO_RATE:
         message = f"The header's byte rate does not fit its sample rate of {rate} Hz. Check the sample rate."
         warnings.append(ResultWarning("sample_rate_conflict", message))
     if size == 0xFFFFFFFF and len(chunks.get(b"ds64", b"")) >= 16:
@@ -63,11 +66,12 @@ def wav_layout(source: Source, limits: ReadLimits) -> Layout:
     if min(size, present) < frame:
         raise no_samples("The WAV file holds no samples")
     width = frame // count
-    lanes = interleaved(count, np.dtype(order + _TYPES[coding, width]), offset, packed=width == 3)
-    return Layout("wav", lanes, min(size, present) // frame, float(rate) or None, tuple(warnings))
+    dtype = np.dtype(order + _TYPES[coding, width])
+    lanes = interleaved(count, dtype, offset, width if width < dtype.itemsize else None)
+    return SampleLayout("wav", lanes, min(size, present) // frame, float(rate) or None, tuple(warnings))
 
 
-def _chunks(source: Source, order: str) -> tuple[dict[bytes, bytes], int, int]:
+def _chunks(source: ByteSource, order: str) -> tuple[dict[bytes, bytes], int, int]:
     """The start of each chunk before the samples, and the offset and stated size of the samples."""
     chunks: dict[bytes, bytes] = {}
     position = 12
@@ -83,7 +87,7 @@ def _chunks(source: Source, order: str) -> tuple[dict[bytes, bytes], int, int]:
     raise damaged("WAV", "it has no data chunk")
 
 
-def _chunk_starts(source: Source, position: int, order: str) -> bool:
+def _chunk_starts(source: ByteSource, position: int, order: str) -> bool:
     """Whether a chunk or an ID3 tag, not more samples, starts here or behind a pad byte."""
     for start in (position, position + 1):
         if start + 8 <= len(source):
@@ -91,3 +95,10 @@ def _chunk_starts(source: Source, position: int, order: str) -> bool:
             if name[:3] in (b"ID3", b"TAG") or (name.strip().isalnum() and start + size <= len(source)):
                 return True
     return False
+
+
+def _is_wav(glimpse: Glimpse) -> bool:
+    return glimpse.head[:4] in (b"RIFF", b"RIFX", b"RF64", b"BW64") and glimpse.head[8:12] == b"WAVE"
+
+
+WAV = MappedFormat("wav", "WAV", _is_wav, _locate)

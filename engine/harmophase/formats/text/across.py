@@ -1,20 +1,26 @@
 """Texts that hold each signal in one long line, and not in a column."""
 
+import sys
+
 import numpy as np
 
 from harmophase.formats.axes import Column
+from harmophase.formats.booking import reserved
 from harmophase.formats.limits import ReadLimits, check_bytes, check_columns
-from harmophase.formats.settings import Settings, read_settings
+from harmophase.formats.settings import StatedSettings, read_settings
 from harmophase.formats.text.body import read_body
 from harmophase.formats.text.cells import Kind, is_comment, kind_of, split, unreadable
 from harmophase.formats.text.dialect import Dialect
 from harmophase.formats.text.table import Holds, Table, decimal_sign, lines_of
 from harmophase.formats.vocabulary import split_unit
+from harmophase.interruption import checkpoint
 
 _FEWEST_SAMPLES = 17
 """Several lines with fewer values than this are a table with few rows."""
 _MOST_LINES = 2000
 _LABEL_CELLS = 8
+_LINE_COPIES = 5
+"""Held at once while a line is turned into a column."""
 _VALUES = (Kind.NUMBER, Kind.MARK)
 
 
@@ -25,6 +31,7 @@ def runs_across(text: str, dialect: Dialect, limits: ReadLimits) -> bool:
         return False
     count = 0
     for number, (_, line) in enumerate(lines_of(text)):
+        checkpoint()
         cells = split(line.lstrip("#% "), dialect.separator)
         numbers = sum(kind_of(cell) in _VALUES for cell in cells)
         is_names = not count and sum(map(bool, cells)) == width and 2 * numbers < width
@@ -35,22 +42,26 @@ def runs_across(text: str, dialect: Dialect, limits: ReadLimits) -> bool:
     return count > 0
 
 
-def read_across(text: str, dialect: Dialect, limits: ReadLimits) -> tuple[list[Column], Settings]:
+def read_across(text: str, dialect: Dialect, limits: ReadLimits) -> tuple[list[Column], StatedSettings]:
     """One column for each line of numbers. A label in front of the numbers is its name."""
     separator = dialect.separator
     decimal = decimal_sign([cell for cells in dialect.rows for cell in cells[:500]], separator)
     fewest = min(len(dialect.columns), _FEWEST_SAMPLES)
     others, found, n_bytes = [], [], 0
     for number, (offset, line) in enumerate(lines_of(text), 1):
+        checkpoint()
         cells = split(line, separator)
         if is_comment(line, separator) or 2 * sum(kind_of(cell) in _VALUES for cell in cells) < fewest:
             others.append(line)
             continue
         end = text.find("\n", offset)
         labels = _labels(cells, f"line {number}")
-        values = _one_per_line(text[offset : end if end >= 0 else len(text)], separator, len(labels))
-        table = Table(None, decimal, (Holds.NUMBERS,))
-        body = read_body(values + "\nnan\n", table, limits, f"line {number}, value {{line}}")
+        end = end if end >= 0 else len(text)
+        with reserved(_LINE_COPIES * (end - offset) * (1 if text.isascii() else 2)):
+            values = _one_per_line(text[offset:end], separator, len(labels)) + "\nnan\n"
+        with reserved(sys.getsizeof(values)):
+            table = Table(None, decimal, (Holds.NUMBERS,))
+            body = read_body(values, table, limits, f"line {number}, value {{line}}")
         found.append((split_unit(labels[-1] if labels else ""), np.ascontiguousarray(body.values[0, :-1])))
         check_bytes(n_bytes := n_bytes + body.values.nbytes, limits.max_binary_bytes, "The table")
         check_columns(len(found), limits)

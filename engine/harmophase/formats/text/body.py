@@ -1,16 +1,18 @@
 """Parse the rows of a table, block by block.
 
-NumPy parses every number. A block that it refuses is tidied first: one pattern skips over the good lines, and
-only the others are looked at in Python.
+NumPy parses every number. A block that it refuses is tidied first: one pattern passes the good lines, and
+only the others are looked at in Python, each only the first time that it comes.
 """
 
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import compress, filterfalse
 
 import numpy as np
 
 from harmophase.arrays import FloatArray, IndexArray, SampleArray
+from harmophase.formats.booking import reserve, reserved
 from harmophase.formats.limits import ReadLimits, check_bytes
 from harmophase.formats.text import cells as cell_rules
 from harmophase.formats.text.cells import Kind, is_comment, kind_of, number_text, split, unreadable
@@ -22,6 +24,10 @@ from harmophase.problems import HarmophaseError
 _BLOCK_CHARACTERS = 2**16
 _LONGEST_LINE = 2**20
 _MOST_FOOTER_LINES = 10_000
+_BLOCK_GROWTH = 64
+"""Bytes of memory for a character of the block in hand, whose shortest lines each become a Python string."""
+_MOST_REMEMBERED = 2**17
+"""Characters of tidied lines. Compression makes lines cheap to send only if they repeat within 32 KiB."""
 _TYPES = {Holds.NUMBERS: "f8", Holds.STAMPS: STAMP_TYPE, Holds.NOTHING: "U1", Holds.ANYTHING: "U1"}
 
 
@@ -52,9 +58,12 @@ def read_body(
         # Short lines in a wide table must not be filled up to more than the limit.
         most_rows = block.count("\n") if len(table.columns) > 1 else 0
         check_bytes(8 * most_rows * len(table.columns), max(limits.max_binary_bytes, 2**27), "The table")
-        parts.append(parser.parse(block))
+        with reserved(_BLOCK_GROWTH * len(block) + 2 * parser.dtype.itemsize * most_rows):
+            parts.append(parser.parse(block))
         n_bytes += parts[-1].nbytes
         check_bytes(n_bytes, limits.max_binary_bytes, "The table, at 8 bytes a value,")
+        reserve(parts[-1].nbytes)
+    reserve(n_bytes)  # First for the joined parts, and then for the work on them.
     return parser.finish(np.concatenate(parts, axis=1))
 
 
@@ -62,6 +71,10 @@ def _blocks(text: str, start: int) -> Iterator[str]:
     """Whole lines, each with its line end."""
     while start < len(text):
         end = text.find("\n", start + _BLOCK_CHARACTERS) + 1
+        if (end or len(text)) - start > _BLOCK_CHARACTERS + _LONGEST_LINE:
+            number = text.count("\n", 0, start + _BLOCK_CHARACTERS) + 1
+            detail = f"Line {number} is far longer than the table's rows. Remove it."
+            raise HarmophaseError("unreadable_line", detail)
         yield text[start:end] if end else text[start:].removesuffix("\n") + "\n"
         start = end or len(text)
 
@@ -72,7 +85,7 @@ class _Parser:
         self.place = place
         self.columns = table.columns
         self.dtype = np.dtype([(str(k), _TYPES[holds]) for k, holds in enumerate(table.holds)])
-        self.good_lines = _good_lines(table)
+        self.good_line = _good_line(table)
         self.header_starts = {_first_cell(line, table.separator) for line in table.preamble} - {""}
         self.first_line = self.line = len(table.preamble) + 1
         self.blocks: list[tuple[int, int, SampleArray | None]] = []
@@ -83,27 +96,33 @@ class _Parser:
         self.unknown: tuple[int, HarmophaseError] | None = None
         self.footer_line: int | None = None
         self.untidy = False
+        self.tidied: dict[str, str] = {}
+        """What became of recent lines that were not good. Some were `bare_lines`, and some `text_lines`."""
+        self.bare_lines: set[str] = set()
+        self.text_lines: set[str] = set()
 
     def parse(self, block: str) -> FloatArray:
         """The columns × rows of one block."""
-        bare: list[int] = []
-        values = None
+        values, written = None, []
         plain = self._unquoted(block)
         # Where one block needed tidying the next is likely to, and a failed try is wasted.
         if plain is not None and not self.untidy and not (self.table.decimal == "," and "." in plain):
             values, lines = self._load(plain, checked=False)
         if values is None and plain is not None:
-            tidy = self._tidied(plain, bare)
+            tidy = self._tidied(written := plain.split("\n")[:-1], trust_pattern=True)
             self.untidy = tidy != plain
             values, lines = self._load(tidy, checked=True)
         if values is None:
-            bare.clear()
-            rewritten = (
-                self._rewritten(line, self.line + k, bare) for k, line in enumerate(block.split("\n")[:-1])
-            )
-            values, lines = self._load("\n".join(rewritten) + "\n", checked=True)
+            tidy = self._tidied(written := block.split("\n")[:-1], trust_pattern=False)
+            values, lines = self._load(tidy, checked=True)
         if values is None:
             raise unreadable(f"line {self.line} or soon after", "")
+        bare: list[int] = []
+        if self.bare_lines or self.text_lines:
+            self.blank_lines -= sum(map(self.text_lines.__contains__, written))
+            bare += compress(
+                range(self.line, self.line + len(written)), map(self.bare_lines.__contains__, written)
+            )
         self._record(values.shape[1], lines, bare)
         return values
 
@@ -184,38 +203,32 @@ class _Parser:
             return not rows["0"].view(np.uint32).any()
         return first is not Holds.ANYTHING or not np.isin(rows["0"], ("#", "%")).any()
 
-    def _tidied(self, block: str, bare: list[int]) -> str:
-        pieces, position, number = [], 0, self.line
-        while position < len(block):
-            good = self.good_lines.match(block, position)
-            end = good.end() if good else position
-            pieces.append(block[position:end])
-            if end == len(block):
-                break
-            number += block.count("\n", position, end)
-            position = block.index("\n", end) + 1
-            line = block[end : position - 1]
-            if "\0" in line and self.table.separator == self.table.decimal:
-                line = '"' + line.replace(",", '","').replace("\0", ",") + '"'
-            pieces.append(self._rewritten(line, number, bare) + "\n")
-            number += 1
-        return "".join(pieces)
+    def _tidied(self, lines: list[str], trust_pattern: bool) -> str:
+        """The lines as one block that NumPy can parse, with an empty line for each that is no row."""
+        if sum(map(len, self.tidied)) > _MOST_REMEMBERED:
+            self.tidied, self.bare_lines, self.text_lines = {}, set(), set()
+        untidy = filterfalse(self.tidied.__contains__, dict.fromkeys(lines))
+        position = 0
+        for line in filterfalse(self.good_line.fullmatch, untidy) if trust_pattern else untidy:
+            position = lines.index(line, position)
+            self.tidied[line] = self._rewritten(line, self.line + position)
+        return "\n".join(map(self.tidied.get, lines, lines)) + "\n"
 
-    def _rewritten(self, line: str, number: int, bare: list[int]) -> str:
+    def _rewritten(self, line: str, number: int) -> str:
         """A line as NumPy can parse it, or "" if it is no row."""
         table = self.table
-        if len(line) > _LONGEST_LINE:
-            raise HarmophaseError(
-                "unreadable_line", f"Line {number} is far longer than the table's rows. Remove it."
-            )
         if is_comment(line, table.separator):
-            self.blank_lines -= 1
+            self.text_lines.add(line)
             return ""
-        cells = split(line, table.separator)
+        # Where commas both separate and mark decimals, `_unquoted` has turned the second kind into NULs.
+        marked = "\0" in line and table.separator == table.decimal
+        cells = split(
+            '"' + line.replace(",", '","').replace("\0", ",") + '"' if marked else line, table.separator
+        )
         if not any(cells) and (len(cells) < len(table.holds) or (len(cells) == 1 and '"' not in line)):
             return ""
         if not any(cells) and len(table.holds) > 1:
-            bare.append(number)
+            self.bare_lines.add(line)
         cells += [""] * (len(table.holds) - len(cells))
         row = []
         for k, (cell, holds) in enumerate(zip(cells, table.holds, strict=False)):
@@ -224,7 +237,7 @@ class _Parser:
             elif holds is Holds.STAMPS:
                 spelt = (
                     cell.replace(",", ".")
-                    if kind_of(cell) is Kind.STAMP
+                    if kind_of(cell) is Kind.STAMP or cell_rules.is_epoch_stamp(cell)
                     else cell_rules.mark_value(cell) and "nan"
                 )
             else:
@@ -246,7 +259,7 @@ class _Parser:
 
     def _text_line(self, line: str, number: int, cells: list[str], column: int) -> str:
         """Note a line of text: a piece of the header again, or one that only a footer may hold."""
-        self.blank_lines -= 1
+        self.text_lines.add(line)
         if _first_cell(line, self.table.separator) in self.header_starts:
             if len(self.header_lines) < _MOST_FOOTER_LINES:
                 self.header_lines.setdefault(line, number)
@@ -269,17 +282,17 @@ def _first_cell(line: str, separator: str | None) -> str:
     return re.sub(r"\d+", "0", first) if kind_of(first) is Kind.TEXT else ""
 
 
-def _good_lines(table: Table) -> re.Pattern[str]:
-    """Matches any number of empty lines and of rows that need no tidying."""
+def _good_line(table: Table) -> re.Pattern[str]:
+    """Matches an empty line, and a row that needs no tidying."""
     point = r"\x00" if table.separator == table.decimal else re.escape(table.decimal)
     separator = re.escape(table.separator) if table.separator else r"[ \t]++"
     padding = " *+" if table.separator else ""
     cell = {
         Holds.NUMBERS: rf"{padding}(?:[-+]?+[0-9{point}][-+0-9{point}eE]*+|[-+]?+inf|nan|NaN){padding}",
-        Holds.STAMPS: padding + cell_rules.STAMP,
+        Holds.STAMPS: f"{padding}(?:{cell_rules.STAMP}|{cell_rules.EPOCH_STAMP})",
         Holds.NOTHING: "",
         Holds.ANYTHING: rf"[^\n{separator}]*+" if table.separator else r"\S++",
     }
     row = separator.join(cell[holds] for holds in table.holds)
     row = row if table.separator else rf"[ \t]*+{row}[ \t]*+"
-    return re.compile(rf"(?:(?![#%]){row}\n|\n)*+")
+    return re.compile(rf"(?![#%]){row}|")

@@ -10,11 +10,14 @@ STAMP = (
     r"(?:[0-9]{1,4}+[-/.][0-9A-Za-z]{1,3}+[-/.][0-9]{1,4}+[ T_]{1,2}+|[0-9]{1,5}+ days?+ )?+"
     r"[0-9]{1,2}+:[0-9]{2}(?::[0-9]{2})?+(?:[.,][0-9]{1,20}+)?+(?: ?[AP]M| ?(?:Z|UTC|[-+][0-9:]{2,5}+))?+"
 )
+EPOCH_STAMP = r"[1-3][0-9]{18}"
+"""Nanoseconds since 1970, which have more digits than a float holds."""
 COMMENT_MARKS = ("#", "%", "//", "!", "'", ";", "*", "`")
 
 _NUMBER = re.compile(NUMBER)
 _COMMA_NUMBER = re.compile(r"[-+]?+[0-9]++,[0-9]++(?:[eE][-+]?+[0-9]++)?+")
 _STAMP = re.compile(STAMP)
+_EPOCH_STAMP = re.compile(EPOCH_STAMP)
 _DATE = re.compile(r"[0-9]{1,4}[-/.][0-9A-Za-z]{1,3}[-/.][0-9]{2,4}.{0,30}|0x\w+")
 _NUMBER_LIKE = re.compile(r"[(<>~$€=]?+ ?[-+–]?+\.?\d.{0,40}")
 _COMPLEX = re.compile(rf"\(?(?:{NUMBER} ?)?+(?:[-+] ?{NUMBER} ?)?+\*?(?<=[0-9.* ])[ij]\)?")
@@ -52,6 +55,10 @@ def kind_of(cell: str) -> Kind:
     if _STAMP.fullmatch(cell):
         return Kind.STAMP
     return Kind.MALFORMED if _NUMBER_LIKE.fullmatch(cell) and not _DATE.fullmatch(cell) else Kind.TEXT
+
+
+def is_epoch_stamp(cell: str) -> bool:
+    return bool(_EPOCH_STAMP.fullmatch(cell))
 
 
 def mark_value(cell: str) -> str | None:

@@ -1,10 +1,14 @@
 """Bytes as text with "\\n" line ends, whatever their encoding."""
 
 import codecs
+import contextlib
 import re
+import sys
 
+import numpy as np
+
+from harmophase.formats.booking import reserved
 from harmophase.formats.vocabulary import TIME_WORDS
-from harmophase.problems import HarmophaseError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,6 +19,9 @@ _MARKS = (
 )
 _HEAD_BYTES = 2**14
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_LIKE_LINES = re.compile(r"[\n\r]|(?:\d[,; \t|]\D{0,3}\d[\d.eE+-]{0,30}){4}")
+_DECODING_GROWTH = 6
+"""One wide character makes Python store all others in up to 4 bytes, and copy those that it had in 2."""
 _FULL_WIDTH = re.compile("[\\uff01-\\uff5e]")
 _FOREIGN_TIME = re.compile("|".join(word for word in TIME_WORDS.split("|") if not word.isascii()), re.I)
 
@@ -26,32 +33,43 @@ def is_text(data: memoryview) -> bool:
     return bool(text) and len(_CONTROL.findall(text)) <= len(text) // 50
 
 
+def is_binary(data: memoryview) -> bool:
+    """Whether bytes that `is_text` let pass, but that hold no table, are better called binary.
+
+    Samples of 8 bits may avoid the control characters, and a header of text may stand before binary samples.
+    """
+    for part in (data[:_HEAD_BYTES], data[-_HEAD_BYTES:]):
+        text = str(part, _unicode_form(bytes(data[:_HEAD_BYTES])) or "utf-8", "replace").rstrip("\0")
+        if 10 * (len(_CONTROL.findall(text)) + text.count("\ufffd")) > len(text):
+            return True
+        if len(text) > _HEAD_BYTES // 4 and not _LIKE_LINES.search(text):
+            return True
+    return False
+
+
 def decode(data: memoryview) -> str:
     """The text. Code pages agree on digits, so a wrong guess can spoil a name but never a value."""
+    is_ascii = np.frombuffer(data, np.uint8).max(initial=0) < 128
+    with reserved(len(data) * (1 if is_ascii else _DECODING_GROWTH)):
+        text = _decoded(data)
+    with reserved(3 * sys.getsizeof(text)):
+        if "\r" in text:
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+        if not text.isascii():
+            text = text.replace("\ufeff", "").replace("\u2212", "-")
+            text = text.replace("∞", "inf")
+            if _FULL_WIDTH.search(text):
+                text = text.translate({code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)})
+        return text.rstrip("\0\x1a")
+
+
+def _decoded(data: memoryview) -> str:
     head = bytes(data[:_HEAD_BYTES])
     if form := _unicode_form(head):
-        text = str(data, form, "replace")
-    else:
-        try:
-            text = str(data, "utf-8")
-        except UnicodeDecodeError:
-            text = str(data, _code_page(head), "replace")
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if not text.isascii():
-        text = text.replace("\ufeff", "").replace("\u2212", "-").replace("∞", "inf")
-        if _FULL_WIDTH.search(text):
-            text = text.translate({code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)})
-    return text.rstrip("\0\x1a")
-
-
-def not_text() -> HarmophaseError:
-    return HarmophaseError(
-        "unknown_format",
-        "The data are not text, NPY, NPZ, WAV, MAT 5 or 7.3, TDMS or gzip. "
-        "For headerless binary, set dtype (such as int16), and channels if it is interleaved.",
-        "dtype",
-    )
+        return str(data, form, "replace")
+    with contextlib.suppress(UnicodeDecodeError):
+        return str(data, "utf-8")
+    return str(data, _code_page(head), "replace")
 
 
 def _unicode_form(head: bytes) -> str | None:

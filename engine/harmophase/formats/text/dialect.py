@@ -14,6 +14,8 @@ LONGEST_SAMPLED_LINE = 2**15
 _PROBES = 6
 _PROBE_LINES = 12
 _SMALL_TEXT = 2**13
+_LIGHTEST_TABLE = 0.2
+"""The share of its header's weight below which lines are a footer rather than the table."""
 _VALUES = (Kind.NUMBER, Kind.MARK, Kind.STAMP)
 _AMBIGUOUS_PAIR = re.compile(r"[-+]?\d++(?:,\d++(?:[eE][-+]?\d++)?)?")
 _ONLY_A_FRACTION = re.compile(r"-0,|,0\d|\d[eE]")
@@ -57,6 +59,11 @@ def find_dialect(lines: list[str]) -> Dialect | None:
     if not weight:
         return None
     spaced = trials[-1][1]
+    if best is spaced:
+        # Runs of spaces also find numbers in a header's words, but they lose the places of empty cells.
+        tabbed = next((dialect for _, dialect in trials if dialect.separator == "\t"), spaced)
+        if [list(filter(None, cells)) for cells in tabbed.rows] == spaced.rows:
+            best = tabbed
     if len(best.rows) > 1 and "," in present and best.separator in (",", None) and len(spaced.columns) == 1:
         return _one_or_two_columns(lines, spaced) or best
     return best
@@ -66,7 +73,8 @@ def _trial(lines: list[str], separator: str | None) -> tuple[float, Dialect]:
     """Weigh each line by its digits, and far less the more of it is left over as text."""
     weights: dict[tuple[int, ...], float] = defaultdict(float)
     rows: dict[tuple[int, ...], list[list[str]]] = defaultdict(list)
-    for line in lines:
+    places: dict[tuple[int, ...], list[int]] = defaultdict(list)
+    for number, line in enumerate(lines):
         if is_comment(line, separator):
             continue
         cells = split(line, separator)
@@ -78,8 +86,14 @@ def _trial(lines: list[str], separator: str | None) -> tuple[float, Dialect]:
             key = tuple(sorted(columns + malformed))
             weights[key] += digits * (digits / sum(map(_size, cells))) ** 2
             rows[key].append(cells)
-    # Lines with gaps still speak for the separator.
+            places[key].append(number)
     best = max(weights, key=weights.__getitem__, default=())
+    # A few header lines of long numbers can outweigh a short table, but the table comes after them.
+    for key in weights:
+        is_below = places[key][0] > places[best][-1] and len(rows[key]) > len(rows[best])
+        if is_below and weights[key] > _LIGHTEST_TABLE * weights[best]:
+            best = key
+    # Lines with gaps still speak for the separator.
     return sum(weights.values()), Dialect(separator, best, rows[best])
 
 

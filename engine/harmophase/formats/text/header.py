@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 
 from harmophase.formats import vocabulary as words
-from harmophase.formats.settings import Settings, read_settings
+from harmophase.formats.settings import StatedSettings, read_settings
 from harmophase.formats.text.cells import COMMENT_MARKS, Kind, kind_of, split, unreadable
 from harmophase.formats.text.dialect import SEPARATORS
 from harmophase.formats.text.table import Table
@@ -19,16 +19,23 @@ _KEY = re.compile(
 )
 _RATE_KEY = re.compile(f"{words.RATE_KEY}|{words.INTERVAL_KEY}")
 _HOLDS_NUMBER = re.compile(r"(?<![\w.])[-+]?\d++[.,]\d|^\D{0,20}+(?<![\w#])\d++$")
+_WORDS_AND_NUMBER = re.compile(
+    r"((?:[^\W\d_]++\.? ){0,3})([-+]?\d++(?:[.,]\d++)?(?:[eE][-+]?\d++)?)((?: [^\W\d_]++)?)"
+)
+_HEADER_WORD = re.compile(
+    r"\b(?:ch|chan|channel|ai|input|trace|signal|sensor|detector|pd|adc|run|test|record|range|gain|scale|offset"
+    r"|version|rev|firmware|samples|points|bits?|nm)\b"
+)
 
 
 @dataclass(frozen=True)
 class Heading:
     name: str
     unit: str | None
-    settings: Settings
+    settings: StatedSettings
 
 
-def read_header(table: Table) -> tuple[list[Heading], Settings]:
+def read_header(table: Table) -> tuple[list[Heading], StatedSettings]:
     """The heading of each column that is read, and the settings of the whole file."""
     lines = (
         table.preamble
@@ -43,7 +50,7 @@ def read_header(table: Table) -> tuple[list[Heading], Settings]:
     beside = [["" if k in columns else cell for k, cell in enumerate(cells)] for cells in table.head]
     beside = [cells for cells in beside if any(cells)]
 
-    def settings_in(extra: list[str]) -> Settings:
+    def settings_in(extra: list[str]) -> StatedSettings:
         return read_settings(extra, table.separator, table.decimal)
 
     overall = settings_in(lines + ["\t".join(cells) for cells in beside] + _stacked_settings(rows))
@@ -127,6 +134,8 @@ def _check_first_row(table: Table, rows: list[list[str]]) -> None:
     if last is None or not rows or table.preamble[last].lstrip().startswith(COMMENT_MARKS):
         return
     cells = rows[-1]
+    if len(table.holds) == 1 and len(rows) > 1 and _is_marked_sample(cell := " ".join(cells), rows[-2]):
+        raise unreadable(f"line {last + 1}, column 1", cell)
     if not table.columns[-1] < len(cells) <= len(table.holds):
         return
     kinds = {k: kind_of(cells[k]) for k in table.columns}
@@ -143,6 +152,19 @@ def _check_first_row(table: Table, rows: list[list[str]]) -> None:
         is_row = kinds[table.columns[0]] in (Kind.NUMBER, Kind.STAMP)
     if is_row:
         raise unreadable(f"line {last + 1}, column {spoilt[0] + 1}", cell)
+
+
+def _is_marked_sample(line: str, above: list[str]) -> bool:
+    """Whether the line between a lone column's header and its numbers is a sample with a word: "ERR 0.53".
+
+    "Channel 12" and "Rate 2.5" belong to the header, and so does "Photodiode 2" under a title.
+    """
+    if not (match := _WORDS_AND_NUMBER.fullmatch(line)) or bool(match[1]) == bool(match[3]):
+        return False
+    word = words.plain(match[1] or match[3])
+    if _KEY.search(word) or _HEADER_WORD.search(word) or words.hertz_in(match[3].strip() or "?"):
+        return False
+    return len(match[2]) > 1 or len(" ".join(above).split()) == 1
 
 
 def _heading_rows(table: Table, lines: list[str]) -> tuple[list[str] | None, list[str] | None]:
@@ -223,7 +245,7 @@ def _are_names(cells: list[str], columns: list[int]) -> bool:
 
 
 def _stacked_settings(rows: list[list[str]]) -> list[str]:
-    """Settings whose value stands below their key."""
+    """StatedSettings whose value stands below their key."""
     return [
         f"{key}={value}"
         for upper, lower in itertools.pairwise(rows)

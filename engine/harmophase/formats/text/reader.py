@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,14 +11,23 @@ import numpy as np
 from harmophase.arrays import FloatArray
 from harmophase.formats import vocabulary as words
 from harmophase.formats.axes import Column, find_signals
+from harmophase.formats.booking import reserve
+from harmophase.formats.file_format import Glimpse, ParsedFormat
 from harmophase.formats.limits import ReadLimits, check_bytes
-from harmophase.formats.objections import listed, no_samples, truncated, unsupported
+from harmophase.formats.objections import (
+    listed,
+    maybe_envelope,
+    no_samples,
+    truncated,
+    unknown_format,
+    unsupported,
+)
 from harmophase.formats.recording import Channel, Recording, common_rate
-from harmophase.formats.settings import Settings, read_settings
+from harmophase.formats.settings import StatedSettings, read_settings
 from harmophase.formats.text.across import read_across, runs_across
 from harmophase.formats.text.body import Body, read_body
 from harmophase.formats.text.cells import Kind, kind_of, split
-from harmophase.formats.text.decoding import decode, is_text, not_text
+from harmophase.formats.text.decoding import decode, is_binary, is_text
 from harmophase.formats.text.dialect import find_dialect, sample_lines
 from harmophase.formats.text.header import read_header
 from harmophase.formats.text.stamps import across_midnight
@@ -27,18 +37,28 @@ from harmophase.problems import HarmophaseError, ResultWarning
 _SCPI_INFINITY, _SCPI_NAN = 9.9e37, 9.91e37
 _FRACTION_NAME = re.compile(r"fractional seconds?")
 _TAIL_ROWS = 20
+_NOT_A_TABLE = ("no_samples", "unreadable_line", "complex_samples", "several_tables")
+_ENVELOPE_FORMAT = re.compile(r"(?:pt|point) ?(?:fmt|format)\W{1,9}env", re.I)
 
 
 def read_text(data: memoryview, limits: ReadLimits) -> Recording:
     """Read the table in a text."""
-    if not is_text(data):
-        raise not_text()
     check_bytes(len(data), limits.max_text_bytes, "The text")
-    text = _unwrapped(decode(data))
+    try:
+        return _read_decoded(decode(data), limits)
+    except HarmophaseError as error:
+        if error.code in _NOT_A_TABLE and is_binary(data):
+            raise unknown_format() from None
+        raise
+
+
+def _read_decoded(text: str, limits: ReadLimits) -> Recording:
+    reserve(sys.getsizeof(text))
+    text = _unwrapped(text)
     sample = sample_lines(text)
     dialect = find_dialect(sample)
     if dialect is None:
-        raise no_samples("The text holds no numbers (for headerless binary, set dtype)")
+        raise no_samples("The text holds no numbers")
     if runs_across(text, dialect, limits):
         columns, settings = read_across(text, dialect, limits)
         return _recording(columns, settings, limits, lambda index: f"value {index + 1}", [])
@@ -65,6 +85,7 @@ def _unwrapped(text: str) -> str:
     if start.startswith(('{"', "{\n", "{ ", "[[", "[\n[", "<?xml", "<!", "<html")):
         raise unsupported("This is JSON or markup, not a table", "Send JSON as application/json, or save CSV")
     if re.match(r"\[\s*[-+.\d]", start) and text[-200:].rstrip().endswith("]"):
+        reserve(2 * sys.getsizeof(text))
         return text.strip()[1:-1].replace("\n", " ")
     return text
 
@@ -72,7 +93,10 @@ def _unwrapped(text: str) -> str:
 def _read_table(text: str, table: Table, limits: ReadLimits) -> Recording:
     headings, settings = read_header(table)
     warnings = list(table.warnings)
+    if any(map(_ENVELOPE_FORMAT.search, [*table.preamble, *map(" ".join, table.head)])):
+        warnings.append(maybe_envelope())
     if cut := _cut_cell(text, table):
+        reserve(2 * sys.getsizeof(text))
         text = text[:-cut] + "nan"
     body = read_body(text, table, limits)
     if cut:
@@ -138,7 +162,7 @@ def _is_counting(table: Table) -> bool:
     return not table.preamble and first == [str(k) for k in range(len(first))] and len(rest) > 1 and decimals
 
 
-def _check_segments(body: Body, table: Table, settings: Settings) -> None:
+def _check_segments(body: Body, table: Table, settings: StatedSettings) -> None:
     """Refuse a later header that describes other signals than the first."""
     known = set(table.preamble)
     names = next((line for line in reversed(table.preamble) if line.strip()), "")
@@ -195,7 +219,7 @@ def _passed_over(body: Body, table: Table, has_axis: bool) -> list[ResultWarning
 
 def _recording(
     columns: list[Column],
-    settings: Settings,
+    settings: StatedSettings,
     limits: ReadLimits,
     locate: Callable[[int], str],
     warnings: list[ResultWarning],
@@ -234,3 +258,10 @@ def _gaps(channel: Channel, locate: Callable[[int], str]) -> list[ResultWarning]
             message = f"Channel {listed([channel.name])} has {count} {what} value(s), the first at {first}."
             warnings.append(ResultWarning(code, message + " They are kept as gaps."))
     return warnings
+
+
+def _recognises(glimpse: Glimpse) -> bool:
+    return starts_as_table(glimpse.head) if glimpse.expects_raw else is_text(memoryview(glimpse.head))
+
+
+TEXT = ParsedFormat("text", "text", _recognises, read_text)

@@ -5,18 +5,24 @@ import numpy as np
 from harmophase.arrays import FloatArray, SampleArray
 
 STAMP_TYPE = "S48"
+_EPOCH_DIGITS = 19
 _SECOND = 10**9
 _DAY = 86400 * _SECOND
 
 
 def nanoseconds_of_day(cells: SampleArray) -> FloatArray:
-    """NaN for "nan". Raises ValueError for all else that is no stamp. "12:30.5" is minutes and seconds."""
+    """NaN for "nan". Raises ValueError for all else that is no stamp. "12:30.5" is minutes and seconds.
+
+    A bare number counts nanoseconds since 1970.
+    """
     cells = np.ascontiguousarray(cells)
     chars = cells.view(np.uint8).reshape(len(cells), cells.itemsize)
     colons = np.strings.find(cells, b":")
-    if np.any((colons < 1) & (cells != b"nan")):
-        raise ValueError("not a time stamp")
     times = np.full(len(cells), np.nan)
+    since_1970 = (colons < 1) & (cells != b"nan")
+    if np.any(np.strings.str_len(np.strings.strip(cells[since_1970])) != _EPOCH_DIGITS):
+        raise ValueError("not a time stamp")
+    times[since_1970] = cells[since_1970].astype(np.uint64) % _DAY
     for colon in np.flatnonzero(np.bincount(colons[colons > 0])):
         rows = colons == colon
         # One row of characters for each place, from the tens of the hours on.

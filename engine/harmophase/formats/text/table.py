@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from harmophase.formats import vocabulary as words
 from harmophase.formats.limits import ReadLimits, check_columns
 from harmophase.formats.objections import no_samples
-from harmophase.formats.text.cells import Kind, is_comment, kind_of, split, unreadable
+from harmophase.formats.text.cells import Kind, is_comment, is_epoch_stamp, kind_of, split, unreadable
 from harmophase.formats.text.dialect import LONGEST_SAMPLED_LINE, Dialect
+from harmophase.interruption import checkpoint
 from harmophase.problems import HarmophaseError, ResultWarning
 
 _MOST_HEADER_LINES = 20_000
@@ -135,7 +136,7 @@ def _is_row(cells: list[str], typical: list[Kind]) -> bool:
         return False  # A lone number above a wider table is a setting.
     if all(kind is Kind.MARK for kind, _ in found) and not any(map(str.isalpha, "".join(cells))):
         return False  # A rule of dashes.
-    # A label where rows are empty starts a header line. Settings beside the data stand farther off.
+    # A label where rows are empty starts a header line. StatedSettings beside the data stand farther off.
     labelled = valued[0] == 1 and typical[0] is Kind.EMPTY and kinds[0] is not Kind.EMPTY
     return not labelled and not (valued[0] == 1 and typical[0] is Kind.TEXT and kinds[0] is Kind.EMPTY)
 
@@ -149,13 +150,20 @@ def _find_start(
     warnings: list[ResultWarning] = []
     first_cells: set[str] = set()
     stray: tuple[int, int] | None = None
+    first_gap: tuple[int, int] | None = None
     for offset, line in itertools.islice(lines_of(text), _MOST_HEADER_LINES):
+        checkpoint()
         lines.append(line)
         cells = split(line, separator)
-        if not any(cells) or is_comment(line, separator):
+        # Spreadsheets and pandas write the empty cell of a lone column as "".
+        is_gap = len(typical) == 1 and line.strip() == '""'
+        if (not any(cells) and not is_gap) or is_comment(line, separator):
+            continue
+        if is_gap:
+            first_gap = first_gap or (offset, len(lines))
             continue
         if _is_row(cells, typical):
-            run.append((offset, len(lines)))
+            run.append(first_gap or (offset, len(lines)))
             if len(run) > _MOST_STRAY_ROWS:
                 break
         elif run and (not first_cells or cells[0] in first_cells or Kind.NUMBER in map(kind_of, cells[1:])):
@@ -164,6 +172,7 @@ def _find_start(
             # Under a line of keys, a row or two may be their values.
             stray, run = stray or (run[0] if run else None), []
             first_cells.add(cells[0])
+        first_gap = None
     if stray and len(run) > _MOST_STRAY_ROWS:
         message = f"The numbers at line {stray[1]} were taken as part of the header, since text follows them."
         warnings.append(ResultWarning("ignored_data", message))
@@ -195,7 +204,7 @@ def _holdings(rows: list[list[str]], first_line: int) -> tuple[Holds, ...]:
         counts = Counter(kinds[k])
         filled = len(column) - counts[Kind.EMPTY]
         numbers = counts[Kind.NUMBER] + counts[Kind.MARK]
-        if 2 * counts[Kind.STAMP] > filled:
+        if 2 * counts[Kind.STAMP] > filled or 2 * sum(map(is_epoch_stamp, column)) > filled:
             holds.append(Holds.STAMPS)
         elif k and numbers and _are_settings(columns[k - 1], kinds[k - 1], kinds[k]):
             holds.append(Holds.ANYTHING)

@@ -1,0 +1,87 @@
+"""The BIN files of Keysight and Agilent, and those of Rigol, which have the same layout."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from harmophase.formats.booking import reserve_for_library
+from harmophase.formats.limits import ReadLimits
+from harmophase.formats.objections import damaged, envelope, maybe_envelope
+from harmophase.formats.recording import Channel, Recording
+from harmophase.formats.scopes.traces import (
+    first_segment_only,
+    not_over_time,
+    recording_of,
+    scope_format,
+    trace,
+    unit_named,
+)
+
+_PEAK_DETECT, _HISTOGRAMS, _LOGIC = 2, (4, 5), 6
+_SAMPLES, _EXTREMES = 1, (2, 3)
+_HERTZ = 6
+_SHORT_HEADER = (128).to_bytes(4, "little")
+"""The size of a waveform's header on Rigol's 7000 and 8000 series."""
+
+
+def _waveforms(data: bytes) -> list[tuple[Any, list[Any]]]:
+    """The header and the buffers of each waveform."""
+    from RigolWFM.agilent_agxx_bin import AgilentAgxxBin
+    from RigolWFM.rigol_7000_8000_bin import Rigol70008000Bin
+    from RigolWFM.rigol_mso5000_bin import RigolMso5000Bin
+
+    if data.startswith(b"RG01"):
+        parser = Rigol70008000Bin if data[12:16] == _SHORT_HEADER else RigolMso5000Bin
+        return [(waveform.wfm_header, [waveform]) for waveform in parser.from_bytes(data).waveforms]
+    # RigolWFM's own parser of RG03 makes a Python number of each sample.
+    parsed = AgilentAgxxBin.from_bytes(b"AG" + data[2:] if data.startswith(b"RG") else data)
+    return [(waveform.wfm_header, waveform.buffers) for waveform in parsed.waveforms]
+
+
+def _read(path: Path, limits: ReadLimits) -> Recording:
+    reserve_for_library(4 * path.stat().st_size, limits)
+    data = path.read_bytes()
+    channels: list[Channel] = []
+    segments: list[int] = []
+    warnings, unfit = [], None
+    for header, buffers in _waveforms(data):
+        kinds = {int(buffer.data_header.buffer_type): buffer for buffer in buffers}
+        label = header.waveform_label.strip()
+        if header.waveform_type in _HISTOGRAMS or header.x_units == _HERTZ:
+            unfit = not_over_time()
+        elif _SAMPLES not in kinds:
+            unfit = envelope() if kinds.keys() & _EXTREMES else unfit
+        elif header.waveform_type != _LOGIC and not re.fullmatch(r"LA\d*", label):
+            if data.startswith(b"AG") and header.segment_index:
+                segments.append(header.segment_index)
+                if header.segment_index != segments[0]:
+                    continue
+            if len(raw := kinds[_SAMPLES].data_raw) != 4 * header.n_pts:
+                raise damaged("BIN", "a channel's size does not fit its number of samples")
+            samples = np.frombuffer(raw, "<f4")
+            name = f"CH{label or len(channels) + 1}" if label.isdigit() or not label else label
+            channels.append(trace(name, unit_named(header.y_units), samples, header.x_increment))
+            warnings += [maybe_envelope()] if header.waveform_type == _PEAK_DETECT else []
+    if unfit and not channels:
+        raise unfit
+    if len(set(segments)) > 1:
+        warnings.append(first_segment_only(len(set(segments))))
+    return recording_of("keysight_bin" if data.startswith(b"AG") else "rigol_bin", channels, limits, warnings)
+
+
+def _starts_with(marks: tuple[bytes, ...], head: bytes) -> bool:
+    """Behind the mark come sizes, whose high bytes are zero as no text's are."""
+    return head.startswith(marks) and b"\0\0" in head[8:20]
+
+
+KEYSIGHT_BIN = scope_format(
+    "keysight_bin",
+    "Keysight BIN",
+    lambda glimpse: _starts_with((b"AG01", b"AG03", b"AG10"), glimpse.head),
+    _read,
+)
+RIGOL_BIN = scope_format(
+    "rigol_bin", "Rigol BIN", lambda glimpse: _starts_with((b"RG01", b"RG03"), glimpse.head), _read
+)
