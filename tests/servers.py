@@ -13,6 +13,7 @@ import uvicorn
 
 from harmophase_service.app import create_app
 from harmophase_service.settings import Settings
+from harmophase_service.web.protocol import HttpProtocol
 
 COMMAND = [sys.executable, "-m", "harmophase_service"]
 
@@ -41,7 +42,11 @@ def is_up(url):
 def serving(**settings):
     """Yields the URL of a service with these settings."""
     config = uvicorn.Config(
-        create_app(Settings(**settings)), port=0, log_config=None, timeout_graceful_shutdown=2
+        create_app(Settings(**settings)),
+        port=0,
+        http=HttpProtocol,
+        log_config=None,
+        timeout_graceful_shutdown=2,
     )
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, daemon=True)

@@ -10,6 +10,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
 from starlette.responses import FileResponse
 from starlette.staticfiles import StaticFiles
 from threadpoolctl import threadpool_limits
@@ -27,6 +28,7 @@ from harmophase_service.web.admission import Admission
 from harmophase_service.web.capacity import Capacity
 from harmophase_service.web.handling import Handler
 from harmophase_service.web.observability import Metrics, Observability
+from harmophase_service.web.origins import RootPath
 from harmophase_service.web.responses import problem_response
 from harmophase_service.web.stream import StreamHandler
 
@@ -53,6 +55,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         title="harmophase",
         version=__version__,
         redoc_url=None,
+        servers=[{"url": settings.root_path}] if settings.root_path else None,
         lifespan=_lifespan,
         swagger_ui_parameters={"validatorUrl": None},
     )
@@ -76,7 +79,17 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.add_exception_handler(HarmophaseError, _refuse)
     app.add_exception_handler(HTTPException, _refuse)
     app.add_middleware(Admission, settings, Capacity(settings))
+    if settings.origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=settings.origins,
+            allow_methods=("GET", "POST"),
+            allow_headers=("*",),
+            expose_headers=("*",),
+        )
     app.add_middleware(Observability, metrics, frozenset(getattr(route, "path", "") for route in app.routes))
+    if settings.root_path:
+        app.add_middleware(RootPath, settings.root_path)
     return app
 
 

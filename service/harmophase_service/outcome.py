@@ -59,6 +59,3 @@ class Provenance:
     parameters: Any
     recording: Recording | None
     settings: Settings
-
-
-Source = Provenance

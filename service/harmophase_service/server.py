@@ -3,10 +3,8 @@
 import ipaddress
 import logging
 import logging.config
-import os
 import sys
-import tempfile
-from contextlib import ExitStack
+from contextlib import nullcontext
 from typing import Any
 
 import uvicorn
@@ -14,7 +12,8 @@ from fastapi import FastAPI
 
 from harmophase_service.app import create_app
 from harmophase_service.settings import Settings
-from harmophase_service.web.observability import SHARED_METRICS_VARIABLE, JsonFormatter
+from harmophase_service.web.observability import JsonFormatter, shared_metrics
+from harmophase_service.web.protocol import HttpProtocol
 
 _KEEP_ALIVE_SECONDS = 75
 """Longer than a proxy's, so that the proxy is the one that closes an idle connection."""
@@ -29,10 +28,7 @@ def serve(settings: Settings) -> None:
             "Serving %s without an API key: anyone who reaches it can use it. Set HARMOPHASE_API_KEY.",
             settings.host,
         )
-    with ExitStack() as stack:
-        if settings.workers > 1:
-            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="harmophase-metrics-"))
-            os.environ[SHARED_METRICS_VARIABLE] = folder
+    with shared_metrics() if settings.workers > 1 else nullcontext():
         log.info(
             "Serving the workbench on http://%s:%d/ and the API's description at /docs",
             settings.host,
@@ -41,6 +37,7 @@ def serve(settings: Settings) -> None:
         uvicorn.run(
             f"{__name__}:{create_worker.__name__}",
             factory=True,
+            http=HttpProtocol,
             host=settings.host,
             port=settings.port,
             workers=settings.workers,

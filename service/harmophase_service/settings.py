@@ -1,10 +1,11 @@
 """Settings, read from `HARMOPHASE_*` environment variables."""
 
+import re
 import sys
 from functools import cached_property
 from typing import Literal
 
-from pydantic import Field, PositiveFloat, PositiveInt, SecretStr
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from harmophase.algorithms import DEFAULT_GUARDS, MAX_ORDER, Guards
@@ -22,6 +23,8 @@ class Settings(BaseSettings):
     port: int = Field(8000, ge=0, le=65535)
     workers: PositiveInt = 1
     api_key: SecretStr | None = None
+    root_path: str = ""
+    allowed_origins: str = ""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     guard_band: float = Field(DEFAULT_GUARDS.guard_band, gt=0, lt=1)
@@ -47,6 +50,26 @@ class Settings(BaseSettings):
     min_bytes_per_second: PositiveFloat = 16_384
     stream_idle_seconds: PositiveFloat = 300
     shutdown_seconds: PositiveInt = 60
+
+    @field_validator("root_path")
+    @classmethod
+    def _with_one_slash(cls, path: str) -> str:
+        if not re.fullmatch(r"[\w./~-]*", path, re.ASCII):
+            raise ValueError("give a path such as /harmophase")
+        return f"/{path.strip('/')}".rstrip("/")
+
+    @field_validator("allowed_origins")
+    @classmethod
+    def _are_origins(cls, text: str) -> str:
+        origins = [origin.rstrip("/") for origin in re.findall(r"[^\s,]+", text.lower())]
+        if not all(re.fullmatch(r"\*|null|[a-z][\w+.-]*://[^/*]+", origin) for origin in origins):
+            raise ValueError("give origins such as https://lab.example:3000 with commas between them, or *")
+        return ",".join(re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", origin) for origin in origins)
+
+    @cached_property
+    def origins(self) -> list[str]:
+        """Spelt as a browser sends them."""
+        return self.allowed_origins.split(",") if self.allowed_origins else []
 
     @cached_property
     def guards(self) -> Guards:

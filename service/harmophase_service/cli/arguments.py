@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from harmophase.calibration import Calibration
 from harmophase.problems import HarmophaseError
+from harmophase_service.json_text import decode
 from harmophase_service.schemas.base import from_json_text
 
 _GRIDS = ("psi_m", "phi0", "delta_psi", "delta_theta")
@@ -38,12 +40,25 @@ def _value(name: str, value: Any) -> Any:
     if not isinstance(value, str) or (parsed := from_json_text(value)) is not value:
         return parsed if isinstance(value, str) else value
     if name == "calibration" or (name == "algorithm" and value.lower().endswith(".json")):
-        return from_json_text(Path(value).read_text(encoding="utf-8-sig"))
+        return _json_file(value)
+    if name == "bench":
+        return _bench_in(_json_file(value))
     if name == "intensity_modulation":
         return _fields(value, "depth", "phase")
     if name in _GRIDS and ":" in value:
         return _fields(value.replace(":", ","), "start", "stop", "count")
     return [float(item) for item in value.split(",")] if name in _GRIDS and "," in value else value
+
+
+def _json_file(path: str) -> Any:
+    return from_json_text(decode(Path(path).read_bytes()))
+
+
+def _bench_in(document: Any) -> Any:
+    """A bench's own document, or the bench of a saved calibration."""
+    if isinstance(document, dict) and "version" in document:
+        return Calibration.from_dict(document).bench.to_dict()
+    return document
 
 
 def _fields(text: str, *names: str) -> Any:

@@ -15,6 +15,7 @@ from pydantic import ValidationError
 from harmophase.problems import HarmophaseError
 from harmophase_service import __version__
 from harmophase_service.cli.arguments import api_values
+from harmophase_service.cli.console import spell_out_missing_characters
 from harmophase_service.cli.running import Invocation, execute
 from harmophase_service.cli.tables import complain, show, show_warnings
 from harmophase_service.client import ServiceUnavailable
@@ -24,6 +25,8 @@ from harmophase_service.schemas.base import Parameters
 from harmophase_service.settings import Settings
 
 EXIT_FILE, EXIT_REFUSED, EXIT_WARNED, EXIT_UNAVAILABLE = 1, 2, 3, 4
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+"""Beside Ctrl-C. Windows sends SIGBREAK for Ctrl-Break and when the console closes."""
 
 app = typer.Typer(
     help="Phase demodulation, self-calibration and error analysis for sinusoidal phase modulation.",
@@ -56,11 +59,24 @@ def serve(
     host: Annotated[str | None, typer.Option(help="Address to listen on. Default 127.0.0.1.")] = None,
     port: Annotated[int | None, typer.Option(help="Default 8000.")] = None,
     workers: Annotated[int | None, typer.Option(help="Processes. Default 1.")] = None,
+    root_path: Annotated[
+        str | None, typer.Option(help="The path prefix under which a proxy shows the service.")
+    ] = None,
+    allowed_origins: Annotated[
+        str | None, typer.Option(help="Origins of web pages that may call it, with commas between them.")
+    ] = None,
 ) -> None:
     """Start the service. Further settings are HARMOPHASE_* variables."""
     from harmophase_service import server
 
-    for name, value in (("HOST", host), ("PORT", port), ("WORKERS", workers)):
+    given = {
+        "HOST": host,
+        "PORT": port,
+        "WORKERS": workers,
+        "ROOT_PATH": root_path,
+        "ALLOWED_ORIGINS": allowed_origins,
+    }
+    for name, value in given.items():
         if value is not None:
             os.environ[f"HARMOPHASE_{name}"] = str(value)
     with _exit_codes():
@@ -143,6 +159,7 @@ def _options(job: Job) -> Iterator[inspect.Parameter]:
 
 _HELP = {
     "calibration": "A file that 'harmophase calibrate -o FILE.json' wrote.",
+    "bench": "A file with a calibration or a bench, or the bench as JSON text.",
     "tones": "A sinusoid in the phase: AMPLITUDE,FREQUENCY[,PHASE] in radians and Hz. May repeat.",
     "intensity_modulation": "DEPTH[,PHASE] of the light's modulation at the carrier frequency.",
 }
@@ -153,7 +170,8 @@ def _add_command(name: str, job: Job, *extra: inspect.Parameter, summary: str | 
     def command(*, as_json: bool, strict: bool, simulated: bool | None = None, **given: Any) -> None:
         chosen = JOBS["error/analytic"] if simulated is False else job
         # Leaving by an exception lets a half-written output be removed.
-        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        for stop in _STOP_SIGNALS:
+            signal.signal(stop, lambda number, _: sys.exit(128 + number))
         with _exit_codes():
             common = {key: given.pop(key, None) for key in ("file", "output", "plot", "url", "api_key")}
             invocation = Invocation(chosen, api_values(given), _settings().for_local_use(), **common)
@@ -183,4 +201,5 @@ _add_command(
 
 
 def main() -> None:
+    spell_out_missing_characters()
     app(prog_name="harmophase")

@@ -3,7 +3,8 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,21 +15,54 @@ from harmophase.arrays import FloatArray, SampleArray
 from harmophase.demodulation import Demodulation, Options, StreamDemodulator
 from harmophase.demodulation.joining import ARRAYS, Summary
 from harmophase.demodulation.options import with_calibrations
-from harmophase.formats import Channel, Recording, RecordingFile
+from harmophase.formats import Channel, Recording, RecordingFile, open_recording
+from harmophase.formats.recording import ChannelChoice
 from harmophase_service.arrays import LazyArray
 from harmophase_service.client import Client
-from harmophase_service.jobs.signal import calibrate_recording, demodulation_outcome, engine_options
+from harmophase_service.client.calls import Reader
+from harmophase_service.jobs.selection import Selection, choose_channels
+from harmophase_service.jobs.signal import (
+    calibrate_recording,
+    channel_names,
+    demodulation_outcome,
+    engine_options,
+)
 from harmophase_service.outcome import Outcome
-from harmophase_service.schemas.signal import DemodulateParameters
+from harmophase_service.schemas.signal import DemodulateParameters, InspectParameters
 from harmophase_service.settings import Settings
 
 _BLOCK_VALUES = 2**21
 
 
-def on_disk(file: RecordingFile) -> Recording:
-    """A recording whose channels are read only as far as they are sliced."""
-    if file.in_memory:
-        return file.in_memory
+@dataclass(frozen=True, eq=False)
+class LongFile:
+    recording: Selection
+    """Where the format allows it, its channels are read only as far as they are sliced."""
+    read: Reader
+    """All the chosen channels at once."""
+
+    @property
+    def read_reference(self) -> Reader | None:
+        reference = self.recording.reference
+        return reference and (lambda start, stop: reference.samples[start:stop])
+
+
+def open_long_file(path: Path, parameters: InspectParameters, stack: ExitStack) -> LongFile:
+    def opened(channel: ChannelChoice) -> RecordingFile:
+        layout = {"dtype": parameters.dtype, "channels": parameters.channels}
+        return stack.enter_context(open_recording(path, channel=channel, **cast(Any, layout)))
+
+    whole = opened("all")
+    chosen = choose_channels(whole.in_memory or _on_disk(whole), parameters)
+    if whole.in_memory:
+        samples = cache(lambda: chosen.samples)
+        return LongFile(chosen, lambda start, stop: samples()[..., start:stop])
+    file = opened(channel_names(chosen))
+    reference = chosen.reference and _on_disk(opened(chosen.reference.name)).channels[0]
+    return LongFile(replace(chosen, channels=_on_disk(file).channels, reference=reference), file.read)
+
+
+def _on_disk(file: RecordingFile) -> Recording:
     samples = LazyArray(
         (len(file.names), file.n_samples), lambda row, start, stop: np.atleast_2d(file.read(start, stop))[row]
     )
@@ -40,7 +74,7 @@ def on_disk(file: RecordingFile) -> Recording:
 
 
 def demodulate_in_blocks(
-    file: RecordingFile,
+    file: LongFile,
     parameters: DemodulateParameters,
     settings: Settings,
     client: Client | None,
@@ -49,10 +83,11 @@ def demodulate_in_blocks(
     progress: Progress,
 ) -> Outcome:
     """The results wait in nameless files in `folder` until `stack` closes."""
-    options, warnings = engine_options(parameters, on_disk(file), settings)
+    options, warnings = engine_options(parameters, file.recording, settings)
+    names, n_samples = channel_names(file.recording), file.recording.n_samples
     if client:
         del options["guards"]
-        parts = client.demodulate_blocks(file.read, file.n_samples, **options)
+        parts = client.demodulate_blocks(file.read, n_samples, reference=file.read_reference, **options)
     else:
         parts = _local_blocks(file, options)
     summary = Summary()
@@ -62,22 +97,24 @@ def demodulate_in_blocks(
         for name in ARRAYS:
             if (values := getattr(part, name)) is not None:
                 if name not in spools:
-                    spools[name] = _Spool(len(file.names), folder, stack)
+                    spools[name] = _Spool(len(names), folder, stack)
                 spools[name].append(values)
-        progress.update(
-            progress.task_ids[0], total=file.n_samples, completed=part.next_index - parameters.start_index
-        )
+        done = part.next_index - parameters.start_index
+        progress.update(progress.task_ids[0], total=n_samples, completed=done)
     arrays: dict[str, Any] = {name: spool.array() for name, spool in spools.items()}
-    return demodulation_outcome(replace(summary.result(), **arrays), file.names, warnings, parameters)
+    return demodulation_outcome(replace(summary.result(), **arrays), names, warnings, parameters)
 
 
-def _local_blocks(file: RecordingFile, options: Options) -> Iterator[Demodulation]:
+def _local_blocks(file: LongFile, options: Options) -> Iterator[Demodulation]:
+    recording, reference = file.recording, file.read_reference
     if options["calibrate"] == "once":
         # A stream would see only the start, but the whole file pins the frequency down.
-        options = with_calibrations(options, calibrate_recording(on_disk(file), options))
-    stream, size = StreamDemodulator(**options), max(1, _BLOCK_VALUES // len(file.names))
-    for start in range(0, file.n_samples, size):
-        yield stream.push(file.read(start, start + size))
+        options = with_calibrations(options, calibrate_recording(recording, options))
+    stream = StreamDemodulator(reference=bool(reference), **options)
+    size = max(1, _BLOCK_VALUES // len(recording.channels))
+    for start in range(0, recording.n_samples, size):
+        stop = start + size
+        yield stream.push(file.read(start, stop), reference=reference(start, stop) if reference else None)
     yield stream.finish()
 
 

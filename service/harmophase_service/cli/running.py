@@ -1,6 +1,7 @@
 """Run a job here or on a service, and write its output."""
 
 import os
+import sys
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,16 +12,16 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress
 
-from harmophase.formats import open_recording, read_recording
+from harmophase.formats import read_recording
 from harmophase.problems import HarmophaseError
-from harmophase_service.cli.long_files import demodulate_in_blocks, on_disk
+from harmophase_service.cli.long_files import demodulate_in_blocks, open_long_file
 from harmophase_service.client import Client
 from harmophase_service.encoding import FORMATS
 from harmophase_service.encoding.binary import read_npz
 from harmophase_service.jobs import Job
-from harmophase_service.jobs.signal import choose_channels
+from harmophase_service.jobs.selection import choose_channels
 from harmophase_service.outcome import Outcome, Provenance
-from harmophase_service.schemas.signal import InspectParameters
+from harmophase_service.schemas.signal import SpectrumParameters
 from harmophase_service.settings import Settings
 
 _LONG_FILE_BYTES = 2**24
@@ -76,12 +77,11 @@ def _locally(
     if call.file is None:
         return job.run(parameters, None, settings, call.plot)
     layout = {"dtype": parameters.dtype, "channels": parameters.channels}
-    if not long or job.name == "spectrum":
+    if not long or isinstance(parameters, SpectrumParameters):
         recording = read_recording(call.file.read_bytes(), limits=settings.read_limits, **layout)
         return job.run(parameters, choose_channels(recording, parameters), settings, call.plot)
-    channel = parameters.channel or ("all" if type(parameters) is InspectParameters else None)
-    file = stack.enter_context(open_recording(call.file, channel=channel, **layout))
-    recording = on_disk(file)
+    file = open_long_file(call.file, parameters, stack)
+    recording = file.recording
     if job.name != "demodulate":
         return job.run(parameters, recording, settings, call.plot)
     folder = call.output.parent if call.output else None
@@ -129,6 +129,9 @@ def _replacing(path: Path | None) -> Iterator[Any]:
         # A folder that cannot be written is reported before the work, not after it.
         partial.touch()
         partial.unlink()
+        if sys.platform == "win32" and path.exists():
+            # So is a file that another program, such as Excel, holds open: it could not be replaced.
+            path.open("ab").close()
         yield write
     except OSError as error:
         if error.filename == str(partial):

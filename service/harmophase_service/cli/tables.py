@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from harmophase_service.arrays import Array, blocks, is_array, rows
+from harmophase_service.cli.console import print_json
 from harmophase_service.cli.running import Invocation
 from harmophase_service.encoding.text import json_chunks
 from harmophase_service.jobs.design import grid_table
@@ -33,8 +34,7 @@ _UNITS = {
 
 def show(outcome: Outcome, call: Invocation, *, as_json: bool) -> None:
     if as_json:
-        sys.stdout.buffer.writelines(json_chunks(outcome.document))
-        sys.stdout.buffer.write(b"\n")
+        print_json(json_chunks(outcome.document))
         return
     console = _console()
     with console.capture() as captured:
@@ -79,9 +79,6 @@ def complain(message: str) -> None:
 
 def _console(*, stderr: bool = False) -> Console:
     stream = sys.stderr if stderr else sys.stdout
-    if hasattr(stream, "reconfigure"):
-        # A legacy Windows console has no Greek letters.
-        stream.reconfigure(errors="replace")
     return Console(file=stream, width=None if stream.isatty() else 120)
 
 

@@ -1,9 +1,9 @@
 """One method for each route."""
 
-import io
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any, Self, TypeVar, Unpack
 
@@ -19,13 +19,24 @@ from harmophase.demodulation import Demodulation, Options, join
 from harmophase.demodulation.options import with_calibrations
 from harmophase.problems import HarmophaseError
 from harmophase_service.client.connection import Connection, ServiceError
+from harmophase_service.client.samples import Outgoing, reference_array
+from harmophase_service.client.signatures import FILE_ONLY, takes
 from harmophase_service.client.stream import RemoteStream
 from harmophase_service.encoding.binary import read_npz
 from harmophase_service.jobs.documents import demodulation_from
-from harmophase_service.schemas import replies
-from harmophase_service.schemas.signal import CalibrateParameters
+from harmophase_service.outcome import LEFTOVER
+from harmophase_service.schemas import design, replies
+from harmophase_service.schemas.signal import (
+    CalibrateParameters,
+    DemodulateParameters,
+    InspectParameters,
+    SpectrumParameters,
+)
 
 Reader = Callable[[int, int], SampleArray]
+File = str | os.PathLike[str] | bytes
+_BlockReader = Callable[[int, int], tuple[SampleArray, SampleArray | None]]
+"""From a range of indices to its samples and their reference."""
 _Reply = TypeVar("_Reply", bound=BaseModel)
 _CALIBRATION_BYTES = 2**28
 
@@ -39,7 +50,7 @@ class Client:
         timeout: Seconds to wait for a reply.
         retries: Further attempts after a 503 or a lost connection, with growing pauses.
         block_bytes: A longer record is demodulated in blocks of this size.
-        transport: An httpx transport, for a proxy, a certificate or a test.
+        transport: An httpx transport, for a proxy, a certificate or a test. Streams use it too.
     """
 
     def __init__(
@@ -68,6 +79,7 @@ class Client:
         self._block_bytes = whole("block_bytes", block_bytes, 1)
 
     def close(self) -> None:
+        """Close the connections. A `with` statement does so too."""
         self.connection.http.close()
 
     def __enter__(self) -> Self:
@@ -76,112 +88,236 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def demodulate(self, samples: ArrayLike, **options: Unpack[Options]) -> Demodulation:
-        """As `harmophase.demodulate`, at any length. `guards` and `threads` are the server's to choose."""
-        array = _sendable(samples)
-        return join(
-            self.demodulate_blocks(lambda start, stop: array[..., start:stop], array.shape[-1], **options)
-        )
+    @takes(DemodulateParameters, without=FILE_ONLY)
+    def demodulate(
+        self, samples: ArrayLike, *, reference: ArrayLike | None = None, **options: Unpack[Options]
+    ) -> Demodulation:
+        """As `harmophase.demodulate`, at any length. `guards` and `threads` are the server's to choose.
 
+        Args:
+            samples: One channel, or channels × samples, of any integer or float type.
+            reference: The drive or its sync pulse, one value for each sample.
+
+        Returns:
+            The phase in radians, with its time axis, uncertainty, warnings and any calibration.
+        """
+        array = sample_array(samples)
+        count = array.shape[-1]
+        drive = None if reference is None else _reader(reference_array(reference, count))
+        return join(self.demodulate_blocks(_reader(array), count, reference=drive, **options))
+
+    @takes(DemodulateParameters, without=FILE_ONLY)
     def demodulate_blocks(
-        self, read: Reader, n_samples: int, **options: Unpack[Options]
+        self, read: Reader, n_samples: int, *, reference: Reader | None = None, **options: Unpack[Options]
     ) -> Iterator[Demodulation]:
-        """The result piece by piece, for a record of which `read(start, stop)` gives any range."""
-        size = max(1, self._block_bytes // max(read(0, 1).nbytes, 1))
-        if n_samples > size and options.get("calibrate") == "track":
-            with self.stream(**options) as stream:
-                yield from (stream.push(read(start, start + size)) for start in range(0, n_samples, size))
-                yield stream.finish()
-            return
-        if n_samples > size and options.get("calibrate") == "once":
-            options = self._calibrated(read, n_samples, options)
-        yield from self._blocks(read, n_samples, size, options)
+        """As `demodulate`, for a record that is not in memory.
 
-    def _blocks(self, read: Reader, n_samples: int, size: int, options: Options) -> Iterator[Demodulation]:
+        Args:
+            read: `read(start, stop)` gives the samples in any range of indices.
+            n_samples: The record's length.
+            reference: The same as `read`, for the drive or its sync pulse.
+
+        Returns:
+            The result piece by piece; `harmophase.join` makes one of them.
+        """
+
+        def block(start: int, stop: int) -> tuple[SampleArray, SampleArray | None]:
+            return read(start, stop), reference(start, stop) if reference else None
+
+        sample_bytes = max(Outgoing.of(*block(0, 1)).rows.nbytes, 1)
+        size = max(1, self._block_bytes // sample_bytes)
+        if n_samples > size and options.get("calibrate") == "once":
+            options = self._calibrated(block, min(n_samples, _CALIBRATION_BYTES // sample_bytes), options)
+        if n_samples > size and (reference or options.get("calibrate") == "track"):
+            # Both follow the carrier along the record, which takes more state than a block passes on.
+            with self.stream(**options) as stream:
+                yield from (stream.push(*block(start, start + size)) for start in range(0, n_samples, size))
+                yield stream.finish()
+        else:
+            yield from self._blocks(block, n_samples, size, options)
+
+    def _blocks(
+        self, block: _BlockReader, n_samples: int, size: int, options: Options
+    ) -> Iterator[Demodulation]:
         origin, start = options.get("start_index", 0), 0
         while True:
             # The last block takes the remainder along, so it is never shorter than one that gave a result.
             stop = n_samples if start + 2 * size > n_samples else start + size
+            samples = Outgoing.of(*block(start, stop))
             try:
-                result = self._demodulate(read(start, stop), options)
+                document = read_npz(self._post("demodulate", samples, options, "npz").content)
             except ServiceError as error:
                 if error.code != "too_few_samples" or stop == n_samples:
                     raise
                 size *= 2
                 continue
+            result = demodulation_from(document, samples.leading_shape)
             if stop == n_samples:
                 yield result
                 return
-            yield replace(result, warnings=tuple(w for w in result.warnings if w.code != "leftover_samples"))
+            yield replace(result, warnings=tuple(w for w in result.warnings if w.code != LEFTOVER))
             start = result.next_index - origin
             options = options | Options(start_index=result.next_index, previous_phase=result.last_phases)
 
-    def _demodulate(self, samples: SampleArray, options: Mapping[str, Any]) -> Demodulation:
-        document = read_npz(self._post("demodulate", samples, options, "npz").content)
-        return demodulation_from(document, samples.shape[:-1])
-
-    def _calibrated(self, read: Reader, n_samples: int, options: Options) -> Options:
-        """Calibrate on as much of the record as the service takes in one call."""
-        count = min(n_samples, _CALIBRATION_BYTES // read(0, 1).nbytes)
+    def _calibrated(self, block: _BlockReader, count: int, options: Options) -> Options:
+        """Calibrate on the first `count` samples, or on as many as the service takes in one call."""
         asked = {name: value for name, value in options.items() if name in CalibrateParameters.model_fields}
         while True:
+            samples, reference = block(0, count)
             try:
-                return with_calibrations(options, self.calibrate_channels(read(0, count), **asked))
+                return with_calibrations(
+                    options, self.calibrate_channels(samples, reference=reference, **asked)
+                )
             except ServiceError as error:
-                if error.status != 413:
+                if error.status != HTTPStatus.REQUEST_ENTITY_TOO_LARGE or not count:
                     raise
                 count //= 2
 
-    def stream(self, **options: Unpack[Options]) -> RemoteStream:
-        """As `harmophase.StreamDemodulator`, over the WebSocket."""
-        return RemoteStream(self.connection.http, options)
+    @takes(DemodulateParameters, without=FILE_ONLY)
+    def stream(self, *, reference: bool = False, **options: Unpack[Options]) -> RemoteStream:
+        """As `harmophase.StreamDemodulator`, over the WebSocket.
 
-    def calibrate(self, samples: ArrayLike, **nominal: Any) -> Calibration:
-        """As `harmophase.calibrate`, for one channel."""
-        if len(np.atleast_2d(array := _sendable(samples))) > 1:
+        Args:
+            reference: Whether every `push` must bring a reference.
+
+        Returns:
+            A stream with `push` and `finish`. Use it in a `with` statement.
+        """
+        return RemoteStream(self.connection.http, options, needs_reference=reference)
+
+    @takes(CalibrateParameters, without=FILE_ONLY)
+    def calibrate(
+        self, samples: ArrayLike, *, reference: ArrayLike | None = None, **nominal: Any
+    ) -> Calibration:
+        """As `harmophase.calibrate`. Stated values are taken as nominal; all are optional.
+
+        Args:
+            samples: One channel, of any integer or float type.
+            reference: The drive or its sync pulse, one value for each sample.
+
+        Returns:
+            The measured modulation and bench, which `save` stores and `demodulate` takes.
+        """
+        if len(np.atleast_2d(array := sample_array(samples))) > 1:
             raise HarmophaseError(
                 "invalid_samples", "For several channels use calibrate_channels.", "samples"
             )
-        return self.calibrate_channels(array, **nominal)[0]
+        return self.calibrate_channels(array, reference=reference, **nominal)[0]
 
-    def calibrate_channels(self, samples: ArrayLike, **nominal: Any) -> list[Calibration]:
-        """One calibration for each channel, all with one N."""
-        document = self._post("calibrate", samples, nominal, "json").json()
+    @takes(CalibrateParameters, without=FILE_ONLY)
+    def calibrate_channels(
+        self, samples: ArrayLike, *, reference: ArrayLike | None = None, **nominal: Any
+    ) -> list[Calibration]:
+        """As `calibrate`, for several channels that share their clocks.
+
+        Args:
+            samples: Channels × samples.
+            reference: The drive or its sync pulse, one value for each sample.
+
+        Returns:
+            One calibration for each channel, all with one N.
+        """
+        document = self._post("calibrate", Outgoing.of(samples, reference), nominal, "json").json()
         return [Calibration.from_dict(each) for each in document.get("calibrations", [document])]
 
-    def spectrum(self, samples: ArrayLike, **parameters: Any) -> replies.SpectrumReply:
-        """The spectrum of the phase that these photodetector samples hold."""
-        return replies.SpectrumReply.model_validate(
-            read_npz(self._post("spectrum", samples, parameters, "npz").content)
-        )
+    @takes(SpectrumParameters, without=FILE_ONLY)
+    def spectrum(
+        self, samples: ArrayLike, *, reference: ArrayLike | None = None, **parameters: Any
+    ) -> replies.SpectrumReply:
+        """Demodulate, and give the spectrum of the phase.
 
-    def inspect(self, file: str | os.PathLike[str] | bytes, **parameters: Any) -> replies.InspectReply:
-        data = file if isinstance(file, bytes) else Path(file).read_bytes()
-        return replies.InspectReply.model_validate_json(
-            self.connection.post_file("inspect", data, parameters).content
-        )
+        Args:
+            samples: The photodetector's samples: one channel, or channels × samples.
+            reference: The drive or its sync pulse, one value for each sample.
 
+        Returns:
+            `frequency` in Hz, `asd` in rad/√Hz, the main `tone`, and `warnings`.
+        """
+        response = self._post("spectrum", Outgoing.of(samples, reference), parameters, "npz")
+        return replies.SpectrumReply.model_validate(read_npz(response.content))
+
+    @takes(SpectrumParameters)
+    def report(self, file: File, *, figures: Sequence[str] = (), **parameters: Any) -> replies.ReportReply:
+        """Get everything about a recording from one upload.
+
+        Args:
+            file: A recording's path or bytes, in any known format.
+            figures: The plots to add as SVG text: `phase`, `spectrum`, `fit`, `drift`.
+
+        Returns:
+            The phase in radians, its `spectrum`, any `calibration`, `figures` and `warnings`.
+        """
+        response = self.connection.post_file(
+            "report", _bytes_of(file), parameters | {"figures": figures}, format="npz"
+        )
+        return replies.ReportReply.model_validate(read_npz(response.content))
+
+    @takes(InspectParameters)
+    def inspect(self, file: File, **parameters: Any) -> replies.InspectReply:
+        """Show what a file holds.
+
+        Args:
+            file: A recording's path or bytes, in any known format.
+
+        Returns:
+            Its `format`, its `sample_rate` in Hz, and its `channels` with their first values.
+        """
+        response = self.connection.post_file("inspect", _bytes_of(file), parameters)
+        return replies.InspectReply.model_validate_json(response.content)
+
+    @takes(design.AnalyticParameters)
     def analytic_error(self, **parameters: Any) -> replies.AnalyticReply:
+        """As `harmophase.analytic_error`: the phase error from the theory's series.
+
+        Returns:
+            `error`, its `terms` and `noise_rms` in radians, and where the series is `valid`.
+        """
         return self._design("error/analytic", parameters, replies.AnalyticReply)
 
+    @takes(design.SimulatedParameters)
     def simulated_error(self, **parameters: Any) -> replies.SimulatedReply:
+        """As `harmophase.simulated_error`: the exact phase error, by demodulating disturbed samples.
+
+        Returns:
+            `error` and `noise_rms`, in radians.
+        """
         return self._design("error/simulated", parameters, replies.SimulatedReply)
 
+    @takes(design.RecommendParameters)
     def recommend(self, **parameters: Any) -> replies.RecommendReply:
+        """As `harmophase.recommend`: which modulation amplitude to use.
+
+        Returns:
+            The `ranges` of ψm and `best_psi_m` in radians, with `notes` and the error `budget`.
+        """
         return self._design("recommend", parameters, replies.RecommendReply)
 
+    @takes(design.ToleranceParameters)
     def tolerance(self, **parameters: Any) -> replies.ToleranceReply:
+        """As `harmophase.tolerance`: the largest miscalibration that keeps the error within a bound.
+
+        Returns:
+            `delta_psi` as a share of ψm, and `delta_theta` in radians.
+        """
         return self._design("tolerance", parameters, replies.ToleranceReply)
 
+    @takes(design.SynthesizeParameters)
     def synthesize(self, **parameters: Any) -> replies.SynthesizeReply:
+        """As `harmophase.synthesize`: a test signal with a known phase.
+
+        Returns:
+            The `samples`, and the true `phase` at each in radians.
+        """
         return self._design("synthesize", parameters, replies.SynthesizeReply)
 
     def algorithms(self) -> replies.AlgorithmsReply:
+        """The built-in algorithms, and how close to a singularity this service lets them be used."""
         return replies.AlgorithmsReply.model_validate_json(
             self.connection.request("GET", "v1/algorithms").content
         )
 
     def health(self) -> replies.HealthReply:
+        """The service's version, and whether it needs an API key."""
         return replies.HealthReply.model_validate_json(self.connection.request("GET", "healthz").content)
 
     def _design(self, job: str, parameters: Mapping[str, Any], reply: type[_Reply]) -> _Reply:
@@ -190,15 +326,14 @@ class Client:
         )
 
     def _post(
-        self, job: str, samples: ArrayLike, parameters: Mapping[str, Any], format: str
+        self, job: str, samples: Outgoing, parameters: Mapping[str, Any], format: str
     ) -> httpx.Response:
-        array, file = _sendable(samples), io.BytesIO()
-        np.save(file, array, allow_pickle=False)
-        return self.connection.post_file(
-            job, file.getvalue(), {"channel": "all", **parameters}, format=format
-        )
+        return self.connection.post_file(job, samples.npy(), {**samples.layout, **parameters}, format=format)
 
 
-def _sendable(samples: ArrayLike) -> SampleArray:
-    array = sample_array(samples)
-    return array.astype(np.float64) if array.dtype.itemsize > 8 else array
+def _reader(array: SampleArray) -> Reader:
+    return lambda start, stop: array[..., start:stop]
+
+
+def _bytes_of(file: File) -> bytes:
+    return file if isinstance(file, bytes) else Path(file).read_bytes()

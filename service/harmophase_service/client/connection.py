@@ -11,6 +11,7 @@ import numpy as np
 import orjson
 
 from harmophase.calibration import Calibration
+from harmophase.model import Bench
 from harmophase.problems import HarmophaseError
 from harmophase_service.jobs.documents import plain
 from harmophase_service.refusals import PROBLEM_TYPE
@@ -64,7 +65,7 @@ class Connection:
                 if response.is_success:
                     return response
                 if attempt >= self._retries or response.status_code not in _RETRIED_STATUSES:
-                    raise refusal_from(response.status_code, _problem(response))
+                    raise refusal_from(response.status_code, problem_of(response))
                 if (asked := response.headers.get("retry-after", "")).isdecimal():
                     delay = max(delay, float(asked))
             # The spread keeps clients that were refused together from returning together.
@@ -85,7 +86,7 @@ class Connection:
         return self.request("POST", f"v1/{job}", params=texts | reply, content=file)
 
 
-def _problem(response: httpx.Response) -> Mapping[str, Any]:
+def problem_of(response: httpx.Response) -> Mapping[str, Any]:
     if response.headers.get("content-type", "").startswith(PROBLEM_TYPE):
         return dict(response.json())
     status = f"{response.status_code} {response.reason_phrase}"
@@ -100,7 +101,7 @@ def wire_values(parameters: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _wire_value(value: Any) -> Any:
-    if isinstance(value, Calibration):
+    if isinstance(value, Calibration | Bench):
         return value.to_dict()
     if is_dataclass(value) or isinstance(value, dict):
         return {name: _wire_value(item) for name, item in plain(value).items()}
@@ -113,6 +114,6 @@ def _wire_value(value: Any) -> Any:
 
 
 def _text(name: str, value: Any) -> str | list[str]:
-    if name in ("channel", "include") and isinstance(value, list):
+    if name in ("channel", "include", "figures") and isinstance(value, list):
         return [str(item) for item in value]
     return value if isinstance(value, str) else orjson.dumps(value).decode()

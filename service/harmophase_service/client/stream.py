@@ -1,8 +1,11 @@
 """The WebSocket stream, with the methods of the engine's `StreamDemodulator`."""
 
+import base64
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from http import HTTPStatus
 from typing import Any, Self
 
 import httpx
@@ -11,47 +14,72 @@ import orjson
 from numpy.typing import ArrayLike
 
 from harmophase.calibration import Calibration
-from harmophase.checks import sample_array
-from harmophase.demodulation import Demodulation
+from harmophase.demodulation import Demodulation, join
 from harmophase.problems import HarmophaseError
-from harmophase_service.client.connection import refusal_from, unreachable, wire_values
+from harmophase_service.client.connection import problem_of, refusal_from, unreachable, wire_values
+from harmophase_service.client.samples import Outgoing
 from harmophase_service.encoding.binary import read_npz
 from harmophase_service.jobs.documents import demodulation_from
 from harmophase_service.schemas.replies import Problem
+
+_FRAME_BYTES = 2**22
+"""A longer push goes in several frames: the service limits their size, and holds several copies of each."""
+_MESSAGE_TOO_BIG = 1009
 
 
 class RemoteStream:
     """Made by `Client.stream`. Its state is on one server, so a lost connection ends it with an exception."""
 
-    def __init__(self, http: httpx.Client, options: Mapping[str, Any]) -> None:
-        url = http.base_url.join("v1/stream")
-        self._url = str(url.copy_with(scheme=url.scheme.replace("http", "ws")))
-        self._headers = {name: value for name, value in http.headers.items() if name == "authorization"}
-        self._timeout = http.timeout.read
+    def __init__(
+        self, http: httpx.Client, options: Mapping[str, Any], *, needs_reference: bool = False
+    ) -> None:
+        self._needs_reference = needs_reference
+        self._http = http
         self._options = wire_values(options)
         self._socket: Any = None
         self._closing = ExitStack()
-        self._layout = np.empty(0)
+        self._first = Outgoing.of(np.empty(0))
         self._calibrations: tuple[Calibration, ...] = ()
 
-    def push(self, samples: ArrayLike) -> Demodulation:
-        """Send samples of the first block's type and channels, and return the phases they complete."""
-        array = sample_array(samples)
+    def push(self, samples: ArrayLike, reference: ArrayLike | None = None) -> Demodulation:
+        """Send the next samples.
+
+        Args:
+            samples: Any number of them, of the first block's type and channels.
+            reference: The drive or its sync pulse at the same instants: with every block, or with none.
+
+        Returns:
+            The phases that these samples complete, in radians; there may be none.
+        """
+        if self._needs_reference and reference is None:
+            raise HarmophaseError(
+                "missing_parameter", "reference is missing. Push it with every block.", "reference"
+            )
+        block = Outgoing.of(samples, reference)
         if self._socket is None:
-            self._open(array)
-        if array.shape[:-1] != self._layout.shape[:-1] or not np.can_cast(array.dtype, self._layout.dtype):
-            detail = f"Every block must have the first one's channels and type ({self._layout.dtype})."
+            self._open(block)
+        rows, first = block.rows, self._first
+        alike = (block.leading_shape, block.layout) == (first.leading_shape, first.layout)
+        if not alike or not np.can_cast(rows.dtype, first.rows.dtype):
+            detail = (
+                f"Every block must have the first one's channels, reference and type ({first.rows.dtype})."
+            )
             raise HarmophaseError("invalid_samples", detail, "samples")
-        return self._exchange(array.T.astype(self._layout.dtype, copy=False).tobytes())
+        size = max(1, _FRAME_BYTES // (len(rows) * first.rows.itemsize))
+        return join(
+            self._exchange(rows[:, start : start + size].T.astype(first.rows.dtype, copy=False).tobytes())
+            for start in range(0, rows.shape[1] or 1, size)
+        )
 
     def finish(self) -> Demodulation:
         """End the record, and return the phases that were still held back."""
         with self:
             if self._socket is None:
-                self._open(self._layout)
+                self._open(self._first)
             return self._exchange('{"end": true}')
 
     def close(self) -> None:
+        """Drop the connection, and with it any phases that were held back."""
         self._closing.close()
 
     def __enter__(self) -> Self:
@@ -60,15 +88,35 @@ class RemoteStream:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _open(self, first: np.ndarray) -> None:
-        from websockets.sync.client import connect
-
-        self._layout = np.empty((*first.shape[:-1], 0), first.dtype.newbyteorder("<"))
-        layout = {"dtype": self._layout.dtype.str, "channels": len(np.atleast_2d(first)), "channel": "all"}
+    def _open(self, first: Outgoing) -> None:
+        dtype = first.rows.dtype.newbyteorder("<")
+        self._first = replace(first, rows=np.empty((len(first.rows), 0), dtype))
+        layout = first.layout | {"dtype": dtype.str, "channels": len(first.rows), "format": "npz"}
         with self._failures():
-            opened = connect(self._url, additional_headers=self._headers, max_size=None, compression=None)
-            self._socket = self._closing.enter_context(opened)
-            self._socket.send(orjson.dumps(self._options | layout | {"format": "npz"}).decode())
+            self._socket = self._closing.enter_context(self._connect())
+            self._socket.send(orjson.dumps(self._options | layout).decode())
+
+    def _connect(self) -> Any:
+        """The handshake goes through httpx, so that its certificates, proxy and headers hold here too."""
+        from websockets.protocol import Protocol, Side
+        from websockets.sync.connection import Connection
+
+        handshake = {
+            "connection": "Upgrade",
+            "upgrade": "websocket",
+            "sec-websocket-version": "13",
+            "sec-websocket-key": base64.b64encode(os.urandom(16)).decode(),
+        }
+        response = self._closing.enter_context(self._http.stream("GET", "v1/stream", headers=handshake))
+        if (
+            response.status_code != HTTPStatus.SWITCHING_PROTOCOLS
+            or "network_stream" not in response.extensions
+        ):
+            response.read()
+            raise refusal_from(response.status_code, problem_of(response))
+        socket = response.extensions["network_stream"].get_extra_info("socket")
+        socket.settimeout(None)
+        return Connection(socket, Protocol(Side.CLIENT, max_size=None))
 
     def _exchange(self, frame: bytes | str) -> Demodulation:
         from websockets.exceptions import ConnectionClosed
@@ -77,25 +125,24 @@ class RemoteStream:
             # A refusal may still wait to be read; if none does, receiving raises the same.
             with suppress(ConnectionClosed):
                 self._socket.send(frame)
-            reply = self._socket.recv(self._timeout)
+            reply = self._socket.recv(self._http.timeout.read)
         if isinstance(reply, str):
             problem = Problem.model_validate_json(reply)
             raise refusal_from(problem.status, dict(problem))
-        result = demodulation_from(read_npz(reply), self._layout.shape[:-1])
+        result = demodulation_from(read_npz(reply), self._first.leading_shape)
         self._calibrations = result.calibrations or self._calibrations
         return replace(result, calibrations=self._calibrations)
 
     @contextmanager
     def _failures(self) -> Iterator[None]:
-        from websockets.exceptions import InvalidStatus, WebSocketException
+        from websockets.exceptions import ConnectionClosed, WebSocketException
 
         try:
             yield
-        except InvalidStatus as denial:
-            try:
-                problem = dict(Problem.model_validate_json(denial.response.body or b""))
-            except ValueError:
-                problem = {"code": "http_error", "detail": f"{denial}. Check the URL and any proxy."}
-            raise refusal_from(denial.response.status_code, problem) from None
-        except (WebSocketException, OSError) as cause:
-            raise unreachable(self._url, cause) from cause
+        except (WebSocketException, httpx.TransportError, OSError) as cause:
+            if isinstance(cause, ConnectionClosed) and cause.rcvd and cause.rcvd.code == _MESSAGE_TOO_BIG:
+                detail = (
+                    "The service takes only smaller frames. Push less, or raise HARMOPHASE_MAX_FRAME_BYTES."
+                )
+                raise refusal_from(413, {"code": "too_large", "detail": detail}) from None
+            raise unreachable(self._http.base_url, cause) from cause

@@ -1,7 +1,6 @@
 """JSON and CSV. A value that is not finite is null in the one and nan in the other."""
 
-import csv
-import io
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,6 +8,8 @@ import numpy as np
 import orjson
 
 from harmophase_service.arrays import BLOCK, Array, LazyArray, blocks, is_array
+
+_FORMULA = re.compile(r'(^|[;\t])(?=[\s"]*[=+@-])')
 
 
 def to_json(value: Any) -> bytes:
@@ -53,9 +54,7 @@ def _is_long(value: Any) -> bool:
 
 
 def csv_chunks(table: Mapping[str, Array]) -> Iterator[bytes]:
-    header = io.StringIO()
-    csv.writer(header, lineterminator="\n").writerow(map(_as_text, table))
-    yield header.getvalue().encode(errors="replace")
+    yield f"{','.join(map(_as_text, table))}\n".encode(errors="replace")
     columns = list(table.values())
     each = max(1, BLOCK // len(columns))
     for start in range(0, len(columns[0]), each):
@@ -64,6 +63,9 @@ def csv_chunks(table: Mapping[str, Array]) -> Iterator[bytes]:
 
 
 def _as_text(name: str) -> str:
-    """Keep a spreadsheet from running a name as a formula, and the header on one line."""
-    name = " ".join(name.splitlines())
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+    """Keep the header on one line, and a spreadsheet from running a name as a formula.
+
+    One that splits at semicolons or tabs ignores quotes within its cell, so quoting alone is not enough.
+    """
+    name = _FORMULA.sub(r"\1'", " ".join(name.splitlines()))
+    return '"{}"'.format(name.replace('"', '""')) if re.search('[,;"\t]', name) else name

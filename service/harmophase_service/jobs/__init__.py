@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from harmophase.formats import Recording
-from harmophase_service.jobs import design, signal, spectra
+from harmophase_service.jobs import design, memory, signal, spectra
+from harmophase_service.jobs.selection import Selection
 from harmophase_service.outcome import PLOT_FORMATS, Outcome, Provenance
 from harmophase_service.refusals import Refusal
 from harmophase_service.schemas import design as design_schemas
@@ -15,9 +16,6 @@ from harmophase_service.schemas.base import Parameters
 from harmophase_service.settings import Settings
 
 _ARRAY_FORMATS = ("csv", "npy", "raw", "npz")
-_WORKING_BYTES = 32 * 2**20
-_SPECTRAL_BYTES = 192 * 2**20
-"""What the fit of a tone takes at most, for a spectrum or for its plot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +30,7 @@ class Job:
     plots: tuple[str, ...]
     """The first is the default."""
     result_bytes: Callable[..., int] = lambda *_: 0
+    """For a job that takes no samples, the memory that its result takes."""
 
     @property
     def takes_samples(self) -> bool:
@@ -53,19 +52,28 @@ class Job:
             detail = f"figures must be some of {', '.join(self.plots)}, with the format json or npz."
             raise Refusal(422, "unsupported_plot", detail, "figures")
 
-    def memory(self, parameters: Parameters, recording: Recording | None, drawn: bool) -> int:
-        """An upper estimate of the bytes that `run` takes."""
-        spectral = drawn or isinstance(parameters, signal_schemas.SpectrumParameters)
-        return _WORKING_BYTES + spectral * _SPECTRAL_BYTES + self.result_bytes(parameters, recording)
+    def memory(
+        self,
+        parameters: Parameters,
+        recording: Recording | None,
+        settings: Settings,
+        *,
+        drawn: bool,
+    ) -> int:
+        """An upper estimate of the bytes that `run` and the encoding of its reply take."""
+        fixed = memory.WORKING_BYTES + drawn * memory.PLOT_BYTES
+        if recording is None:
+            return fixed + memory.design_bytes(parameters) + self.result_bytes(parameters, None)
+        return fixed + memory.sample_bytes(parameters, recording, settings, drawn=drawn)
 
     def run(
         self, parameters: Parameters, recording: Recording | None, settings: Settings, plot: str | None = None
     ) -> Outcome:
-        outcome = (
-            self.call(parameters, settings)
-            if recording is None
-            else self.call(parameters, recording, settings)
-        )
+        if recording is None:
+            outcome = self.call(parameters, settings)
+        else:
+            recording = recording if isinstance(recording, Selection) else Selection.of(recording)
+            outcome = self.call(parameters, recording, settings)
         return replace(
             outcome, source=Provenance(self.name, plot or self.plots[0], parameters, recording, settings)
         )
@@ -82,7 +90,6 @@ JOBS = {
             signal.run_demodulate,
             _ARRAY_FORMATS,
             ("phase", "spectrum", "fit", "drift"),
-            signal.demodulation_bytes,
         ),
         Job(
             "calibrate",
@@ -101,7 +108,6 @@ JOBS = {
             spectra.run_spectrum,
             _ARRAY_FORMATS,
             ("spectrum",),
-            signal.spectrum_bytes,
         ),
         Job(
             "report",
@@ -111,7 +117,6 @@ JOBS = {
             spectra.run_report,
             ("csv", "npz"),
             ("phase", "spectrum", "fit", "drift"),
-            signal.spectrum_bytes,
         ),
         Job(
             "inspect",

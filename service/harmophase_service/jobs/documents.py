@@ -35,7 +35,12 @@ def context_fields(
     result: Demodulation, names: Sequence[str], warnings: Iterable[ResultWarning]
 ) -> dict[str, Any]:
     """What every reply that rests on a demodulation says about it."""
-    document = {"algorithm": result.algorithm, "channels": list(names), "sample_rate": result.sample_rate}
+    document: dict[str, Any] = {
+        "algorithm": result.algorithm,
+        "channels": list(names),
+        "sample_rate": result.sample_rate,
+    }
+    document["phase_uncertainty"] = per_channel(result.phase_uncertainties or [None])
     if result.calibrations:
         document["calibration"] = per_channel([each.to_dict() for each in result.calibrations])
     return document | {"warnings": plain(tuple(warnings))}
@@ -85,7 +90,7 @@ def demodulation_from(document: dict[str, Any], leading_shape: tuple[int, ...]) 
         math.nan if document[name] is None else document[name] for name in ("first_index", "step")
     )
     return Demodulation(
-        phase=shaped("phase"),
+        **{name: shaped(name) for name in ARRAYS},
         first_index=first_index,
         step=step,
         algorithm=document["algorithm"],
@@ -93,9 +98,7 @@ def demodulation_from(document: dict[str, Any], leading_shape: tuple[int, ...]) 
         last_phases=tuple(_each(document["last_phase"])),
         warnings=tuple(map(_warning_from, document["warnings"])),
         sample_rate=document["sample_rate"],
-        amplitude=shaped("amplitude"),
-        offset=shaped("offset"),
-        displacement=shaped("displacement"),
+        phase_uncertainties=tuple(_each(document.get("phase_uncertainty"))),
         calibrations=tuple(map(Calibration.from_dict, _each(document.get("calibration", [])))),
         drifts=tuple(
             Drift(**{field.name: track[field.name] for field in fields(Drift)})

@@ -9,12 +9,12 @@ import numpy as np
 
 from harmophase.calibration import Calibration, calibrate
 from harmophase.demodulation import Demodulation, Options, demodulate
-from harmophase.demodulation.block import by_channel
 from harmophase.demodulation.joining import ARRAYS
+from harmophase.demodulation.notices import by_channel
 from harmophase.demodulation.options import check_options
 from harmophase.demodulation.plan import calibrate_channels
 from harmophase.formats import Recording
-from harmophase.modulation import MIN_SAMPLES_PER_PERIOD, resolve_rates
+from harmophase.modulation import IntensityModulation, resolve_rates
 from harmophase.problems import ResultWarning
 from harmophase_service.arrays import Array, rows
 from harmophase_service.jobs.documents import (
@@ -22,24 +22,18 @@ from harmophase_service.jobs.documents import (
     plain,
     time_axis,
 )
+from harmophase_service.jobs.selection import Selection
 from harmophase_service.outcome import Outcome
 from harmophase_service.schemas.modulation import check_period
 from harmophase_service.schemas.signal import (
     CalibrateParameters,
     DemodulateParameters,
     InspectParameters,
-    SpectrumParameters,
 )
 from harmophase_service.settings import Settings
 
 _HEAD = 5
-_COLUMNS = {"phase": "phase_rad", "displacement": "displacement_m"}
-
-
-def choose_channels(recording: Recording, parameters: InspectParameters) -> Recording:
-    """The channels that a job works on. Only inspection takes all without being told."""
-    everything = type(parameters) is InspectParameters and parameters.channel is None
-    return recording if everything else recording.select(parameters.channel)
+_COLUMNS = {"phase": "phase_rad", "displacement": "displacement_m", "uncertainty": "uncertainty_rad"}
 
 
 def engine_options(
@@ -72,12 +66,17 @@ def engine_options(
         order=parameters.order,
         start_index=parameters.start_index,
         guards=settings.guards,
+        model=parameters.model,
         calibration=parameters.calibration,
     )
     for saved in parameters.calibration or ():
         check_period(resolve_rates(saved.samples_per_period, None, None), settings)
     if isinstance(parameters, DemodulateParameters):
+        light = parameters.intensity_modulation
         options |= Options(
+            intensity_modulation=light and IntensityModulation(light.depth, light.phase),
+            dark_offset=parameters.dark_offset,
+            bench=parameters.bench,
             unwrap=parameters.unwrap,
             calibrate=parameters.calibrate,
             decimate=parameters.decimate,
@@ -93,9 +92,9 @@ def channel_names(recording: Recording) -> list[str]:
     return [channel.name for channel in recording.channels]
 
 
-def run_demodulate(parameters: DemodulateParameters, recording: Recording, settings: Settings) -> Outcome:
+def run_demodulate(parameters: DemodulateParameters, recording: Selection, settings: Settings) -> Outcome:
     options, warnings = engine_options(parameters, recording, settings)
-    result = demodulate(recording.samples, **options)
+    result = demodulate(recording.samples, **recording.reference_keyword, **options)
     return demodulation_outcome(result, channel_names(recording), warnings, parameters)
 
 
@@ -125,13 +124,24 @@ def channel_columns(heading: str, values: Array, names: Sequence[str]) -> dict[s
     return {f"{heading}[{label}]": row for label, row in zip(labels, rows(values), strict=True)}
 
 
-def calibrate_recording(recording: Recording, options: Options) -> tuple[Calibration, ...]:
+def calibrate_recording(recording: Selection, options: Options) -> tuple[Calibration, ...]:
     """Channel by channel, so that one that is read on demand is never read whole."""
     lanes = [channel.samples for channel in recording.channels]
-    return calibrate_channels(check_options(options), lanes, calibrate)
+    return calibrate_channels(check_options(options), lanes, calibrate, **recording.reference_keyword)
 
 
-def run_calibrate(parameters: CalibrateParameters, recording: Recording, settings: Settings) -> Outcome:
+def with_found_period(
+    parameters: DemodulateParameters, recording: Selection, settings: Settings
+) -> DemodulateParameters:
+    """The parameters with the N that calibration finds, where neither they nor the file state one."""
+    options = engine_options(parameters, recording, settings)[0]
+    if parameters.calibration or check_options(options).rates.samples_per_period:
+        return parameters
+    period = calibrate_recording(recording, options)[0].samples_per_period
+    return parameters.model_copy(update={"samples_per_period": period, "modulation_frequency": None})
+
+
+def run_calibrate(parameters: CalibrateParameters, recording: Selection, settings: Settings) -> Outcome:
     options, warnings = engine_options(parameters, recording, settings)
     found = calibrate_recording(recording, options)
     if len(found) == 1:
@@ -166,19 +176,3 @@ def run_inspect(_: InspectParameters, recording: Recording, __: Settings) -> Out
         "warnings": plain(recording.warnings),
     }
     return Outcome(document)
-
-
-def demodulation_bytes(parameters: DemodulateParameters, recording: Recording) -> int:
-    stated = isinstance(parameters.algorithm, str) and not parameters.calibration
-    period = parameters.rates.samples_per_period if stated else None
-    arrays = 1 + len(set(parameters.include) & set(ARRAYS)) + bool(parameters.wavelength)
-    values = len(recording.channels) * recording.n_samples
-    # Several channels may have to be stacked, and decimation keeps its input beside its output.
-    stacked = 8 * values if len(recording.channels) > 1 else 0
-    return stacked + int(
-        8 * arrays * values / (period or MIN_SAMPLES_PER_PERIOD) * (1 + (parameters.decimate > 1) / 2)
-    )
-
-
-def spectrum_bytes(parameters: SpectrumParameters, recording: Recording) -> int:
-    return 64 * (parameters.segment_length or 0) + demodulation_bytes(parameters, recording)

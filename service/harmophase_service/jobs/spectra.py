@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from harmophase.demodulation import Demodulation, Options, demodulate
-from harmophase.demodulation.block import by_channel
-from harmophase.formats import Recording
+from harmophase.demodulation.notices import by_channel
 from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase.spectra import Spectrum, spectrum
 from harmophase_service.jobs.documents import context_fields, per_channel, plain
+from harmophase_service.jobs.selection import Selection
 from harmophase_service.jobs.signal import channel_columns, channel_names, engine_options, run_demodulate
 from harmophase_service.outcome import Outcome, notable
 from harmophase_service.refusals import problem_document
@@ -23,9 +23,9 @@ _NO_RATE = ResultWarning(
 )
 
 
-def run_spectrum(parameters: SpectrumParameters, recording: Recording, settings: Settings) -> Outcome:
+def run_spectrum(parameters: SpectrumParameters, recording: Selection, settings: Settings) -> Outcome:
     options, warnings = engine_options(parameters, recording, settings)
-    result = demodulate(recording.samples, **options | Options(unwrap=True))
+    result = demodulate(recording.samples, **recording.reference_keyword, **options | Options(unwrap=True))
     fields, doubts = _spectrum_fields(result, parameters.segment_length)
     names = channel_names(recording)
     document = {"tone": None} | context_fields(result, names, warnings + result.warnings + doubts) | fields
@@ -34,7 +34,7 @@ def run_spectrum(parameters: SpectrumParameters, recording: Recording, settings:
     return Outcome(document, "asd", lambda: columns, result)
 
 
-def run_report(parameters: SpectrumParameters, recording: Recording, settings: Settings) -> Outcome:
+def run_report(parameters: SpectrumParameters, recording: Selection, settings: Settings) -> Outcome:
     outcome = run_demodulate(parameters.model_copy(update={"unwrap": True}), recording, settings)
     try:
         fields, doubts = _spectrum_fields(outcome.result, parameters.segment_length)
@@ -49,7 +49,7 @@ def _spectrum_fields(
 ) -> tuple[dict[str, Any], tuple[ResultWarning, ...]]:
     def of_each_channel(length: int | None) -> list[Spectrum]:
         return [
-            spectrum(row, result.phase_rate, segment_length=length) for row in np.atleast_2d(result.phase)
+            spectrum(row, result.output_rate, segment_length=length) for row in np.atleast_2d(result.phase)
         ]
 
     spectra = of_each_channel(segment_length)

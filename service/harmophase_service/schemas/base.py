@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Annotated, Any, ClassVar, Self, get_args
 
 import numpy as np
@@ -20,7 +21,9 @@ from pydantic import (
 from harmophase.arrays import FloatArray
 from harmophase.modulation import MAX_START_INDEX
 from harmophase.problems import HarmophaseError
+from harmophase_service.json_text import parse_array
 from harmophase_service.refusals import over_limit, unknown_parameter
+from harmophase_service.schemas.sizes import GRID_POINTS, Holds, check_depth, check_size
 from harmophase_service.settings import Settings
 
 _MAX_GRID_DIMENSIONS = 4
@@ -37,10 +40,29 @@ class Parameters(Model):
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], settings: Settings) -> Self:
+        """The parameters, or a refusal. Names, lengths and nesting are checked first, at little cost."""
+        for name, value in values.items():
+            if name not in cls.model_fields:
+                raise unknown_parameter(name, cls.model_fields)
+            check_size(name, value, cls.long_fields().get(name), settings)
         try:
             return cls.model_validate(values, context=settings)
         except ValidationError as failure:
             raise cls._refusal(failure) from None
+
+    @classmethod
+    @cache
+    def long_fields(cls) -> dict[str, Holds]:
+        return {
+            name: part
+            for name, field in cls.model_fields.items()
+            for part in (*field.metadata, *_parts_of(field.annotation))
+            if isinstance(part, Holds)
+        }
+
+    @classmethod
+    def grid_names(cls) -> list[str]:
+        return [name for name, holds in cls.long_fields().items() if holds is GRID_POINTS]
 
     @classmethod
     def _refusal(cls, failure: ValidationError) -> HarmophaseError:
@@ -62,10 +84,15 @@ class Parameters(Model):
         return HarmophaseError("invalid_parameter", f"{path}: {cause or error['msg']}.", name)
 
 
+def _parts_of(annotation: Any) -> list[Any]:
+    return [annotation, *(part for inner in get_args(annotation) for part in _parts_of(inner))]
+
+
 def _fields_within(annotation: Any) -> list[str]:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return list(annotation.model_fields)
-    return [name for inner in get_args(annotation) for name in _fields_within(inner)]
+    models = (
+        part for part in _parts_of(annotation) if isinstance(part, type) and issubclass(part, BaseModel)
+    )
+    return [name for model in models for name in model.model_fields]
 
 
 def merge_pairs(values: dict[str, Any], pairs: Iterable[tuple[str, str]]) -> dict[str, Any]:
@@ -86,8 +113,10 @@ def merge_pairs(values: dict[str, Any], pairs: Iterable[tuple[str, str]]) -> dic
 
 
 def _agree(value: Any, texts: list[str]) -> bool:
+    if isinstance(value, np.ndarray) or (isinstance(value, str) and len(value) > 4 * len(texts[0])):
+        return False
     try:
-        return bool(value in (texts, texts[0]) or value == json.loads(texts[0]))
+        return bool(value in (texts, texts[0]) or from_json_text(value) == json.loads(texts[0]))
     except (ValueError, RecursionError):
         return False
 
@@ -103,9 +132,10 @@ def from_json_text(value: Any) -> Any:
     """In a query or a form, an object or a list arrives as JSON text."""
     if isinstance(value, str) and value.lstrip("\ufeff \t\r\n")[:1] in ("{", "["):
         try:
-            return json.loads(value.lstrip("\ufeff"))
+            value = json.loads(value.lstrip("\ufeff"))
         except (ValueError, RecursionError):
             raise ValueError("this is not valid JSON") from None
+        check_depth("This JSON text", value)
     return value
 
 
@@ -140,6 +170,14 @@ class GridSweep(Parameters):
 
 
 def _grid(value: Any, info: ValidationInfo) -> FloatArray:
+    if isinstance(value, str) and value.lstrip().startswith("["):
+        within(info, "max_grid_points", value.count(",") + 1, "The number of values")
+        try:
+            value = parse_array(value.encode(), _MAX_GRID_DIMENSIONS)
+        except ValueError:
+            value = None
+    elif isinstance(value, str):
+        check_size(info.field_name or "", value, None, info.context or Settings())
     value = from_json_text(value)
     if isinstance(value, dict):
         sweep = GridSweep.parse(value, info.context or Settings())
@@ -170,5 +208,6 @@ GRID_DEPTHS = range(_MAX_GRID_DIMENSIONS + 1)
 Grid = Annotated[
     FloatArray,
     PlainValidator(_grid),
+    GRID_POINTS,
     WithJsonSchema({"anyOf": [*nested({"type": "number"}, GRID_DEPTHS), GridSweep.model_json_schema()]}),
 ]

@@ -4,22 +4,24 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator, model_validator
 
-from harmophase.algorithms import Coefficients, canonical_name
+from harmophase.algorithms import CATALOGUE, Coefficients, canonical_name
 from harmophase.modulation import Rates, resolve_rates
 from harmophase_service.refusals import over_limit
 from harmophase_service.schemas.base import Model, Number, Parameters, Whole, from_json_text, within
+from harmophase_service.schemas.sizes import COEFFICIENTS
 from harmophase_service.settings import Settings
 
 PSI_M = "Modulation amplitude ψm, in radians."
+Numbers = Annotated[list[Number], Field(fail_fast=True)]
 
 
 class OwnAlgorithm(Model):
     """Your own linear algorithm, φ = atan2(Σ a u, Σ b u)."""
 
-    a: list[Number] = Field(description="The numerator's weight for each sample of a window; any scale.")
-    b: list[Number] = Field(description="The denominator's weights, at the same scale.")
+    a: Numbers = Field(description="The numerator's weight for each sample of a window; any scale.")
+    b: Numbers = Field(description="The denominator's weights, at the same scale.")
     step: Whole | None = Field(None, description="Samples between windows. Default: one period.")
-    shifts: list[Number] | None = Field(
+    shifts: Numbers | None = Field(
         None, description="Each sample's phase shift in radians, where the modulation is not harmonic."
     )
 
@@ -70,13 +72,15 @@ def _order(value: Any, validate: ValidatorFunctionWrapHandler, info: ValidationI
 
 
 class AlgorithmChoice(Carrier):
-    algorithm: Annotated[str | OwnAlgorithm, WrapValidator(_algorithm)] = Field(
+    algorithm: Annotated[str | OwnAlgorithm, WrapValidator(_algorithm), COEFFICIENTS] = Field(
         "auto",
-        description="auto (default), ols4, 4+1, ols, compensated, pgc, or your own coefficients as an "
-        "object. auto is 4+1 at N = 4 and θ = 0, otherwise compensated.",
+        description=f"One of {', '.join(entry.name for entry in CATALOGUE)}, or your own coefficients as an "
+        "object. auto (default) is 4+1 at N = 4 and θ = 0, ml where a bench or a calibration calls for it, "
+        "and otherwise compensated.",
     )
     order: Annotated[Whole | None, WrapValidator(_order)] = Field(
-        None, description="Degree of the phase's motion that compensated cancels, 0 to 8. Default 2."
+        None,
+        description="Degree of the phase's motion that compensated and robust cancel, 0 to 8. Default 2.",
     )
 
     @property

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchem
 
 from harmophase.arrays import BoolArray, FloatArray, SampleArray
 from harmophase_service.schemas.base import GRID_DEPTHS, nested
+from harmophase_service.schemas.bench import BenchTerms
 
 _NUMBER = {"type": ["number", "null"]}
 _AS_ARRAY = PlainValidator(np.asarray)
@@ -83,6 +84,16 @@ class Measured(Reply):
     intensity_modulation: Intensity = _about("Modulation of the light at the carrier frequency.")
 
 
+class BenchEffect(Reply):
+    """One fault of the hardware."""
+
+    name: str = _about(
+        "drive_distortion, intensity_modulation, fringe_shape, crosstalk or detector_response."
+    )
+    size: float | None = _about("As a share of ψm, of the light, of Um or, for the detector, of the signal.")
+    phase_error: float | None = _about("What it would cause if left uncorrected, in radians RMS.")
+
+
 class CalibrationDocument(Warned, Measured):
     """Save it, and pass it to later calls as `calibration`."""
 
@@ -93,6 +104,10 @@ class CalibrationDocument(Warned, Measured):
     delta_psi: float | None = _about("Relative error Δψ against the nominal ψm.")
     delta_theta: float | None = _about("Error Δθ against the nominal θ, in radians.")
     predicted_error: float | None = _about("The worst phase error that these cause uncorrected, in radians.")
+    bench: BenchTerms | None = _about("The hardware's terms that the samples support.", None)
+    effects: list[BenchEffect] | None = _about("The faults found, the most harmful first.", None)
+    phase_speed: float | None = _about("The fastest motion of the phase seen, in radians a period.", None)
+    from_reference: bool | None = _about("Whether θ counts from a reference channel.", None)
 
 
 class Calibrations(Warned):
@@ -116,6 +131,9 @@ class Demodulated(Warned):
     algorithm: str = _about("The algorithm that ran.")
     channels: list[str] = _about("The channels' names, in the order of the results.")
     sample_rate: float | None = _about("In Hz, if known.")
+    phase_uncertainty: float | list[float | None] | None = _about(
+        "The expected RMS error of the phase, in radians; one for each of several channels.", None
+    )
     calibration: CalibrationDocument | list[CalibrationDocument] | None = _about(
         "The calibration used, if any; one for each of several channels.", None
     )
@@ -132,9 +150,12 @@ class DemodulateReply(Demodulated):
     amplitude: Channels | None = _about("Um in the samples' unit, if included.", None)
     offset: Channels | None = _about("U0, with any dark offset, in the samples' unit, if included.", None)
     displacement: Channels | None = _about("Metres, if a wavelength was given.", None)
+    uncertainty: Channels | None = _about("Each phase's expected error in radians, if included.", None)
     time: Values | None = _about("Each phase's time from sample 0, in time_unit, if included.", None)
     time_unit: str | None = _about("s, or sample without a sample rate.", None)
-    track: Track | list[Track] | None = _about("With calibrate=track, the parameters against time.", None)
+    track: Track | list[Track] | None = _about(
+        "The parameters against time, with calibrate=track or a reference.", None
+    )
 
 
 class ToneFigures(Reply):

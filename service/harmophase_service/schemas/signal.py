@@ -1,23 +1,42 @@
 """The parameters of the jobs that take samples."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
-from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, WithJsonSchema
 
 from harmophase.calibration import Calibration
 from harmophase.demodulation.options import CalibrationMode, Extra
-from harmophase_service.schemas.base import Number, Parameters, Whole, as_list, as_words, from_json_text
+from harmophase_service.schemas.base import (
+    Number,
+    Parameters,
+    Whole,
+    as_list,
+    as_words,
+    from_json_text,
+    within,
+)
+from harmophase_service.schemas.bench import BENCH, BenchField, IntensityParameters
 from harmophase_service.schemas.modulation import PSI_M, AlgorithmChoice
+from harmophase_service.schemas.sizes import CALIBRATIONS, CHANNELS
 
 
 def _either(item: dict[str, Any]) -> WithJsonSchema:
-    return WithJsonSchema({"anyOf": [item, {"type": "array", "items": item}]})
+    """One item, a list of them, or null for the default."""
+    return WithJsonSchema({"anyOf": [item, {"type": "array", "items": item}, {"type": "null"}]})
 
 
-def _channels(value: Any) -> list[str | int]:
+def _channels(value: Any) -> list[str | int] | None:
+    if value is None:
+        return None
     if not all(type(item) in (str, int) for item in as_list(value)):
         raise ValueError("give a channel's name, its index from 0, a list of these, or all")
     return list(as_list(value))
+
+
+def _one_channel(value: Any) -> str | int | None:
+    if value is None or type(value) in (str, int):
+        return cast(str | int | None, value)
+    raise ValueError("give a channel's name, or its index from 0")
 
 
 def _phases(value: Any) -> Any:
@@ -26,10 +45,11 @@ def _phases(value: Any) -> Any:
     return [None if item == "null" else item for item in as_list(from_json_text(value))]
 
 
-def _calibrations(value: Any) -> list[Calibration] | None:
+def _calibrations(value: Any, info: ValidationInfo) -> list[Calibration] | None:
     value = from_json_text(value)
     if isinstance(value, dict) and "calibrations" in value:
         value = value["calibrations"]
+    within(info, "max_channels", len(as_list(value)), "The number of calibrations")
     return None if value is None else [Calibration.from_dict(document) for document in as_list(value)]
 
 
@@ -44,7 +64,7 @@ class InspectParameters(Parameters):
         None, description="Number of interleaved channels in headerless binary data."
     )
     channel: Annotated[
-        list[str | int] | None, PlainValidator(_channels), _either({"type": ["string", "integer"]})
+        list[str | int] | None, PlainValidator(_channels), CHANNELS, _either({"type": ["string", "integer"]})
     ] = Field(None, description="Channel to use, by name or by index from 0. May repeat, or be all.")
 
 
@@ -52,21 +72,43 @@ class CalibrateParameters(InspectParameters, AlgorithmChoice):
     """Any nominal values that are known. `algorithm` serves only the predicted error."""
 
     psi_m: Number | None = Field(None, description=f"{PSI_M} Required, unless calibrating.")
+    reference: Annotated[
+        str | int | None,
+        PlainValidator(_one_channel),
+        WithJsonSchema({"type": ["string", "integer", "null"]}),
+    ] = Field(
+        None,
+        description="The channel that holds the drive or its sync pulse, by name or by index from 0. "
+        "theta then counts from its upward zero crossing or rising edge.",
+    )
+    model: Literal["auto", "basic"] = Field(
+        "auto",
+        description="What calibration fits. auto (default): every term of the bench that the samples "
+        "support. basic: only ψm, θ, N, the levels and the light's first harmonic.",
+    )
     start_index: Whole = Field(
         0, description="Index in the record of the first sample sent: the last reply's next_index. Default 0."
     )
-    calibration: Annotated[list[Any] | None, PlainValidator(_calibrations), _either({"type": "object"})] = (
-        Field(
-            None,
-            description="A saved calibration, or one for each channel; as JSON text in a query. When "
-            "calibrating, it gives the nominal values.",
-        )
+    calibration: Annotated[
+        list[Any] | None, PlainValidator(_calibrations), CALIBRATIONS, _either({"type": "object"})
+    ] = Field(
+        None,
+        description="A saved calibration, or one for each channel; as JSON text in a query. When "
+        "calibrating, it gives the nominal values.",
     )
 
 
 class DemodulateParameters(CalibrateParameters):
     """How to turn the samples into phase."""
 
+    bench: BenchField = Field(None, description=BENCH)
+    intensity_modulation: Annotated[IntensityParameters | None, BeforeValidator(from_json_text)] = Field(
+        None,
+        description="Modulation of the light at the carrier frequency: its depth, and its phase in radians.",
+    )
+    dark_offset: Number | None = Field(
+        None, description="The reading without light, in the samples' unit. Default 0."
+    )
     unwrap: bool = Field(True, description="Remove the jumps of 2π. Default true.")
     calibrate: CalibrationMode = Field(
         "off",
@@ -81,10 +123,11 @@ class DemodulateParameters(CalibrateParameters):
         2, description="How often the light crosses the displacement. Default 2, a reflection."
     )
     include: Annotated[list[Extra], BeforeValidator(as_words)] = Field(
-        default_factory=list, description="Further arrays: amplitude, offset, time, displacement. May repeat."
+        default_factory=list,
+        description="Further arrays: amplitude, offset, time, displacement, uncertainty. May repeat.",
     )
     previous_phase: Annotated[
-        list[Number | None] | None, BeforeValidator(_phases), _either({"type": ["number", "null"]})
+        list[Number | None] | None, BeforeValidator(_phases), CHANNELS, _either({"type": ["number", "null"]})
     ] = Field(None, description="The last reply's last_phase, in radians; one for each channel.")
 
 
@@ -101,3 +144,11 @@ class StreamParameters(DemodulateParameters):
     """The first message of a stream."""
 
     format: Literal["json", "npz", "raw"] = Field("json", description="The form of the phase frames.")
+
+
+class ReplyChoice(Parameters):
+    """The form of the reply, which every job takes beside its own parameters."""
+
+    format: Any = None
+    plot: Any = None
+    figures: Annotated[list[str], BeforeValidator(as_words)] = Field(default_factory=list)

@@ -1,4 +1,4 @@
-"""The gate before every /v1 route: the API key, a place to work in, and an end to stalled transfers."""
+"""The gate before every /v1 route: the origin, the key, a place to work in, and an end to stalls."""
 
 import asyncio
 import hashlib
@@ -13,6 +13,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from harmophase_service.refusals import Refusal
 from harmophase_service.settings import Settings
 from harmophase_service.web.capacity import Capacity
+from harmophase_service.web.origins import check_origin
 from harmophase_service.web.responses import problem_response
 
 
@@ -29,7 +30,9 @@ class Admission:
         if scope["type"] == "lifespan" or not get_route_path(scope).startswith("/v1/"):
             return await self._app(scope, receive, send)
         try:
-            self._check_key(Headers(scope=scope))
+            headers = Headers(scope=scope)
+            check_origin(headers, self._settings)
+            self._check_key(headers)
             if scope["type"] == "websocket":
                 with self._capacity.place("streams") as scope["place"]:
                     await self._app(scope, receive, send)

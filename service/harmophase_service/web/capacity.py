@@ -2,18 +2,23 @@
 
 import asyncio
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from harmophase.formats.limits import MIB
 from harmophase.interruption import abandon_on, checkpoint
-from harmophase_service.refusals import busy
+from harmophase.problems import TooLargeError
+from harmophase_service.refusals import Refusal, busy
 from harmophase_service.settings import Settings
 
 _Result = TypeVar("_Result")
-_LARGEST_SHARE = 0.75
-"""One request books at most this share of the memory, so that even the largest can get its turn."""
+_OVERDRAFT = 1.125
+"""Estimates err on the high side, so one that is only this far above the budget may run, with all of it."""
+_WATCH_AFTER_SECONDS = 0.05
+"""Most work is over sooner, and needs nobody to watch whether its client is still there."""
+_RETRY_SECONDS = 0.05
 
 
 class Capacity:
@@ -34,13 +39,20 @@ class Capacity:
             yield place
         finally:
             self._free[kind] += 1
-            place.abandoned.set()
-            place.book(0)
+            place.release()
 
     def exchange(self, booked: int, wanted: int) -> int:
         """Trade a booking of memory for another."""
-        wanted = min(wanted, int(_LARGEST_SHARE * self._budget))
+        if wanted > _OVERDRAFT * self._budget:
+            raise TooLargeError(
+                "too_large",
+                f"This would take about {wanted / MIB:,.0f} MiB of memory, and the service has "
+                f"{self._budget / MIB:,.0f} MiB. Send the record in blocks, ask for fewer channels or "
+                "arrays, or raise HARMOPHASE_MAX_MEMORY_BYTES.",
+            )
         with self._lock:
+            # The last sixteenth is left to others, or one idle stream could keep the largest request out.
+            wanted = min(wanted, self._budget - self._budget // 16)
             if wanted - booked > self._free_memory:
                 raise busy("memory for work in progress")
             self._free_memory -= wanted - booked
@@ -54,19 +66,46 @@ class Place:
         self.abandoned = threading.Event()
         self._capacity = capacity
         self._booked = 0
+        self._released = False
         self._lock = threading.Lock()
 
     def book(self, total: int) -> None:
-        """Set the bytes held, before taking them. Raises the 503 refusal if others hold too much."""
-        with self._lock:
-            self._booked = self._capacity.exchange(self._booked, 0 if self.abandoned.is_set() else total)
+        """Set the bytes held, before taking them.
 
-    def run(self, work: Callable[[], _Result]) -> "asyncio.Future[_Result]":
-        """Do `work` off the event loop. It stops early once `abandoned` is set."""
+        Raises the 413 refusal if they can never fit, and the 503 refusal if others hold too much.
+        """
+        with self._lock:
+            self._booked = self._capacity.exchange(self._booked, 0 if self._released else total)
+
+    async def book_patiently(self, total: int, seconds: float) -> None:
+        """As `book`, but wait so long for others to finish. A stream cannot simply be sent again."""
+        for _ in range(int(seconds / _RETRY_SECONDS)):
+            try:
+                return self.book(total)
+            except Refusal:
+                await asyncio.sleep(_RETRY_SECONDS)
+        return self.book(total)
+
+    def release(self) -> None:
+        self.abandoned.set()
+        self._released = True
+        self.book(0)
+
+    async def run(self, work: Callable[[], _Result], departure: Callable[[], Awaitable[Any]]) -> _Result:
+        """Do `work` off the event loop. It raises `Abandoned` soon after `departure()` returns."""
 
         def abandonable() -> _Result:
             with abandon_on(self.abandoned):
                 checkpoint()
                 return work()
 
-        return asyncio.get_running_loop().run_in_executor(self._capacity.pool, abandonable)
+        async def watch() -> None:
+            await asyncio.sleep(_WATCH_AFTER_SECONDS)
+            await departure()
+            self.abandoned.set()
+
+        watcher = asyncio.create_task(watch())
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._capacity.pool, abandonable)
+        finally:
+            watcher.cancel()

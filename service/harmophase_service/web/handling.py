@@ -1,37 +1,38 @@
 """One request to a job, from its bytes to its response."""
 
-import asyncio
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
-from harmophase.formats import Recording, read_recording
+from harmophase.formats import Channel, Recording, read_recording
 from harmophase.formats.limits import check_bytes
 from harmophase.interruption import Abandoned
-from harmophase.problems import HarmophaseError
+from harmophase.problems import HarmophaseError, TooLargeError
 from harmophase_service.encoding import with_figures
-from harmophase_service.jobs import Job
-from harmophase_service.jobs.signal import choose_channels
+from harmophase_service.jobs import JOBS, Job
+from harmophase_service.jobs.selection import Selection, choose_channels
+from harmophase_service.jobs.signal import with_found_period
 from harmophase_service.outcome import PLOT_FORMATS
 from harmophase_service.refusals import unknown_parameter
-from harmophase_service.schemas.base import as_words, merge_pairs
-from harmophase_service.schemas.signal import InspectParameters
+from harmophase_service.schemas.base import Parameters, merge_pairs
+from harmophase_service.schemas.signal import (
+    CalibrateParameters,
+    DemodulateParameters,
+    InspectParameters,
+    ReplyChoice,
+)
 from harmophase_service.settings import Settings
 from harmophase_service.web.capacity import Place
-from harmophase_service.web.json_body import looks_like_json, read_json, starts_like_json
+from harmophase_service.web.json_body import looks_like_json, parsing_bytes, read_json, starts_like_json
 from harmophase_service.web.observability import Metrics
 from harmophase_service.web.responses import negotiate, outcome_response
 from harmophase_service.web.uploads import Upload, receive_upload
 
 _CLIENT_LEFT = 499
-_WATCH_AFTER_SECONDS = 0.05
-"""Most jobs are over sooner, and need nobody to watch whether their client is still there."""
-_TEXT_GROWTH = 10
-"""Bytes of memory for a byte of text, at worst: copies of it, and eight bytes for each two of '0,'."""
-_PACKED = (b"\x1f\x8b", b"PK", b"MATLAB", b"\x89HDF")
-_MAX_PACKING_RATIO = 1032
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +46,8 @@ class Handler:
         limit = self.settings.max_binary_bytes if self.job.takes_samples else self.settings.max_text_bytes
         try:
             upload = await receive_upload(request, limit, place)
-            work = place.run(lambda: self._answer(request, upload, place))
-            if not (await asyncio.wait([work], timeout=_WATCH_AFTER_SECONDS))[0]:
-                departure: asyncio.Future[Any] = asyncio.ensure_future(request.receive())
-                await asyncio.wait([work, departure], return_when=asyncio.FIRST_COMPLETED)
-                if not departure.cancel():
-                    place.abandoned.set()
-            return await work
+            # The body has been read, so the only message that can still come is the disconnection.
+            return await place.run(lambda: self._answer(request, upload, place), request.receive)
         except (ClientDisconnect, Abandoned):
             return Response(status_code=_CLIENT_LEFT)
 
@@ -59,38 +55,76 @@ class Handler:
         job, settings = self.job, self.settings
         pairs = [*request.query_params.multi_items(), *upload.fields]
         is_json = self._is_json(request, upload, pairs)
-        held = len(upload.data)
-        values: dict[str, Any] = {}
-        if is_json and held:
-            check_bytes(held, settings.max_text_bytes, "The JSON body")
-            place.book(held := _TEXT_GROWTH * held)
-            values = read_json(upload.data, settings, with_samples=job.takes_samples)
+        values = self._read_json(upload.data, place) if is_json and len(upload.data) else {}
         samples = values.pop("samples", None) if job.takes_samples else None
+        listed_reference = (
+            values.pop("reference") if isinstance(values.get("reference"), np.ndarray) else None
+        )
         format, plot, figures = self._choose_reply(request, merge_pairs(values, pairs))
         parameters = job.parameters.parse(values, settings)
+        del values
 
-        recording = None
-        if isinstance(parameters, InspectParameters):
-            if is_json:
-                recording = _listed_recording(samples, parameters)
-            else:
-                place.book(held + self._reading_bytes(upload.data, parameters))
-                recording = read_recording(
-                    upload.data,
-                    dtype=parameters.dtype,
-                    channels=parameters.channels,
-                    limits=settings.read_limits,
-                )
-                if recording.format not in ("raw", "npy"):
-                    held += sum(channel.samples.nbytes for channel in recording.channels)
-                recording = choose_channels(recording, parameters)
-        place.book(held + job.memory(parameters, recording, format in PLOT_FORMATS or bool(figures)))
+        recording, held = None, len(upload.data)
+        if isinstance(parameters, InspectParameters) and is_json:
+            recording = _listed_recording(samples, listed_reference, parameters)
+            held += sum(array.nbytes for array in (samples, listed_reference) if array is not None)
+        elif isinstance(parameters, InspectParameters):
+            recording, held = self._read_file(upload.data, parameters, place)
+        drawn = format in PLOT_FORMATS or bool(figures)
+        self._book_job(parameters, recording, drawn, lambda needed: place.book(held + needed))
 
         outcome = job.run(parameters, recording, settings, plot)
         if recording:
             self.metrics.samples.inc(recording.n_samples * len(recording.channels))
         self.metrics.count_warnings(outcome.document["warnings"])
         return outcome_response(with_figures(outcome, figures), format)
+
+    def _read_json(self, data: memoryview, place: Place) -> dict[str, Any]:
+        check_bytes(len(data), self.settings.max_text_bytes, "The JSON body")
+        place.book(len(data) + parsing_bytes(len(data), self.settings))
+        schema = self.job.parameters
+        signals = [name for name in ("samples", "reference") if name in self._known_names]
+        return read_json(data, self.settings, signals=signals, grids=schema.grid_names())
+
+    @property
+    def _known_names(self) -> list[str]:
+        job = self.job
+        return [*job.parameters.model_fields, *ReplyChoice.model_fields, *["samples"] * job.takes_samples]
+
+    def _read_file(
+        self, data: memoryview, parameters: InspectParameters, place: Place
+    ) -> tuple[Selection, int]:
+        """The chosen channels, and the bytes that the file and its samples keep."""
+        held = len(data)
+
+        def book(reading: int) -> None:
+            nonlocal held
+            place.book(held := len(data) + reading)
+
+        recording = read_recording(
+            data,
+            dtype=parameters.dtype,
+            channels=parameters.channels,
+            limits=self.settings.read_limits,
+            book=book,
+        )
+        return choose_channels(recording, parameters), held
+
+    def _book_job(
+        self, parameters: Parameters, recording: Selection | None, drawn: bool, book: Callable[[int], None]
+    ) -> None:
+        job, settings = self.job, self.settings
+        try:
+            book(job.memory(parameters, recording, settings, drawn=drawn))
+        except TooLargeError:
+            if not (
+                recording and isinstance(parameters, DemodulateParameters) and parameters.calibrate != "off"
+            ):
+                raise
+            # An N that is still to be searched for was assumed to be the worst. The true one may fit.
+            first = replace(recording, channels=recording.channels[:1])
+            book(JOBS["calibrate"].memory(CalibrateParameters(), first, settings, drawn=False))
+            book(job.memory(with_found_period(parameters, first, settings), recording, settings, drawn=drawn))
 
     def _is_json(self, request: Request, upload: Upload, pairs: list[tuple[str, str]]) -> bool:
         """Content decides. Raw samples and text files may start with a bracket too, so the end must fit."""
@@ -103,35 +137,18 @@ class Handler:
 
     def _choose_reply(self, request: Request, values: dict[str, Any]) -> tuple[str, str | None, list[str]]:
         """Take the reply's format and plot out of `values`."""
-        known = [
-            *self.job.parameters.model_fields,
-            "format",
-            "plot",
-            "figures",
-            *["samples"] * self.job.takes_samples,
-        ]
-        if unknown := [name for name in values if name not in known]:
-            raise unknown_parameter(unknown[0], known)
-        format, plot = values.pop("format", None), values.pop("plot", None)
+        if (unknown := next((name for name in values if name not in self._known_names), None)) is not None:
+            raise unknown_parameter(unknown, self._known_names)
+        given = {name: values.pop(name) for name in ReplyChoice.model_fields if name in values}
+        choice = ReplyChoice.parse(given, self.settings)
+        format = choice.format
         if format is None:
             format = negotiate(request.headers.get("accept", ""), self.job.formats)
-        figures = list(dict.fromkeys(map(str, as_words(values.pop("figures", [])))))
-        self.job.check_reply(format, plot, figures)
-        return format, plot, figures
-
-    def _reading_bytes(self, data: memoryview, parameters: InspectParameters) -> int:
-        """What reading a file may take, before its content is known."""
-        head, most = bytes(data[:8]), self.settings.max_binary_bytes
-        if head.startswith(_PACKED):
-            return 2 * min(_MAX_PACKING_RATIO * len(data), most)
-        return (
-            0
-            if parameters.dtype or head.startswith(b"\x93NUMPY")
-            else min(_TEXT_GROWTH * len(data), 2 * most)
-        )
+        self.job.check_reply(format, choice.plot, choice.figures)
+        return format, choice.plot, choice.figures
 
 
-def _listed_recording(samples: Any, parameters: InspectParameters) -> Recording:
+def _listed_recording(samples: Any, reference: Any, parameters: InspectParameters) -> Selection:
     if samples is None:
         raise HarmophaseError(
             "missing_parameter", "samples is missing. Add the list, or send a file as the body.", "samples"
@@ -144,4 +161,12 @@ def _listed_recording(samples: Any, parameters: InspectParameters) -> Recording:
             "channels",
         )
     # Whoever sends several lists means all of them.
-    return recording.select(parameters.channel or "all")
+    chosen = choose_channels(
+        recording, parameters.model_copy(update={"channel": parameters.channel or ["all"]})
+    )
+    if reference is None:
+        return chosen
+    if chosen.reference or reference.ndim > 1:
+        detail = "reference is one list of numbers, or one channel's index. Give it once."
+        raise HarmophaseError("conflicting_parameters", detail, "reference")
+    return Selection.of(chosen, Channel("reference", None, reference))

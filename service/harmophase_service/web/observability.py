@@ -1,14 +1,20 @@
 """Request ids, Prometheus metrics and one JSON log line a request. Neither holds samples, queries or keys."""
 
+import json
 import logging
+import multiprocessing
 import os
 import re
+import tempfile
+import threading
 import time
 import traceback
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from pathlib import Path
 
-import orjson
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -18,6 +24,7 @@ from harmophase_service.web.responses import WARNING_CODE, problem_response
 SHARED_METRICS_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 _REQUEST_ID = re.compile(rb"[\w.-]{1,64}")
 _MAX_WARNING_CODES = 100
+_WORKER_CHECK_SECONDS = 1.0
 _METHODS = ("GET", "HEAD", "POST")
 _QUIET_ROUTES = ("/healthz", "/metrics")
 _log = logging.getLogger("harmophase")
@@ -37,7 +44,8 @@ class JsonFormatter(logging.Formatter):
                 "exception": record.exc_info[0].__name__,
                 "stack": traceback.format_tb(record.exc_info[2]),
             }
-        return orjson.dumps(line).decode()
+        # In ASCII, so that the line stays JSON in any code page.
+        return json.dumps(line, separators=(",", ":"))
 
 
 class Metrics:
@@ -82,6 +90,29 @@ class Metrics:
         shared = CollectorRegistry()
         multiprocess.MultiProcessCollector(shared)  # type: ignore[no-untyped-call]
         return generate_latest(shared)
+
+
+@contextmanager
+def shared_metrics() -> Iterator[None]:
+    """Let the workers started within this block pool their metrics, and forget the gauges of dead ones."""
+
+    def watch() -> None:
+        while not stop.wait(_WORKER_CHECK_SECONDS):
+            # The files are listed first, so that a worker that starts in between is not taken for dead.
+            counted = {int(path.stem.rpartition("_")[2]) for path in Path(folder).glob("gauge_live*.db")}
+            for pid in counted - {os.getpid(), *(child.pid for child in multiprocessing.active_children())}:
+                # Windows cannot remove a file that a worker is reading; the next round will.
+                with suppress(OSError):
+                    multiprocess.mark_process_dead(pid, folder)  # type: ignore[no-untyped-call]
+
+    stop = threading.Event()
+    with tempfile.TemporaryDirectory(prefix="harmophase-metrics-", ignore_cleanup_errors=True) as folder:
+        os.environ[SHARED_METRICS_VARIABLE] = folder
+        threading.Thread(target=watch, name="metrics", daemon=True).start()
+        try:
+            yield
+        finally:
+            stop.set()
 
 
 class Observability:

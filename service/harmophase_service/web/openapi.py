@@ -30,12 +30,14 @@ _BINARY = {"type": "string", "format": "binary"}
 _REFUSALS = {
     400: "The body cannot be parsed.",
     401: "The API key is missing or wrong.",
+    403: "The request comes from a page of an origin that is not allowed.",
     406: "Accept names no format of this route.",
     408: "The upload stalled.",
-    413: "The body, or what it claims to hold, is above a limit.",
+    413: "The body, what it claims to hold, or the memory that the work would take is above a limit.",
     422: "The parameters or the samples cannot give a trustworthy result.",
     503: "The service is busy. Try again after Retry-After seconds.",
 }
+_OR_LISTED = " In JSON it may also be the list of its samples."
 _SAMPLES = {
     "description": "Photodetector samples in any unit, null where missing; or a list for each channel.",
     "anyOf": nested({"type": ["number", "null"]}, [1, 2]),
@@ -88,7 +90,13 @@ def responses(job: Job) -> dict[int | str, dict[str, Any]]:
 
 
 def describe(app: FastAPI, *, with_key: bool) -> dict[str, Any]:
-    document = get_openapi(title=app.title, version=app.version, description=DESCRIPTION, routes=app.routes)
+    document = get_openapi(
+        title=app.title,
+        version=app.version,
+        description=DESCRIPTION,
+        routes=app.routes,
+        servers=app.servers or None,
+    )
     models: list[Any] = [Problem, *(job.parameters for job in JOBS.values())]
     schemas = document["components"]["schemas"]
     schemas |= models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)[1][
@@ -99,7 +107,7 @@ def describe(app: FastAPI, *, with_key: bool) -> dict[str, Any]:
         operation = document["paths"][f"/v1/{job.name}"]["post"]
         _describe_request(operation, job, schemas[job.parameters.__name__], examples[job.name])
         operation["responses"] |= {str(status): _refusal(status) for status in _REFUSALS}
-    document["paths"]["/v1/algorithms"]["get"]["responses"] |= {str(s): _refusal(s) for s in (401, 422)}
+    document["paths"]["/v1/algorithms"]["get"]["responses"] |= {str(s): _refusal(s) for s in (401, 403, 422)}
     if with_key:
         document["components"]["securitySchemes"] = {"ApiKey": {"type": "http", "scheme": "bearer"}}
         for path, operations in document["paths"].items():
@@ -140,10 +148,12 @@ def _describe_request(
             _query_parameter(name, field) for name, field in schema["properties"].items() if name != "samples"
         ]
         schema["properties"] = {"samples": _SAMPLES, **schema["properties"]}
+        if index := schema["properties"].get("reference"):
+            either = [{"type": ["string", "integer", "null"]}, *nested({"type": ["number", "null"]}, [1])]
+            description = f"{index['description'].removesuffix(_OR_LISTED)}{_OR_LISTED}"
+            schema["properties"]["reference"] = {"description": description, "anyOf": either}
         schema["required"] = ["samples"]
-        file = _BINARY | {
-            "description": "CSV or other text, LVM, TDMS, WAV, MAT, NPY, NPZ or raw; also gzipped."
-        }
+        file = _BINARY | {"description": "A recording in any known format, recognised by its content."}
         content["application/octet-stream"] = {"schema": file}
         content["multipart/form-data"] = {
             "schema": {"type": "object", "properties": {"file": file}, "required": ["file"]}
@@ -156,7 +166,7 @@ def _query_parameter(name: str, field: dict[str, Any]) -> dict[str, Any]:
     schema = field.get("anyOf", [field])[0]
     if name == "channel":
         schema = {"type": "array", "items": {"type": "string"}}
-    elif name in ("calibration", "previous_phase"):
+    elif name in ("calibration", "previous_phase", "reference", "bench", "intensity_modulation"):
         schema = {"type": "string"}
     kept = {key: schema[key] for key in ("type", "enum", "items") if key in schema}
     return {"name": name, "in": "query", "description": field["description"], "schema": kept}

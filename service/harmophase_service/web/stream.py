@@ -4,11 +4,14 @@ A frame is read only when the last one's reply has left, so a slow reader slows 
 """
 
 import asyncio
+from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from starlette.types import Message
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from harmophase.checks import whole
@@ -16,23 +19,31 @@ from harmophase.demodulation import Demodulation, StreamDemodulator
 from harmophase.formats import Recording
 from harmophase.formats.limits import check_bytes
 from harmophase.formats.raw import sample_type
+from harmophase.interruption import Abandoned
 from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase_service.encoding.binary import npz_chunks
 from harmophase_service.encoding.text import json_chunks, to_json
 from harmophase_service.jobs.documents import demodulation_document
+from harmophase_service.jobs.memory import WORKING_BYTES, footprint
+from harmophase_service.jobs.selection import choose_channels
 from harmophase_service.jobs.signal import channel_names, engine_options
 from harmophase_service.refusals import Refusal, problem_document
 from harmophase_service.schemas.base import merge_pairs
 from harmophase_service.schemas.signal import StreamParameters
 from harmophase_service.settings import Settings
 from harmophase_service.web.capacity import Place
-from harmophase_service.web.json_body import read_json
+from harmophase_service.web.json_body import parsing_bytes, read_json
 from harmophase_service.web.observability import Metrics
 
 _CLOSE_CODES = {413: 1009, 503: 1013}
 _POLICY_VIOLATION = 1008
-_FRAME_GROWTH = 16
-"""Bytes of memory for a byte of a frame, at worst: its copies, and its phases as text."""
+_READ_AHEAD_BYTES, _READ_AHEAD_FRAMES = 2**20, 256
+_SAMPLE_COPIES = 3
+"""The chosen channels of a frame, the demodulator's copy, and that joined to what it held."""
+_FRAME_COPIES = 3
+"""The frame, the next one if it is already waiting, and the frame joined to a cut sample."""
+_REPLY_GROWTH = {"json": 12, "npz": 4, "raw": 12}
+"""A reply's copies on their way out, against its arrays. A value takes some twenty characters as text."""
 
 
 class _Session:
@@ -45,28 +56,56 @@ class _Session:
             raise HarmophaseError(
                 "missing_parameter", "dtype is missing. Name the samples' type, as in int16.", "dtype"
             )
-        self._parameters, self._settings, self._place, self._metrics = parameters, settings, place, metrics
+        self._parameters, self._settings, self._metrics = parameters, settings, metrics
         self._dtype = sample_type(parameters.dtype)
         self._channels = whole(
             "channels", 1 if parameters.channels is None else parameters.channels, 1, settings.max_channels
         )
-        layout = Recording.from_array(np.empty((self._channels, 0))).select(parameters.channel)
+        layout = choose_channels(Recording.from_array(np.empty((self._channels, 0))), parameters)
         self._names = channel_names(layout)
         self._picked = int(self._names[0]) if len(self._names) == 1 else [int(name) for name in self._names]
-        self._demodulator = StreamDemodulator(**engine_options(parameters, layout, settings)[0])
+        self._reference = None if layout.reference is None else int(layout.reference.name)
+        self._needs = footprint(parameters, layout, settings)
+        place.book(WORKING_BYTES + self._needs.setup + self._needs.kept)
+        self._demodulator = StreamDemodulator(
+            reference=layout.reference is not None, **engine_options(parameters, layout, settings)[0]
+        )
         self._partial_sample = b""
         self._calibration_sent = False
 
+    @property
+    def idle_bytes(self) -> int:
+        """The memory kept between frames."""
+        return self._needs.kept + self._demodulator.buffered * len(self._names) * self._dtype.itemsize
+
+    def working_bytes(self, frame_bytes: int) -> int:
+        """The memory that a frame of this size takes until its reply has left."""
+        size, channels = self._dtype.itemsize, len(self._names)
+        held = self._demodulator.buffered * channels
+        check_bytes(
+            held * size, self._settings.max_binary_bytes, "What one phase takes with this decimate and N"
+        )
+        samples = held + (frame_bytes // (size * self._channels) + 1) * channels
+        results = self._needs.results(samples)
+        reply = _REPLY_GROWTH[self._parameters.format] * results // self._needs.decimate
+        weights = self._needs.setup + self._needs.kept
+        return (
+            WORKING_BYTES
+            + weights
+            + _FRAME_COPIES * frame_bytes
+            + _SAMPLE_COPIES * size * samples
+            + results
+            + reply
+        )
+
     def take(self, frame: bytes) -> list[bytes | str]:
-        held = self._demodulator.buffered * len(self._names) * self._dtype.itemsize
-        check_bytes(held, self._settings.max_binary_bytes, "What one phase takes with this decimate and N")
-        self._place.book(2 * held + _FRAME_GROWTH * len(frame) * -(-len(self._names) // self._channels))
         data = self._partial_sample + frame
         count = len(data) // (self._channels * self._dtype.itemsize) * self._channels
         self._partial_sample = data[count * self._dtype.itemsize :]
-        samples = np.frombuffer(data, self._dtype, count).reshape(-1, self._channels).T[self._picked]
+        rows = np.frombuffer(data, self._dtype, count).reshape(-1, self._channels).T
+        samples, reference = rows[self._picked], None if self._reference is None else rows[self._reference]
         self._metrics.samples.inc(samples.size)
-        return self._frames(self._demodulator.push(samples), end=False)
+        return self._frames(self._demodulator.push(samples, reference=reference), end=False)
 
     def finish(self) -> list[bytes | str]:
         return self._frames(self._demodulator.finish(), end=True)
@@ -94,51 +133,17 @@ class _Session:
         return [b"".join(json_chunks(document)).decode(), phase]
 
 
-@dataclass(frozen=True, eq=False)
-class StreamHandler:
-    settings: Settings
-    metrics: Metrics
+class _Inbox:
+    """A socket's frames. During long work it reads a little ahead, which is how a departure shows."""
 
-    async def handle(self, socket: WebSocket) -> None:
-        await socket.accept()
-        with suppress(WebSocketDisconnect, TimeoutError):
-            try:
-                await self._converse(socket, socket.scope["place"])
-                code = 1000
-            except HarmophaseError as error:
-                socket.scope["refusal"] = error.code
-                problem = problem_document(error)
-                await self._send(socket, [to_json(problem).decode()])
-                code = _CLOSE_CODES.get(problem["status"], _POLICY_VIOLATION)
-            async with asyncio.timeout(self.settings.stall_seconds):
-                await socket.close(code)
+    def __init__(self, socket: WebSocket) -> None:
+        self._socket = socket
+        self._ahead: deque[Message] = deque()
 
-    async def _converse(self, socket: WebSocket, place: Place) -> None:
-        opening = await self._receive(socket, self.settings.stall_seconds)
-        session = await place.run(partial(self._open, opening, socket, place))
-        while isinstance(frame := await self._receive(socket, self.settings.stream_idle_seconds), bytes):
-            await self._send(socket, await place.run(partial(session.take, frame)))
-        if len(frame) > 100 or "".join(frame.split()) not in ("", "end", '{"end":true}'):
-            raise Refusal(
-                400, "malformed_frame", 'Send samples as binary frames, and {"end": true} to finish.'
-            )
-        await self._send(socket, await place.run(session.finish))
-
-    def _open(self, opening: bytes | str, socket: WebSocket, place: Place) -> _Session:
-        if isinstance(opening, bytes):
-            raise Refusal(
-                400, "malformed_frame", "The first message must be text: a JSON object of parameters."
-            )
-        values = read_json(memoryview(opening.encode()), self.settings, with_samples=False)
-        parameters = StreamParameters.parse(
-            merge_pairs(values, socket.query_params.multi_items()), self.settings
-        )
-        return _Session(parameters, self.settings, place, self.metrics)
-
-    async def _receive(self, socket: WebSocket, patience: float) -> bytes | str:
+    async def receive(self, patience: float) -> bytes | str:
         try:
             async with asyncio.timeout(patience):
-                message = await socket.receive()
+                message = self._ahead.popleft() if self._ahead else await self._socket.receive()
         except TimeoutError:
             detail = (
                 f"Nothing arrived for {patience:g} s. Send empty binary frames to keep an idle stream open."
@@ -148,6 +153,66 @@ class StreamHandler:
             raise WebSocketDisconnect(message.get("code", 1000))
         frame: bytes | str = message["text"] if message.get("bytes") is None else message["bytes"]
         return frame
+
+    async def departure(self) -> None:
+        """Return once the client has left."""
+        while not (self._ahead and self._ahead[-1]["type"] == "websocket.disconnect"):
+            waiting = sum(len(each.get("bytes") or each.get("text") or "") for each in self._ahead)
+            if waiting > _READ_AHEAD_BYTES or len(self._ahead) >= _READ_AHEAD_FRAMES:
+                await asyncio.Future()
+            self._ahead.append(await self._socket.receive())
+
+
+@dataclass(frozen=True, eq=False)
+class StreamHandler:
+    settings: Settings
+    metrics: Metrics
+
+    async def handle(self, socket: WebSocket) -> None:
+        await socket.accept()
+        with suppress(WebSocketDisconnect, TimeoutError, Abandoned):
+            try:
+                await self._converse(socket, _Inbox(socket), socket.scope["place"])
+                code = 1000
+            except HarmophaseError as error:
+                socket.scope["refusal"] = error.code
+                problem = problem_document(error)
+                await self._send(socket, [to_json(problem).decode()])
+                code = _CLOSE_CODES.get(problem["status"], _POLICY_VIOLATION)
+            async with asyncio.timeout(self.settings.stall_seconds):
+                await socket.close(code)
+
+    async def _converse(self, socket: WebSocket, inbox: _Inbox, place: Place) -> None:
+        settings = self.settings
+        opening = await inbox.receive(settings.stall_seconds)
+        session = await place.run(partial(self._open, opening, socket, place), inbox.departure)
+
+        async def answer(work: Callable[[], list[bytes | str]], frame_bytes: int) -> None:
+            await place.book_patiently(session.working_bytes(frame_bytes), settings.stall_seconds)
+            await self._send(socket, await place.run(work, inbox.departure))
+
+        place.book(session.idle_bytes)
+        while isinstance(frame := await inbox.receive(settings.stream_idle_seconds), bytes):
+            await answer(partial(session.take, frame), len(frame))
+            del frame
+            place.book(session.idle_bytes)
+        if len(frame) > 100 or "".join(frame.split()) not in ("", "end", '{"end":true}'):
+            raise Refusal(
+                400, "malformed_frame", 'Send samples as binary frames, and {"end": true} to finish.'
+            )
+        await answer(session.finish, 0)
+
+    def _open(self, opening: bytes | str, socket: WebSocket, place: Place) -> _Session:
+        if isinstance(opening, bytes):
+            raise Refusal(
+                400, "malformed_frame", "The first message must be text: a JSON object of parameters."
+            )
+        place.book(parsing_bytes(len(opening), self.settings))
+        values = read_json(memoryview(opening.encode()), self.settings)
+        parameters = StreamParameters.parse(
+            merge_pairs(values, socket.query_params.multi_items()), self.settings
+        )
+        return _Session(parameters, self.settings, place, self.metrics)
 
     async def _send(self, socket: WebSocket, frames: list[bytes | str]) -> None:
         async with asyncio.timeout(self.settings.stream_idle_seconds):

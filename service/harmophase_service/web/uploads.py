@@ -9,10 +9,13 @@ from python_multipart.multipart import MultipartParser, parse_options_header
 from starlette.requests import Request
 
 from harmophase.formats.limits import check_bytes
+from harmophase_service.json_text import decode
 from harmophase_service.refusals import Refusal
 from harmophase_service.web.capacity import Place
 
 _MAX_PARTS = 1000
+_MAX_HEADER_BYTES = 2048
+"""Parsing a header's options takes a time that grows with the square of its length."""
 _MAX_FIELD_BYTES = 4 * 2**20
 """All the parts of a form besides the file, and their framing, together."""
 
@@ -44,7 +47,9 @@ class _Buffer:
 
 
 async def receive_upload(request: Request, limit: int, place: Place) -> Upload:
-    media_type, options = parse_options_header(request.headers.get("content-type", "").encode("latin-1"))
+    media_type, options = parse_options_header(
+        request.headers.get("content-type", "")[:_MAX_HEADER_BYTES].encode("latin-1")
+    )
     is_form = media_type.lower() == b"multipart/form-data"
     framing = _MAX_FIELD_BYTES if is_form else 0
     declared = request.headers.get("content-length", "")
@@ -61,6 +66,10 @@ async def receive_upload(request: Request, limit: int, place: Place) -> Upload:
             if not expected:
                 place.book(received)
             yield chunk
+        if received < expected:
+            raise _malformed(
+                "The body did not arrive. Send it without an Upgrade header, or use harmophase serve."
+            )
 
     if is_form:
         return await _Form(buffer).read(chunks(), options.get(b"boundary", b""))
@@ -107,11 +116,13 @@ class _Form:
         if [name for name, _ in self._parts].count("file") != 1:
             raise Refusal(422, "missing_parameter", "The form needs exactly one part named file.", "file")
         # A browser sends its empty inputs too.
-        fields = [(name, text.decode(errors="replace")) for name, text in self._parts if text]
+        fields = [(name, decode(bytes(text))) for name, text in self._parts if text]
         return Upload(self._buffer.view(), fields)
 
     def _header(self, data: bytes, start: int, end: int) -> None:
         self._headers += data[start:end]
+        if len(self._headers) > _MAX_HEADER_BYTES:
+            raise _malformed("A part of the form has overlong headers. Shorten the file's name.")
 
     def _begin(self) -> None:
         if len(self._parts) == _MAX_PARTS:

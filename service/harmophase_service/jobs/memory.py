@@ -1,0 +1,126 @@
+"""Upper estimates of the memory that jobs take, so that it can be booked before they start.
+
+The factors are measured peaks with a margin. `python -m benchmarks.hostile` shows that they hold.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from harmophase.algorithms import choose_scheme
+from harmophase.demodulation.joining import ARRAYS
+from harmophase.formats import Recording
+from harmophase.formats.limits import MIB
+from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MIN_SAMPLES_PER_PERIOD, resolve_rates
+from harmophase.problems import HarmophaseError
+from harmophase_service.jobs.signal import engine_options
+from harmophase_service.schemas.modulation import AlgorithmChoice
+from harmophase_service.schemas.signal import CalibrateParameters, DemodulateParameters, SpectrumParameters
+from harmophase_service.settings import Settings
+
+WORKING_BYTES = 32 * MIB
+"""The blocks in which the engine and the encoders work, whatever the record's length."""
+PLOT_BYTES = 48 * MIB
+_FIT_BYTES = 32 * MIB
+"""A calibration, which fits a bounded part of the record."""
+_LONGEST_SEARCHED_PERIOD = 2**14
+_TONE_BYTES_PER_PHASE = 750
+_MOST_TONE_PHASES = 2**18
+_BYTES_PER_SEGMENT_VALUE = 64
+_DESIGN_BYTES_PER_SAMPLE = 300
+_WEIGHT_BYTES = 3 * 8
+"""One window sample's weights for sine, cosine and offset."""
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What demodulating with given parameters takes, in bytes."""
+
+    setup: int
+    """For a while: designing the weights, and calibrating."""
+    kept: int
+    """Until the record ends: each channel's weights."""
+    phases_per_sample: float
+    arrays: int
+    decimate: int
+
+    def results(self, samples: int) -> int:
+        """The arrays that so many samples give. Decimation keeps its input beside its output."""
+        beside = 1 + (self.decimate > 1) / self.decimate
+        return math.ceil(8 * self.arrays * samples * self.phases_per_sample * beside)
+
+
+def footprint(parameters: CalibrateParameters, recording: Recording, settings: Settings) -> Footprint:
+    """Where N is still to be searched for, the worst is assumed."""
+    options = engine_options(parameters, recording, settings)[0]
+    saved = parameters.calibration or ()
+    mode = parameters.calibrate if isinstance(parameters, DemodulateParameters) else "once"
+    rates = resolve_rates(
+        options["samples_per_period"], options["sample_rate"], options["modulation_frequency"]
+    )
+    periods = [each.samples_per_period for each in saved]
+    if period := rates.samples_per_period:
+        periods.append(period)
+    elif not saved and mode != "off":
+        periods = [MIN_SAMPLES_PER_PERIOD, min(recording.n_samples / 4 or math.inf, _LONGEST_SEARCHED_PERIOD)]
+    psi_m = max([abs(parameters.psi_m or 0), *(each.psi_m for each in saved)])
+    length, step = _window(parameters, max(periods, default=None))
+    setup, weights = _weights_bytes(length, step, psi_m)
+    kernels = len(recording.channels) if saved or mode != "off" else 1
+    arrays, decimate = 0, 1
+    if isinstance(parameters, DemodulateParameters):
+        arrays = len({"phase", *parameters.include} & set(ARRAYS) - {"displacement"})
+        arrays, decimate = arrays + bool(parameters.wavelength), max(parameters.decimate, 1)
+    return Footprint(
+        setup + (mode != "off") * _FIT_BYTES, kernels * weights, 1 / min([step, *periods]), arrays, decimate
+    )
+
+
+def _window(parameters: AlgorithmChoice, period: float | None) -> tuple[int, float]:
+    """The length of the algorithm's window and the step between windows, in samples."""
+    if not isinstance(own := parameters.algorithm, str):
+        return len(own.a), own.step or period or max(1, min(len(own.a) - 1, DEFAULT_SAMPLES_PER_PERIOD))
+    period = max(period or DEFAULT_SAMPLES_PER_PERIOD, MIN_SAMPLES_PER_PERIOD)
+    try:
+        return choose_scheme(own, samples_per_period=period, order=parameters.order).length, period
+    except HarmophaseError:
+        # The job refuses this too, or with a calibration runs the general form of ols4 or 4+1.
+        return choose_scheme("compensated", samples_per_period=period).length, period
+
+
+def _weights_bytes(length: int, step: float, psi_m: float) -> tuple[int, int]:
+    """What designing one channel's weights takes, and what keeping them takes.
+
+    At a fractional N they are a series in the window's lag, which lengthens with the shift between samples.
+    """
+    terms = min(6 + 600 * psi_m / step, 96)
+    kept = math.ceil(length * _WEIGHT_BYTES * terms)
+    return length * _DESIGN_BYTES_PER_SAMPLE + 2 * kept, kept
+
+
+def design_bytes(parameters: Any) -> int:
+    """The weights of a job that takes no samples. It designs long windows one setting at a time."""
+    if not isinstance(parameters, AlgorithmChoice):
+        return 0
+    return sum(_weights_bytes(*_window(parameters, parameters.rates.samples_per_period), 0))
+
+
+def sample_bytes(parameters: Any, recording: Recording, settings: Settings, *, drawn: bool) -> int:
+    """What a job takes for a recording that is in memory."""
+    if not isinstance(parameters, CalibrateParameters):
+        return 0
+    needs = footprint(parameters, recording, settings)
+    total = needs.setup + needs.kept + needs.results(len(recording.channels) * recording.n_samples)
+    if isinstance(parameters, DemodulateParameters):
+        total += _stacking_bytes(recording)
+    if drawn or isinstance(parameters, SpectrumParameters):
+        phases = math.ceil(recording.n_samples * needs.phases_per_sample / needs.decimate)
+        segment = min(getattr(parameters, "segment_length", None) or 2**16, phases)
+        total += _TONE_BYTES_PER_PHASE * min(phases, _MOST_TONE_PHASES)
+        total += (_BYTES_PER_SEGMENT_VALUE + 16 * len(recording.channels)) * segment
+    return total
+
+
+def _stacking_bytes(recording: Recording) -> int:
+    rows = [channel.samples for channel in recording.channels]
+    return 0 if len(rows) == 1 else len(rows) * recording.n_samples * max(row.itemsize for row in rows)

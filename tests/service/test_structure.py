@@ -1,0 +1,110 @@
+"""Rules that keep the layers apart, and the service's descriptions true to the engine."""
+
+import ast
+import dataclasses
+import graphlib
+import inspect
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+import harmophase
+from harmophase.calibration.result import Effect, IntensityUncertainty, Uncertainty
+from harmophase.demodulation import Options
+from harmophase.model import Bench, DetectorResponse, Harmonic
+from harmophase.spectra import MainTone
+from harmophase_service.client import Client
+from harmophase_service.schemas import bench, replies, signal
+
+ROOT = Path(__file__).parents[2]
+SOURCES = {
+    path: ast.parse(path.read_text("utf-8"))
+    for path in [*ROOT.glob("engine/**/*.py"), *ROOT.glob("service/**/*.py")]
+}
+
+
+def test_the_service_s_parts_import_each_other_in_no_circle():
+    """Imports within functions count too."""
+    package, imports = ROOT / "service/harmophase_service", {}
+    for path, tree in SOURCES.items():
+        if path.is_relative_to(package):
+            part = path.relative_to(package).parts[0].removesuffix(".py")
+            names = (
+                f"{node.module}.{alias.name}".split(".")
+                for node in ast.walk(tree)
+                if isinstance(node, ast.ImportFrom)
+                for alias in node.names
+            )
+            imports.setdefault(part, set()).update(
+                {name[1] for name in names if name[0] == package.name} - {part}
+            )
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("jobs") < order.index("plots") < order.index("encoding") < order.index("web")
+
+
+def test_no_class_of_the_service_shares_its_name():
+    def classes(trees):
+        return [node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+
+    counts = Counter(classes(SOURCES.values()))
+    own = classes(tree for path, tree in SOURCES.items() if path.is_relative_to(ROOT / "service"))
+    assert [name for name in own if counts[name] > 1] == []
+
+
+@pytest.mark.parametrize(
+    ("schema", "result", "added"),
+    [
+        (replies.CalibrationDocument, harmophase.Calibration, {"version"}),
+        (replies.Measured, Uncertainty, set()),
+        (replies.Intensity, IntensityUncertainty, set()),
+        (replies.BenchEffect, Effect, set()),
+        (replies.ReplyWarning, harmophase.ResultWarning, set()),
+        (replies.Track, harmophase.Drift, {"time"}),
+        (replies.ToneFigures, MainTone, set()),
+        (replies.AnalyticReply, harmophase.AnalyticError, set()),
+        (replies.SimulatedReply, harmophase.SimulatedError, set()),
+        (replies.RecommendReply, harmophase.Recommendation, {"warnings"}),
+        (replies.ToleranceReply, harmophase.Tolerance, set()),
+        (replies.SynthesizeReply, harmophase.Synthesis, set()),
+        (bench.BenchTerms, Bench, set()),
+        (bench.HarmonicTerm, Harmonic, set()),
+        (bench.ResponseTerms, DetectorResponse, set()),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_a_reply_describes_the_fields_of_the_engine_s_result(schema, result, added):
+    assert (
+        set(schema.model_fields) - {"figures"} == {field.name for field in dataclasses.fields(result)} | added
+    )
+
+
+def test_the_demodulation_s_reply_and_parameters_miss_nothing():
+    one_or_a_list = {
+        "last_phases": "last_phase",
+        "calibrations": "calibration",
+        "drifts": "track",
+        "phase_uncertainties": "phase_uncertainty",
+    }
+    fields = {
+        one_or_a_list.get(field.name, field.name) for field in dataclasses.fields(harmophase.Demodulation)
+    }
+    assert fields <= set(replies.DemodulateReply.model_fields)
+    assert set(Options.__annotations__) - set(signal.DemodulateParameters.model_fields) == {
+        "guards",
+        "threads",
+    }
+
+
+@pytest.mark.parametrize("name", [name for name in vars(Client) if not name.startswith("_")])
+def test_help_shows_every_parameter_of_the_client(name):
+    method = getattr(Client, name)
+    parameters = dict(inspect.signature(method).parameters)
+    del parameters["self"]
+    assert method.__doc__
+    for each in parameters.values():
+        assert each.kind is not each.VAR_KEYWORD
+        assert f"\n    {each.name}: " in inspect.getdoc(method)
+    if engine := getattr(harmophase, name, None) and name != "spectrum" and getattr(harmophase, name):
+        servers = {"guards", "threads", "max_work", "fixed_period"}
+        assert set(inspect.signature(engine).parameters) - servers <= set(parameters)
