@@ -110,11 +110,11 @@ def _local_blocks(file: LongFile, options: Options) -> Iterator[Demodulation]:
     if options["calibrate"] == "once":
         # A stream would see only the start, but the whole file pins the frequency down.
         options = with_calibrations(options, calibrate_recording(recording, options))
-    stream = StreamDemodulator(reference=bool(reference), **options)
+    stream = StreamDemodulator(**options)
     size = max(1, _BLOCK_VALUES // len(recording.channels))
     for start in range(0, recording.n_samples, size):
         stop = start + size
-        yield stream.push(file.read(start, stop), reference=reference(start, stop) if reference else None)
+        yield stream.push(file.read(start, stop))
     yield stream.finish()
 
 

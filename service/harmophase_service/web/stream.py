@@ -68,7 +68,7 @@ class _Session:
         self._needs = footprint(parameters, layout, settings)
         place.book(WORKING_BYTES + self._needs.setup + self._needs.kept)
         self._demodulator = StreamDemodulator(
-            reference=layout.reference is not None, **engine_options(parameters, layout, settings)[0]
+            **engine_options(parameters, layout, settings)[0]
         )
         self._partial_sample = b""
         self._calibration_sent = False
@@ -105,7 +105,7 @@ class _Session:
         rows = np.frombuffer(data, self._dtype, count).reshape(-1, self._channels).T
         samples, reference = rows[self._picked], None if self._reference is None else rows[self._reference]
         self._metrics.samples.inc(samples.size)
-        return self._frames(self._demodulator.push(samples, reference=reference), end=False)
+        return self._frames(self._demodulator.push(samples), end=False)
 
     def finish(self) -> list[bytes | str]:
         return self._frames(self._demodulator.finish(), end=True)
