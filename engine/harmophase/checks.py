@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,14 @@ def whole(name: str, value: Any, lowest: int, highest: int | None = None) -> int
             "invalid_parameter", f"{name} must be a whole number {span}, not {value}.", name
         )
     return int(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """`value`, refused unless it is among the choices."""
+    if not isinstance(value, str) or value not in choices:
+        detail = f"{name} cannot be {value!r:.40}. Choose from {', '.join(choices)}."
+        raise HarmophaseError("invalid_parameter", detail, name)
+    return value
 
 
 def sample_array(samples: ArrayLike) -> SampleArray:

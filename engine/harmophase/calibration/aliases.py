@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from harmophase.arrays import TURN
-from harmophase.calibration.model import LIGHT, PSI, THETA, Estimate
+from harmophase.calibration.linearisation import Estimate
+from harmophase.model.parameters import LIGHT, PSI, THETA
 
 _PERIODS = (3, 4, 6)
 _TURNS = np.arange(-6, 7)

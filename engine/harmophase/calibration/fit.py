@@ -1,14 +1,35 @@
-"""Gauss-Newton on a batch of windows, with each window's own unknowns eliminated from every step."""
+"""Gauss-Newton on a batch of windows, with each window's nuisance parameters eliminated from every step.
+
+A window's normal equations (see `linearisation`) have blocks for its nuisance parameters n and for the shared
+parameters p. The Schur complement
+
+    S = H_pp − H_pn H_nn⁻¹ H_np
+
+is what the window says about p whatever n may be. The step δp solves
+
+    (Σ S + σ² P) δp = Σ g + σ² P (p₀ − p),
+
+where g is the border of S, σ² the noise's variance, and P the precision of a wide prior about the start p₀.
+Each window's own step then follows by back-substitution. σ² (Σ S + σ² P)⁻¹ is the covariance of p.
+"""
 
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from harmophase.arrays import BoolArray, FloatArray
-from harmophase.calibration.model import (
+from harmophase.arrays import BoolArray, FloatArray, IndexArray
+from harmophase.calibration.first_guess import first_guess
+from harmophase.calibration.linearisation import Estimate, Nuisance, normal_equations
+from harmophase.calibration.record import Windows
+from harmophase.calibration.screening import ROUNDING, inverse, level_ridge, solve_step, windows_that_follow
+from harmophase.interruption import checkpoint
+from harmophase.model.parameters import (
+    AC_COUPLING,
     AMPLITUDE,
+    BASIC,
     DARK,
     LEVELS,
     LIGHT,
@@ -16,33 +37,42 @@ from harmophase.calibration.model import (
     PSI,
     PSI_RATE,
     RATE,
-    SHARED,
     THETA,
-    Estimate,
-    Locals,
-    first_guess,
-    normal_equations,
+    Term,
 )
-from harmophase.calibration.record import Windows
-from harmophase.interruption import checkpoint
 from harmophase.modulation import MAX_PSI_M
 
-_PRIOR = np.array([1, 1, np.inf, 10, 10, 0.3, 0.3, np.inf, np.inf]) ** -2.0
-"""Precision of a pull towards the start. It keeps still what the data leave open, and moves nothing else."""
-_ROUNDING = 1e-24
-"""The variance that float64 arithmetic leaves in scaled samples."""
 _LONGEST_STEP = 0.5
-_OUTLIER = 6.0
-_DARK_CHI_SQUARE = 36.0
+"""Radians by which one step may move the fringes: about as far as they are linear."""
+_SHORT_STEP = 1e-3
+"""Below this, the linear forecast of the misfit is as good as computing it."""
+_NEGLIGIBLE_STEP = 1e-11
+_SETTLED_GAIN, _SETTLED_PHASE_GAIN = 0.1, 0.01
+"""A fit has settled when a step gains less than this χ² by the shared parameters, and less than this share
+of the misfit by the phases."""
+_LENIENT_STEPS = 2
+"""The first steps judge the windows leniently, since the start may be far off."""
+_DARK_CHI_SQUARE, _DARK_SHARE, _DARK_FLOOR = 36.0, 0.02, 1e-14
+"""A dark offset is fitted once it gains six standard errors, this share of the misfit, and more variance than
+rounding leaves."""
+_PHASE_RIDGE = (1e-9, 1e-20)
+"""Relative and absolute. It keeps the equations of a window without fringes solvable."""
+_LEAST_PSI_M, _DEEPEST_LIGHT, _LARGEST_TERM = 0.02, 0.95, 1e3
+"""Beyond these a fit has left the model's sensible range, and is given up."""
+_FARTHEST_DARK = 1e6
+_LEAST_AC_COUPLING = 1e-7
+"""A step may not take the corner to 0, where the model would lose the high-pass's state."""
+_TOLERATED_RISE = 1.05
+"""A step that raises the misfit by more than this factor is halved."""
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class ModelFit:
     """A solution and what is needed to judge it."""
 
     windows: Windows
     estimate: Estimate
-    own: Locals
+    own: Nuisance
     live: BoolArray
     """Windows with fringes."""
     kept: BoolArray
@@ -55,11 +85,15 @@ class Fit:
     level_ridge: FloatArray | None
     """What holds each window's levels to the shared ones; `None` where they are the same throughout."""
     equations: FloatArray
-    """For each window, the normal equations of the shared parameters, bordered by the residual."""
+    """For each window, the Schur complement S, bordered by the residual."""
 
-    @property
+    @cached_property
     def covariance(self) -> FloatArray:
-        return self.variance * inverse(self.equations[self.kept].sum(axis=0), self.free, self.variance)
+        return self.covariance_from(self.equations)
+
+    def covariance_from(self, equations: FloatArray) -> FloatArray:
+        prior = self.variance * self.estimate.precision
+        return self.variance * inverse(equations[self.kept].sum(axis=0), self.free, prior)
 
     @property
     def residual(self) -> float:
@@ -69,183 +103,190 @@ class Fit:
     def unexplained(self) -> float:
         """The share of the carrier's power that the model misses: about 1 for noise or a wrong solution."""
         power = float(self.windows.carrier_power[self.kept].mean())
-        # Flicker alone must not pass for a carrier, so the fringes' own power counts too.
+        # Intensity modulation alone must not pass for a carrier, so the fringes' own power counts too.
         return max(self.variance / power, 2 * self.residual**2)
 
     @property
     def coverage(self) -> float:
         return float(self.kept.sum() / self.live.sum())
 
+    def on_windows(self, chosen: IndexArray) -> "ModelFit":
+        """The same solution on some of the windows, from which `refit` can go on."""
+        return replace(
+            self,
+            windows=self.windows.subset(chosen),
+            own=Nuisance(self.own.phase[chosen], self.own.levels[chosen]),
+            live=self.live[chosen],
+            kept=self.kept[chosen],
+            freedom=self.freedom * self.kept[chosen].sum() / self.kept.sum(),
+            phase_information=self.phase_information[chosen],
+            equations=self.equations[chosen],
+        )
 
-def inverse(equations: FloatArray, free: BoolArray, variance: float) -> FloatArray:
-    """The inverse of bordered normal equations over the free parameters, and 0 for the others."""
-    both = np.outer(free, free)
-    matrix = np.where(both, equations[..., :SHARED, :SHARED] + np.diag(variance * _PRIOR), np.eye(SHARED))
-    size = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)) + 1e-100)
-    sizes = size[..., :, None] * size[..., None, :]
-    result: FloatArray = np.linalg.inv(matrix / sizes + 1e-13 * np.eye(SHARED)) / sizes * both
-    return result
+
+@dataclass(frozen=True, eq=False)
+class Elimination:
+    """For each window: H_nn, the back-substitution H_nn⁻¹ H_np, and the bordered Schur complement."""
+
+    information: FloatArray
+    response: FloatArray
+    complement: FloatArray
 
 
-def eliminate_phase(gram: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The phase's information, its response to the other rows, and the equations that remain."""
-    terms = gram.shape[1] - SHARED - 1
+def phase_complement(gram: FloatArray, own: Nuisance) -> Elimination:
+    """Eliminate the coefficients of each window's phase."""
+    terms, (relative, absolute) = own.phase.shape[1], _PHASE_RIDGE
     information = gram[:, :terms, :terms]
-    information = information + (1e-9 * information[:, :1, :1] + 1e-20) * np.eye(terms)
-    response: FloatArray = np.linalg.solve(information, gram[:, :terms, terms:]).astype(
-        np.float64, copy=False
-    )
-    return information, response, gram[:, terms:, terms:] - gram[:, terms:, :terms] @ response
+    information = information + (relative * information[:, :1, :1] + absolute) * np.eye(terms)
+    response = np.linalg.solve(information, gram[:, :terms, terms:]).astype(np.float64, copy=False)
+    complement = gram[:, terms:, terms:] - gram[:, terms:, :terms] @ response
+    return Elimination(information, response, complement)
 
 
-def eliminate_levels(equations: FloatArray, ridge: FloatArray | None) -> tuple[FloatArray, FloatArray]:
-    """The own levels' response to the other rows, and the equations that remain."""
+def restore_levels(equations: FloatArray, levels: FloatArray) -> FloatArray:
+    """Make the residual that of the shared levels, so that a solution gives each window's whole departure."""
+    equations[:, :, -1] += np.einsum("wij,wj->wi", equations[:, :, LEVELS], levels)
+    equations[:, -1, :] += np.einsum("wji,wj->wi", equations[:, LEVELS, :], levels)
+    return equations
+
+
+def level_complement(equations: FloatArray, ridge: FloatArray | None) -> Elimination:
+    """Eliminate each window's departures of offset and amplitude, which `ridge` holds towards 0."""
     if ridge is None:
-        return np.zeros((len(equations), 2, SHARED + 1)), equations
-    response = np.linalg.solve(equations[:, LEVELS, LEVELS] + np.diag(ridge), equations[:, LEVELS])
-    return response.astype(np.float64, copy=False), equations - equations[:, :, LEVELS] @ response
+        return Elimination(equations[:, LEVELS, LEVELS], np.zeros_like(equations[:, LEVELS]), equations)
+    information = equations[:, LEVELS, LEVELS] + np.diag(ridge)
+    response = np.linalg.solve(information, equations[:, LEVELS]).astype(np.float64, copy=False)
+    return Elimination(information, response, equations - equations[:, :, LEVELS] @ response)
 
 
 def fit_windows(
     windows: Windows, start: Estimate, *, fixed: Collection[int] = (), steps: int = 12
-) -> Fit | None:
+) -> ModelFit | None:
     """Fit from shared parameters alone. `None` where no window follows the model."""
     start, own, live = first_guess(windows, start)
     return _iterate(windows, start, own, live, fixed, steps)
 
 
 def refit(
-    fit: Fit, start: Estimate, *, fixed: Collection[int] = (), terms: int | None = None, steps: int = 12
-) -> Fit | None:
+    fit: ModelFit, start: Estimate, *, fixed: Collection[int] = (), terms: int | None = None, steps: int = 12
+) -> ModelFit | None:
     """Fit the same windows again from nearby parameters, perhaps with fewer terms for the phase."""
     own = replace(fit.own, phase=fit.own.phase[:, :terms])
     return _iterate(fit.windows, start, own, fit.live, fixed, steps)
 
 
 def _iterate(
-    windows: Windows, start: Estimate, own: Locals, live: BoolArray, fixed: Collection[int], steps: int
-) -> Fit | None:
-    estimate, fit = start, None
+    windows: Windows, start: Estimate, own: Nuisance, live: BoolArray, fixed: Collection[int], steps: int
+) -> ModelFit | None:
+    estimate, fit, precision = start, None, start.precision
     counts = np.maximum(windows.usable.sum(axis=1) - own.phase.shape[1], 1)
     reach = np.abs(windows.centres - start.origin).max() + windows.layout.span / 2
-    free = np.ones(SHARED, dtype=bool)
+    free = np.ones(len(precision), dtype=bool)
     free[list(fixed)] = False
+    before: tuple[Estimate, Nuisance, FloatArray] | None = None
     for number in range(steps):
         checkpoint()
-        information, phase_response, equations = eliminate_phase(normal_equations(windows, estimate, own))
-        phase_gain = np.einsum("wi,wij,wj->w", phase_response[..., -1], information, phase_response[..., -1])
-        kept, noise = _follow_model(windows, equations, counts, live, lenient=number < 2 and steps > 2)
+        gram = normal_equations(windows, estimate, own)
+        # A bench's terms can trade against each other along a curved valley, where a full step overshoots.
+        if before and fit and gram[fit.kept, -1, -1].sum() > _TOLERATED_RISE * before[2][fit.kept].sum():
+            estimate, own = _halfway(before[0], before[1], estimate, own)
+            fit = replace(fit, estimate=estimate, own=own)
+            continue
+        before = (estimate, own, gram[:, -1, -1]) if start.terms else None
+        phases = phase_complement(gram, own)
+        alone = phases.response[..., -1]
+        lenient = number < _LENIENT_STEPS < steps
+        kept, noise = windows_that_follow(windows, phases.complement, counts, live, lenient=lenient)
         if not kept.any():
             return None
-        _restore_levels(equations, own.levels)
+        phase_gain = float(np.einsum("wi,wij,wj->w", alone, phases.information, alone)[kept].sum())
+        equations = restore_levels(phases.complement, own.levels)
         free[DARK] = estimate.dark_is_free and DARK not in fixed
-        pull = noise * _PRIOR * (start.values - estimate.values)
+        prior, away = noise * precision, start.values - estimate.values
         freedom = max(float(counts[kept].sum() - free.sum()), 1.0)
-        ridge = _level_ridge(equations[kept], free, noise, freedom)
-        level_response, equations = eliminate_levels(equations, ridge)
-        total = equations[kept].sum(axis=0)
-        step, misfit = _solve(total, free, noise, pull)
-        if not free[DARK] and DARK not in fixed and number:
-            wider = free | (np.arange(SHARED) == DARK)
-            wider_step, wider_misfit = _solve(total, wider, noise, pull)
-            if misfit - wider_misfit > max(_DARK_CHI_SQUARE / freedom, 0.02) * misfit + freedom * 1e-14:
+        ridge = level_ridge(equations[kept], free, prior, noise, freedom)
+        levels = level_complement(equations, ridge)
+        total = levels.complement[kept].sum(axis=0)
+        step, misfit = solve_step(total, free, prior, away)
+        if not free[DARK] and DARK not in fixed and number and not start.terms:
+            wider = free | (np.arange(len(free)) == DARK)
+            wider_step, wider_misfit = solve_step(total, wider, prior, away)
+            needed = max(_DARK_CHI_SQUARE / freedom, _DARK_SHARE) * misfit + freedom * _DARK_FLOOR
+            if misfit - wider_misfit > needed:
                 free, step, misfit = wider, wider_step, wider_misfit
-        variance = max(misfit / freedom, _ROUNDING)
-        border = np.append(-step, 1)
-        levels = level_response @ border
-        change = np.tile(border, (len(levels), 1))
-        change[:, LEVELS] -= levels - own.levels
-        phase_step = np.einsum("wij,wj->wi", phase_response, change)
-        size = max(
-            (abs(step[PSI]) + abs(step[PSI_RATE]) * reach) / min(1, estimate.values[PSI]),
-            (abs(step[THETA]) + abs(step[RATE]) * reach) * max(1, estimate.values[PSI]) / 2,
-            abs(step[AMPLITUDE]) / estimate.values[AMPLITUDE],
-            float(np.abs(step[LIGHT]).max()) * 2,
-        )
+
+        size = _step_size(estimate, step, reach)
         share = _LONGEST_STEP / max(size, _LONGEST_STEP)
-        phase_share = np.minimum(share, _LONGEST_STEP / (np.linalg.norm(phase_step, axis=1) + 1e-300))
-        own = Locals(
-            own.phase + phase_share[:, None] * phase_step, own.levels + share * (levels - own.levels)
-        )
-        estimate = Estimate(_advance(estimate.values, share * step), start.origin, bool(free[DARK]))
-        gain = total[-1, -1] - misfit
-        settled = gain < 0.1 * variance and phase_gain[kept].sum() < 0.01 * misfit + _ROUNDING * freedom
-        if not settled and (size > 1e-3 or phase_gain[kept].sum() > misfit):
-            # The linear forecast of the misfit holds only for a short step.
-            variance = max((total[-1, -1] + phase_gain[kept].sum()) / freedom, _ROUNDING)
-        fit = Fit(
-            windows, estimate, own, live, kept, free.copy(), variance, freedom, information, ridge, equations
-        )
-        if (
-            not 0.02 < estimate.values[PSI] < MAX_PSI_M
-            or np.hypot(*estimate.values[LIGHT]) > 0.95
-            or estimate.values[RATE] <= 0
-        ):
+        own, phase_step = _back_substitute(own, phases, levels, step, share)
+        estimate = replace(estimate, values=_advance(estimate, share * step), dark_is_free=bool(free[DARK]))
+        if not _is_sensible(estimate):
             return None
-        if settled or max(size, np.abs(phase_step[kept]).max()) < 1e-11:
+        variance = max(misfit / freedom, ROUNDING)
+        settled = (
+            total[-1, -1] - misfit < _SETTLED_GAIN * variance
+            and phase_gain < _SETTLED_PHASE_GAIN * misfit + ROUNDING * freedom
+        )
+        if not settled and (size > _SHORT_STEP or phase_gain > misfit):
+            variance = max((total[-1, -1] + phase_gain) / freedom, ROUNDING)
+        judged = (free.copy(), variance, freedom, phases.information, ridge, levels.complement)
+        fit = ModelFit(windows, estimate, own, live, kept, *judged)
+        if settled or max(size, np.abs(phase_step[kept]).max()) < _NEGLIGIBLE_STEP:
             break
     return fit
 
 
-def _solve(total: FloatArray, free: BoolArray, variance: float, pull: FloatArray) -> tuple[FloatArray, float]:
-    """The step of the shared parameters, and the sum of squares that it leaves."""
-    step = inverse(total, free, variance) @ (total[:SHARED, -1] + pull)
+def _step_size(estimate: Estimate, step: FloatArray, reach: float) -> float:
+    """About how many radians a step moves the fringes, up to `reach` samples from the origin."""
+    psi_m = estimate.values[PSI]
+    return float(
+        max(
+            (abs(step[PSI]) + abs(step[PSI_RATE]) * reach) / min(1, psi_m),
+            (abs(step[THETA]) + abs(step[RATE]) * reach) * max(1, psi_m) / 2,
+            abs(step[AMPLITUDE]) / estimate.values[AMPLITUDE],
+            np.abs(step[LIGHT]).max() * 2,
+            np.abs(step[len(BASIC) :]).max(initial=0) * 2,
+        )
+    )
+
+
+def _back_substitute(
+    own: Nuisance, phases: Elimination, levels: Elimination, step: FloatArray, share: float
+) -> tuple[Nuisance, FloatArray]:
+    """The windows' own parameters after `share` of the shared step, and their phases' full steps."""
     border = np.append(-step, 1)
-    return step, max(float(border @ total @ border), 0.0)
+    level_step = levels.response @ border - own.levels
+    change = np.tile(border, (len(level_step), 1))
+    change[:, LEVELS] -= level_step
+    phase_step = np.einsum("wij,wj->wi", phases.response, change)
+    phase_share = _LONGEST_STEP / np.maximum(np.linalg.norm(phase_step, axis=1), _LONGEST_STEP / share)
+    return Nuisance(
+        own.phase + phase_share[:, None] * phase_step, own.levels + share * level_step
+    ), phase_step
 
 
-def _advance(values: FloatArray, step: FloatArray) -> FloatArray:
-    advanced = values + step
+def _advance(estimate: Estimate, step: FloatArray) -> FloatArray:
+    values, advanced = estimate.values, estimate.values + step
     if step[DARK]:
         # The data fix the product of the depth and the lit offset, so that product takes the linear step.
         light = advanced[LIGHT]
-        overlap = float(values[LIGHT] @ light / (light @ light + 1e-300))
+        overlap = float(values[LIGHT] @ light / (light @ light or 1.0))
         lit = values[OFFSET] - values[DARK] + (step[OFFSET] - step[DARK]) * overlap
-        advanced[DARK] = advanced[OFFSET] - np.clip(lit, -1e6, 1e6)
+        advanced[DARK] = advanced[OFFSET] - np.clip(lit, -_FARTHEST_DARK, _FARTHEST_DARK)
+    if (corner := estimate.places.get(Term(AC_COUPLING, 1))) is not None:
+        advanced[corner] = np.clip(advanced[corner], _LEAST_AC_COUPLING, 1)
     return advanced
 
 
-def _restore_levels(equations: FloatArray, levels: FloatArray) -> None:
-    """Make the residual that of the shared levels, so that a solution gives each window's whole departure."""
-    equations[:, :, -1] += np.einsum("wij,wj->wi", equations[:, :, LEVELS], levels)
-    equations[:, -1, :] += np.einsum("wji,wj->wi", equations[:, LEVELS, :], levels)
+def _halfway(one: Estimate, own: Nuisance, other: Estimate, others: Nuisance) -> tuple[Estimate, Nuisance]:
+    middle = Nuisance((own.phase + others.phase) / 2, (own.levels + others.levels) / 2)
+    return replace(other, values=(one.values + other.values) / 2), middle
 
 
-def _follow_model(
-    windows: Windows, equations: FloatArray, counts: FloatArray, live: BoolArray, *, lenient: bool
-) -> tuple[BoolArray, float]:
-    """The windows that some nearby parameters would fit, and their typical variance.
-
-    Each is judged with parameters of its own: where the phase mostly stands still, the few windows that
-    disagree with the present estimate are the very ones that can correct it.
-    """
-    if not live.any():
-        return live, 0.0
-    shared_misfit = np.abs(equations[:, -1, -1])
-    own = np.isin(np.arange(SHARED), (RATE, DARK, PSI_RATE), invert=True)
-    pull = equations[:, :SHARED, -1]
-    explained = np.einsum("wi,wij,wj->w", pull, inverse(equations, own, 1e-5), pull)
-    variance = np.abs(shared_misfit - explained) / np.maximum(counts - own.sum(), 1)
-    kept = live & (variance < (1.0 if lenient else 0.5) * windows.carrier_power)
-    if not kept.any():
-        return kept, 0.0
-    typical = max(float(np.median(variance[kept])), _ROUNDING)
-    kept &= (variance < _OUTLIER * typical + 1e-12) | (variance * counts < 0.003 * shared_misfit)
-    return kept, typical
-
-
-def _level_ridge(equations: FloatArray, free: BoolArray, noise: float, freedom: float) -> FloatArray | None:
-    """Noise variance ÷ the variance of offset and amplitude between windows, if they do vary."""
-    if (count := len(equations)) < 2:
-        return None
-    step, misfit = _solve(equations.sum(axis=0), free, noise, np.zeros(SHARED))
-    pull = equations[:, LEVELS] @ np.append(-step, 1)
-    information = equations[:, LEVELS, LEVELS]
-    information = information + (1e-6 * information[:, :1, :1] + 1e-20) * np.eye(2)
-    levels = np.linalg.solve(information, pull[..., None])[..., 0]
-    gain = float((levels * pull).sum())
-    rest = max(misfit - gain, 0) / max(freedom - 2 * count, 1) + 1e-16
-    if gain < 2 * count * rest * (2 + 6 / math.sqrt(count)):
-        return None
-    ridge: FloatArray = max(min(noise, rest), 1e-12) / (np.square(levels).mean(axis=0) + 1e-20) + 1e-9
-    return ridge
+def _is_sensible(estimate: Estimate) -> bool:
+    values = estimate.values
+    return bool(
+        _LEAST_PSI_M < values[PSI] < MAX_PSI_M
+        and np.hypot(*values[LIGHT]) <= _DEEPEST_LIGHT
+        and values[RATE] > 0
+        and np.abs(values[len(BASIC) :]).max(initial=0) < _LARGEST_TERM
+    )

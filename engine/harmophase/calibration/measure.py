@@ -4,21 +4,22 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, Unpack, get_args
 
 import numpy as np
 
 from harmophase.algorithms import Coefficients, choose_scheme
 from harmophase.arrays import TURN
 from harmophase.calibration import quality, refusals
-from harmophase.calibration.fit import Fit, refit
-from harmophase.calibration.model import AMPLITUDE, DARK, PSI, RATE, THETA
+from harmophase.calibration.fit import ModelFit, refit
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.record import Record, Sliceable, not_one_channel
-from harmophase.calibration.report import DRIFT, IMPRECISE, MISFIT, Findings, Request, report
+from harmophase.calibration.report import DRIFT, IMPRECISE, MISFIT, CalibrationRequest, Findings, report
 from harmophase.calibration.result import Calibration
 from harmophase.calibration.search import MAX_AMPLITUDE, SHORTEST_BLIND_PERIOD, solve
-from harmophase.checks import whole
+from harmophase.calibration.terms import BenchFit, fit_bench
+from harmophase.checks import one_of, whole
+from harmophase.model.parameters import AMPLITUDE, DARK, PSI, RATE, THETA
 from harmophase.modulation import MAX_START_INDEX, check_angle, check_psi_m, resolve_rates
 from harmophase.problems import HarmophaseError
 
@@ -37,6 +38,8 @@ _START_PERIODS = 512
 _START_SAMPLES = 4096
 _BLIND_START_SAMPLES = 2**15
 
+ModelChoice = Literal["auto", "basic"]
+
 
 class Keywords(TypedDict, total=False):
     """The keywords of `calibrate` and `calibrate_start`."""
@@ -50,6 +53,7 @@ class Keywords(TypedDict, total=False):
     order: int | None
     start_index: int
     fixed_period: bool
+    model: ModelChoice
 
 
 def calibrate(samples: Sliceable, **keywords: Unpack[Keywords]) -> Calibration:
@@ -131,7 +135,7 @@ def _length(samples: Any) -> int:
     return len(samples)
 
 
-def _request(keywords: Keywords) -> Request:
+def _request(keywords: Keywords) -> CalibrationRequest:
     if unknown := keywords.keys() - Keywords.__annotations__.keys():
         raise TypeError(
             f"Unknown keyword {min(unknown)!r}. Choose from {', '.join(Keywords.__annotations__)}."
@@ -155,10 +159,11 @@ def _request(keywords: Keywords) -> Request:
     if not isinstance(algorithm, Coefficients):
         # A misspelt name or order is refused before the search, not after it.
         choose_scheme(algorithm, order=order)
-    return Request(nominal, rates, algorithm, order)
+    model = one_of("model", keywords.get("model", "auto"), get_args(ModelChoice))
+    return CalibrationRequest(nominal, rates, algorithm, order, fit_bench=model == "auto")
 
 
-def _measure(samples: Sliceable, length: int, request: Request) -> Calibration:
+def _measure(samples: Sliceable, length: int, request: CalibrationRequest) -> Calibration:
     period = max(request.nominal.period or SHORTEST_BLIND_PERIOD, 4)
     if length < refusals.MIN_PERIODS * period:
         raise refusals.too_short(length, period)
@@ -167,7 +172,7 @@ def _measure(samples: Sliceable, length: int, request: Request) -> Calibration:
     for nominal, place in _attempts(record, request.nominal, errors):
         try:
             doubted = not nominal.steady_light and any(each.code == refusals.UNDETERMINED for each in errors)
-            findings = _findings(record, nominal, place, doubted=doubted)
+            findings = _findings(record, nominal, place, doubted=doubted, with_bench=request.fit_bench)
             return report(findings, record, replace(request, nominal=nominal))
         except HarmophaseError as error:
             # Solutions that tie over the whole record do so from any place.
@@ -187,11 +192,15 @@ def _attempts(
         yield replace(nominal, steady_light=True), record.places[0]
 
 
-def _findings(record: Record, nominal: Nominal, place: int, *, doubted: bool) -> Findings:
+def _findings(record: Record, nominal: Nominal, place: int, *, doubted: bool, with_bench: bool) -> Findings:
     """Solve and judge. Once an earlier attempt has `doubted`, only a moving phase decides."""
     solution = solve(record, nominal, place, thorough=place == record.places[0])
     fixed = nominal.fixed(final=True)
-    fit = _simplify(solution.fit, record, fixed)
+    fit = _tie_dark_offset(solution.fit, record, fixed)
+    bench = (
+        fit_bench(fit, record.scale.zero, fixed) if with_bench and not nominal.steady_light else BenchFit(fit)
+    )
+    fit = _drop_phase_terms(bench.fit, fixed)
     misfit = quality.misfit(fit)
     beyond_noise = math.hypot(misfit.distortion, misfit.coloured)
     if beyond_noise > _MAX_MISFIT or (fit.residual > _MAX_MISFIT and fit.coverage < 0.9):
@@ -202,7 +211,7 @@ def _findings(record: Record, nominal: Nominal, place: int, *, doubted: bool) ->
     spare = _AMPLE_SPARE if doubted or (unguided and beyond_noise > max(misfit.noise, 1e-6)) else 0
     if (
         real < _MIN_REAL_INFORMATION
-        or _blur(fit) > _MAX_UNCERTAINTY * math.sqrt(real)
+        or _standard_error(fit) > _MAX_UNCERTAINTY * math.sqrt(real)
         or fit.estimate.values[AMPLITUDE] > MAX_AMPLITUDE
         or quality.lacks_motion(fit, _LEAST_MOTION_WITH_DRIFT if any(wander) else _LEAST_MOTION, spare)
     ):
@@ -222,33 +231,46 @@ def _findings(record: Record, nominal: Nominal, place: int, *, doubted: bool) ->
     thin = nominal.psi_m is None and quality.lacks_motion(fit, _LEAST_MOTION, spare=2)
     period = period or fit.estimate.period
     return Findings(
-        replace(solution, fit=fit), period, rate_variance, real, misfit, wander, thin, unconfirmed
+        replace(solution, fit=fit),
+        period,
+        rate_variance,
+        real,
+        misfit,
+        wander,
+        thin,
+        unconfirmed,
+        bench,
     )
 
 
-def _blur(fit: Fit) -> float:
+def _standard_error(fit: ModelFit) -> float:
     """The larger of the uncertainties of ψm and of θ amid the windows."""
     spread = fit.covariance
     theta = spread[THETA, THETA] - spread[THETA, RATE] ** 2 / (spread[RATE, RATE] + 1e-300)
     return math.sqrt(max(abs(spread[PSI, PSI]), abs(theta)))
 
 
-def _simplify(fit: Fit, record: Record, fixed: tuple[int, ...]) -> Fit:
-    """Drop the unknowns that the data do not call for."""
-    start, terms = fit.estimate, quality.needed_terms(fit)
+def _tie_dark_offset(fit: ModelFit, record: Record, fixed: tuple[int, ...]) -> ModelFit:
+    """The fit without a dark offset, unless the data call for one."""
+    start = fit.estimate
     if start.dark_is_free:
         values = start.values.copy()
         values[DARK] = record.scale.zero
         tied = refit(fit, replace(start, values=values, dark_is_free=False), fixed=(*fixed, DARK), steps=6)
         if tied and tied.variance < fit.variance * (1.01 + 36 / fit.freedom) + 1e-14:
-            fit = tied
+            return tied
+    return fit
+
+
+def _drop_phase_terms(fit: ModelFit, fixed: tuple[int, ...]) -> ModelFit:
+    terms = quality.needed_terms(fit)
     # Spare terms cost little unless they take a real share of the samples or of the noise.
     if terms < fit.own.phase.shape[1] and (fit.windows.layout.run < 16 or fit.residual > 0.01):
         return refit(fit, fit.estimate, fixed=fixed, terms=terms) or fit
     return fit
 
 
-def _lock(fit: Fit, period: float, fixed: tuple[int, ...]) -> Fit | None:
+def _lock(fit: ModelFit, period: float, fixed: tuple[int, ...]) -> ModelFit | None:
     """The fit with a synchronous clock."""
     spread, values = fit.covariance, fit.estimate.values.copy()
     values[THETA] += spread[THETA, RATE] / spread[RATE, RATE] * (TURN / period - values[RATE])

@@ -4,7 +4,8 @@ import cmath
 from dataclasses import dataclass
 
 from harmophase.arrays import TURN, wrap
-from harmophase.calibration.model import DARK, LIGHT_COS, LIGHT_SIN, PSI, PSI_RATE, RATE, THETA, Estimate
+from harmophase.calibration.linearisation import Estimate
+from harmophase.model.parameters import DARK, LIGHT_COS, LIGHT_SIN, PSI, PSI_RATE, RATE, THETA
 from harmophase.modulation import carrier_phase
 
 

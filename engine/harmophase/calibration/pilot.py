@@ -8,13 +8,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from harmophase.arrays import TURN, FloatArray
 from harmophase.calibration import refusals
-from harmophase.calibration.fit import Fit, fit_windows
+from harmophase.calibration.fit import ModelFit, fit_windows
 from harmophase.calibration.frequencies import candidate_periods
-from harmophase.calibration.model import DARK, LIGHT, PSI, RATE, SHARED, THETA, Estimate
+from harmophase.calibration.linearisation import Estimate
 from harmophase.calibration.nominal import Nominal
-from harmophase.calibration.record import MAX_READ, Layout, Record, Windows
+from harmophase.calibration.record import MAX_READ, Record, WindowLayout, Windows
 from harmophase.calibration.shifts import MAX_BLIND_PSI_M, Valley, valleys
 from harmophase.interruption import checkpoint
+from harmophase.model.parameters import BASIC, DARK, LIGHT, PSI, RATE, THETA
 
 MAX_UNEXPLAINED = 0.4
 _EXCERPT_PERIODS = 384
@@ -77,7 +78,7 @@ def _pilot(
     record: Record, period: float, excerpt: FloatArray, first: int, stride: int, place: int
 ) -> Windows | None:
     """A few adjoining windows, from the part of the excerpt nearest `place` that has a signal throughout."""
-    layout = Layout.of(period, _PILOT_RUN)
+    layout = WindowLayout.of(period, _PILOT_RUN)
     piece = -(-layout.span // stride)
     if not (pieces := len(excerpt) // piece):
         return None
@@ -92,17 +93,17 @@ def _pilot(
 
 
 def _estimate(record: Record, valley: Valley, rate: float, origin: float) -> Estimate:
-    values = np.zeros(SHARED)
+    values = np.zeros(len(BASIC))
     values[[PSI, THETA, RATE, DARK]] = valley.psi_m, valley.theta, rate, record.scale.zero
     # More flicker than the offset can carry: the samples have lost their offset on the way.
     if coupled := abs(valley.flicker) > max(0.05, 0.5 * abs(values[DARK])):
         values[DARK] = -max(2, 4 * abs(valley.flicker))
     if abs(valley.flicker) < 0.5 * abs(values[DARK]):
         values[LIGHT] = -valley.flicker.real / values[DARK], -valley.flicker.imag / values[DARK]
-    return Estimate(values, origin, coupled)
+    return Estimate(values, origin=origin, dark_is_free=coupled)
 
 
-def polish(starts: list[Start], nominal: Nominal) -> list[Fit]:
+def polish(starts: list[Start], nominal: Nominal) -> list[ModelFit]:
     """Fit the starts that the map cannot tell from the best one."""
     starts = sorted(starts, key=lambda start: start.cost)
     starts = [start for start in starts if start.cost < min(2 * starts[0].cost + 0.12, 0.65)]

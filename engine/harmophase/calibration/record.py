@@ -1,6 +1,7 @@
 """Bounded reading of a record: scaled excerpts, and batches of windows to fit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, Protocol
@@ -23,6 +24,9 @@ _PROBE_LENGTH = 512
 _WILD = 1e4
 """Scaled samples beyond this are glitches or markers of missing data."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
+
+Wander = Callable[[FloatArray], FloatArray]
+"""From sample indices, counted from the first sample, to the radians that a reference adds to the carrier."""
 
 
 class Sliceable(Protocol):
@@ -64,14 +68,14 @@ class Scale:
 
 
 @dataclass(frozen=True)
-class Layout:
+class WindowLayout:
     """The shape of a window: `WINDOW_PERIODS` runs of `run` samples, taking every `stride`-th."""
 
     stride: int
     run: int
 
     @classmethod
-    def of(cls, period: float, longest_run: int = 256) -> "Layout":
+    def of(cls, period: float, longest_run: int = 256) -> "WindowLayout":
         # The model holds at any instants, so skipping samples costs only their share of the noise.
         stride = math.ceil(round(period) / longest_run)
         return cls(stride, max(4, math.floor(period / stride + 0.1)))
@@ -96,22 +100,29 @@ def polynomials(length: int) -> FloatArray:
 class Windows:
     """Equal stretches of a record. Arrays are windows × samples."""
 
-    layout: Layout
+    layout: WindowLayout
     starts: IndexArray
     values: FloatArray
     """Scaled; a missing sample holds its window's mean."""
     present: BoolArray
     usable: BoolArray
     """Present and not clipped."""
+    wander: Wander | None = None
 
     @classmethod
-    def of(cls, layout: Layout, starts: IndexArray, values: FloatArray) -> "Windows":
+    def of(
+        cls, layout: WindowLayout, starts: IndexArray, values: FloatArray, wander: Wander | None = None
+    ) -> "Windows":
         present = np.isfinite(values)
         usable = present & ~_clipped(values, values[present])
         if not present.all():
             means = np.nansum(values, axis=1) / np.maximum(present.sum(axis=1), 1)
             values = np.where(present, values, means[:, None])
-        return cls(layout, starts, values, present, usable)
+        return cls(layout, starts, values, present, usable, wander)
+
+    def subset(self, chosen: IndexArray) -> "Windows":
+        arrays = (self.starts[chosen], self.values[chosen], self.present[chosen], self.usable[chosen])
+        return Windows(self.layout, *arrays, self.wander)
 
     @cached_property
     def carrier_power(self) -> FloatArray:
@@ -142,8 +153,8 @@ def _clipped(values: FloatArray, known: FloatArray) -> BoolArray:
 class Record:
     """The first `length` samples of a channel, touched only through slices."""
 
-    def __init__(self, samples: Sliceable, length: int) -> None:
-        self._samples, self.length = samples, length
+    def __init__(self, samples: Sliceable, length: int, wander: Wander | None = None) -> None:
+        self._samples, self.length, self._wander = samples, length, wander
         size = min(_PROBE_LENGTH, length)
         starts = np.linspace(0, length - size, min(_PROBES, -(-length // size))).astype(np.int64)
         low, middle, high = np.array([_quantiles(self._read(start, size, 1)) for start in starts.tolist()]).T
@@ -165,21 +176,21 @@ class Record:
     def excerpt(self, start: int, count: int, stride: int) -> FloatArray:
         return self.scale.apply(self._read(start, count, stride))
 
-    def windows(self, layout: Layout, low: int, high: int, budget: int) -> Windows:
+    def windows(self, layout: WindowLayout, low: int, high: int, budget: int) -> Windows:
         """Windows of about `budget` samples in all, spread from index `low` to `high`."""
         room = (high - low) // layout.span
         count = min(room, max(4, min(budget // layout.length, MAX_READ // layout.span)))
         if count == room:
             starts = low + np.arange(count) * layout.span
             values = self.excerpt(low, count * layout.length, layout.stride).reshape(count, -1)
-            return Windows.of(layout, starts, values)
+            return Windows.of(layout, starts, values, self._wander)
         # Uneven steps, so that neither a tone nor a wrong frequency can keep in step with the windows.
         slot = (high - low) // count
         within = np.square(np.arange(count)) * _GOLDEN % 1
         within[-1] = 1
         starts = low + np.arange(count) * slot + (within * (slot - layout.span)).astype(np.int64)
         rows = [self._read(start, layout.length, layout.stride).copy() for start in starts.tolist()]
-        return Windows.of(layout, starts, self.scale.apply(np.stack(rows)))
+        return Windows.of(layout, starts, self.scale.apply(np.stack(rows)), self._wander)
 
 
 def _quantiles(samples: SampleArray) -> FloatArray:

@@ -9,11 +9,14 @@ from harmophase.algorithms import Coefficients
 from harmophase.analysis import simulated_error
 from harmophase.arrays import TURN, FloatArray, wrap
 from harmophase.calibration import quality
-from harmophase.calibration.model import AMPLITUDE, DARK, LIGHT, OFFSET, PSI, RATE, SHARED, THETA
+from harmophase.calibration.effects import effects_of
+from harmophase.calibration.fit import ModelFit
 from harmophase.calibration.nominal import Nominal
-from harmophase.calibration.record import Record
+from harmophase.calibration.record import Record, Scale
 from harmophase.calibration.result import Calibration, IntensityUncertainty, Uncertainty
 from harmophase.calibration.search import Solution
+from harmophase.calibration.terms import BenchFit
+from harmophase.model.parameters import AMPLITUDE, DARK, LIGHT, OFFSET, PSI, RATE, THETA
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD, IntensityModulation, Rates, carrier_phase
 from harmophase.problems import HarmophaseError, ResultWarning
 
@@ -23,8 +26,20 @@ _ANY_ANGLE = math.pi / math.sqrt(3)
 _DISTORTION_BIAS = 0.5
 """Radians of ψm and θ that a distortion of RMS Um is taken to cost."""
 _FAR_PSI, _FAR_THETA, _FAR_PERIOD = 0.25, 0.5, 0.01
+"""A share, radians and a share. Further from the nominal values, a wrong unit or setting is likelier than a
+tolerance of the hardware."""
 _VAGUE_PSI = 0.01
-_NOISY = 0.25
+"""Radians of ψm's standard error, above which the phase's own error exceeds a few milliradians."""
+_CLEAR_LIGHT, _LEAST_LIGHT = 5.0, 1e-5
+"""Standard errors, and a depth, by which intensity modulation must differ from none."""
+_LEAST_COVERAGE, _STRAY_WINDOWS = 0.9, 2
+"""A fit may leave out this many windows, or all but this share, without a warning."""
+_MOST_CLIPPED = 0.005
+"""The share of clipped samples that noise on the highest fringe may cause."""
+_SURE_THETA = 0.3
+"""Radians. With a smaller standard error, θ is on the right side of ±π/2 from the nominal one."""
+_UNFOLLOWED_PSI = 0.1
+"""The share by which ψm is taken to change where the fit could not follow the record."""
 _FEW_TURNS = 100.0
 """Radians up to which θ is reported in the same turn as the nominal one."""
 
@@ -37,11 +52,12 @@ _STEADY_LIGHT = ResultWarning(
 
 
 @dataclass(frozen=True)
-class Request:
+class CalibrationRequest:
     nominal: Nominal
     rates: Rates
     algorithm: str | Coefficients
     order: int | None
+    fit_bench: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,19 +73,20 @@ class Findings:
     """The samples hold hardly more distinct values than there are unknowns, and no nominal ψm helps."""
     unconfirmed: bool
     """Nothing shows that the one sinusoid found is the carrier."""
+    bench: BenchFit
 
 
-def report(findings: Findings, record: Record, request: Request) -> Calibration:
+def report(findings: Findings, record: Record, request: CalibrationRequest) -> Calibration:
     fit, nominal, unit = findings.solution.fit, request.nominal, record.scale.unit
     estimate, period = fit.estimate, max(findings.period, MIN_SAMPLES_PER_PERIOD)
     values, misfit, wander = estimate.values, findings.misfit, findings.wander
-    spread = quality.covariance(fit) / findings.real_information
+    spread = quality.covariance(fit) * findings.bench.inflation / findings.real_information
     bias = math.hypot(_DISTORTION_BIAS * misfit.distortion * misfit.distorted, quality.noise_bias(fit))
     if not findings.solution.covers_record:
-        wander = (0.1 * values[PSI], _ANY_ANGLE)
+        wander = (_UNFOLLOWED_PSI * values[PSI], _ANY_ANGLE)
 
     def sigma(weights: dict[int, float], *systematic: float) -> float:
-        vector = np.zeros(SHARED)
+        vector = np.zeros(len(values))
         vector[list(weights)] = list(weights.values())
         return math.hypot(math.sqrt(abs(vector @ spread @ vector)), *systematic)
 
@@ -78,7 +95,7 @@ def report(findings: Findings, record: Record, request: Request) -> Calibration:
     # Far from index 0 a fitted frequency cannot carry θ back there, so the carriers meet at the first sample.
     away = (
         theta - (nominal.theta or 0.0)
-        if to_zero < 0.3
+        if to_zero < _SURE_THETA
         else estimate.carrier_at(0) - nominal.carrier_at(0, period)
     )
     flip = math.pi if abs(wrap(away)) > math.pi / 2 else 0.0
@@ -90,7 +107,13 @@ def report(findings: Findings, record: Record, request: Request) -> Calibration:
     depth, lag = math.hypot(light_sin, light_cos), math.atan2(light_cos, light_sin)
     along = {LIGHT.start: math.cos(lag), LIGHT.start + 1: math.sin(lag)}
     across = {LIGHT.start: -math.sin(lag), LIGHT.start + 1: math.cos(lag)}
-    dark = float(values[DARK] - record.scale.zero) * unit if estimate.dark_is_free else 0.0
+    offset, dark = _levels(fit, record.scale)
+    bench = estimate.bench.mirrored() if flip else estimate.bench
+    light = IntensityModulation(depth, float(wrap(lag - flip)))
+    # The light's first harmonic is always fitted, so it counts as a fault only where it stands out.
+    faults = (
+        bench if depth > _CLEAR_LIGHT * sigma(along, bias) + _LEAST_LIGHT else bench.with_first_light(0, 0)
+    )
     level_bias = bias * values[AMPLITUDE]
     period_sigma = math.sqrt(findings.rate_variance + (math.hypot(bias, wander[1]) / record.length) ** 2)
     period_sigma *= 0 if nominal.period_is_exact else period**2 / TURN
@@ -101,9 +124,9 @@ def report(findings: Findings, record: Record, request: Request) -> Calibration:
         samples_per_period=period,
         modulation_frequency=frequency,
         sample_rate=rate,
-        offset=float(values[OFFSET]) * unit + record.scale.centre,
+        offset=offset,
         amplitude=float(values[AMPLITUDE]) * unit,
-        intensity_modulation=IntensityModulation(depth, float(wrap(lag - flip))),
+        intensity_modulation=light,
         dark_offset=dark,
         uncertainty=Uncertainty(
             psi_m=sigma({PSI: 1}, bias, wander[0]),
@@ -120,6 +143,9 @@ def report(findings: Findings, record: Record, request: Request) -> Calibration:
         residual=fit.residual,
         delta_psi=None if nominal.psi_m is None else float(values[PSI]) / nominal.psi_m - 1,
         delta_theta=None if nominal.theta is None and nominal.psi_m is None else delta_theta,
+        bench=bench,
+        effects=effects_of(faults, float(values[PSI]), theta, period),
+        phase_speed=quality.phase_speed(fit),
     )
     warnings = (
         *_fit_warnings(findings, wander, np.sqrt(np.abs(np.diag(spread)))),
@@ -127,6 +153,16 @@ def report(findings: Findings, record: Record, request: Request) -> Calibration:
         *([_STEADY_LIGHT] if nominal.steady_light else []),
     )
     return replace(calibration, predicted_error=_predicted_error(calibration, request), warnings=warnings)
+
+
+def _levels(fit: ModelFit, scale: Scale) -> tuple[float, float]:
+    """The offset and the dark offset in the samples' unit."""
+    values = fit.estimate.values
+    # Behind a high-pass the light has no mean, so the samples' own is the reading without light.
+    coupled = fit.estimate.bench.response.ac_coupling
+    shift = float(fit.windows.values[fit.kept].mean() - values[DARK]) if coupled else 0.0
+    offset = float(values[OFFSET] + shift) * scale.unit + scale.centre
+    return offset, float(values[DARK] + shift - scale.zero) * scale.unit
 
 
 def _rates(stated: Rates, period: float) -> tuple[float | None, float | None]:
@@ -138,7 +174,7 @@ def _rates(stated: Rates, period: float) -> tuple[float | None, float | None]:
     return None, None
 
 
-def _predicted_error(calibration: Calibration, request: Request) -> float | None:
+def _predicted_error(calibration: Calibration, request: CalibrationRequest) -> float | None:
     nominal = request.nominal
     if nominal.psi_m is None:
         return None
@@ -174,25 +210,32 @@ def _fit_warnings(findings: Findings, wander: tuple[float, float], sigmas: Float
             + advice
         )
     # Drift leaves a residual that is not white, and has had its warning.
-    if misfit.distorted or (not messages and (misfit.matters or fit.residual > _NOISY)):
+    if misfit.distorted or (not messages and misfit.matters):
         messages[MISFIT] = (
             f"The model misses the samples by {fit.residual:.2%} of the fringe amplitude (RMS). White noise "
             f"makes about {misfit.noise:.2%}, distorted fringes or drive {misfit.distortion:.2%}, and other "
             f"disturbances {misfit.coloured:.2%}. The phase may err by about {fit.residual:.2g} rad. "
             "Check the detector's linearity, optical feedback, the drive's purity and the phase's speed."
         )
-    if fit.coverage < 0.9 and (fit.live & ~fit.kept).sum() > 2:
+    if fit.coverage < _LEAST_COVERAGE and (fit.live & ~fit.kept).sum() > _STRAY_WINDOWS:
         messages["calibration_partial"] = (
             f"{1 - fit.coverage:.0%} of the stretches examined do not follow the model and were left out. "
             "Look for glitches or too fast a phase; if the modulation changes, use calibrate=track."
         )
-    if (clipped := float((fit.windows.present & ~fit.windows.usable)[fit.kept].mean())) > 0.005:
+    if (clipped := float((fit.windows.present & ~fit.windows.usable)[fit.kept].mean())) > _MOST_CLIPPED:
         messages["calibration_clipped"] = (
             f"{clipped:.1%} of the samples examined are clipped and were left out of the fit. Lower the gain."
         )
     if sigmas[PSI] > _VAGUE_PSI:
         messages[IMPRECISE] = (
             f"psi_m is known only to ±{sigmas[PSI]:.2g} rad. Record for longer, with a phase that moves."
+        )
+    if findings.bench.unresolved:
+        messages["bench_unresolved"] = (
+            f"At {findings.period:.6g} samples a period, and with the phase's motion in this record, "
+            f"{' and '.join(findings.bench.unresolved)} cannot be told from the bench's other faults. The "
+            "fitted terms describe these samples, but may name the wrong cause and fail on other records. "
+            "Take more samples a period, and record while the phase moves through a whole fringe."
         )
     if findings.unconfirmed:
         messages["carrier_unconfirmed"] = (

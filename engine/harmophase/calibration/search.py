@@ -9,11 +9,12 @@ import numpy as np
 from harmophase.arrays import wrap
 from harmophase.calibration import refusals
 from harmophase.calibration.aliases import aliases
-from harmophase.calibration.fit import Fit, fit_windows
-from harmophase.calibration.model import AMPLITUDE, PSI, RATE, THETA, Estimate
+from harmophase.calibration.fit import ModelFit, fit_windows
+from harmophase.calibration.linearisation import Estimate
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.pilot import MAX_UNEXPLAINED, find_starts, polish
-from harmophase.calibration.record import Layout, Record, Windows
+from harmophase.calibration.record import Record, WindowLayout, Windows
+from harmophase.model.parameters import AMPLITUDE, PSI, RATE, THETA
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD
 from harmophase.problems import HarmophaseError
 
@@ -35,7 +36,7 @@ _FINAL_SAMPLES = 2**16
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    fit: Fit
+    fit: ModelFit
     covers_record: bool
     """False where the rest of the record does not follow the parameters of the fitted stretch."""
     rival: Estimate | None = None
@@ -47,7 +48,7 @@ def solve(record: Record, nominal: Nominal, place: int, *, thorough: bool) -> So
 
     Only a `thorough` search tries unlikely periods, and those far from a nominal one.
     """
-    fits: list[Fit] = []
+    fits: list[ModelFit] = []
     if period := nominal.period:
         band = (max(period * (1 - _NOMINAL_BAND), MIN_SAMPLES_PER_PERIOD), period * (1 + _NOMINAL_BAND))
         fits = polish(find_starts(record, nominal, place, band, period, 0), nominal)
@@ -91,7 +92,7 @@ def _choose_alias(solution: Solution, nominal: Nominal) -> Solution:
     if not others or not _is_sharp(fit):
         return solution
 
-    def fit_at(estimate: Estimate) -> Fit | None:
+    def fit_at(estimate: Estimate) -> ModelFit | None:
         other = fit_windows(fit.windows, estimate, fixed=nominal.fixed(final=True), steps=6)
         return (
             other if other and other.variance <= _tolerated(fit) and _same(other.estimate, estimate) else None
@@ -109,31 +110,31 @@ def _choose_alias(solution: Solution, nominal: Nominal) -> Solution:
     return replace(solution, rival=second if close and fit_at(second) and fit_at(first) else None)
 
 
-def _ambiguous(fits: list[Fit]) -> HarmophaseError:
+def _ambiguous(fits: list[ModelFit]) -> HarmophaseError:
     return refusals.ambiguous([(fit.estimate.values[PSI], fit.estimate.period) for fit in fits[:2]])
 
 
-def _equally_good(fits: list[Fit]) -> list[Fit]:
+def _equally_good(fits: list[ModelFit]) -> list[ModelFit]:
     """The distinct solutions that the residual cannot tell from the best."""
     fits = sorted(fits, key=lambda fit: fit.variance)
     limit = _tolerated(fits[0])
-    distinct: list[Fit] = []
+    distinct: list[ModelFit] = []
     for fit in fits:
         if fit.variance <= limit and not any(_same(fit.estimate, other.estimate, fit) for other in distinct):
             distinct.append(fit)
     return distinct
 
 
-def _tolerated(best: Fit) -> float:
+def _tolerated(best: ModelFit) -> float:
     """The largest variance that is as good as this fit's."""
     return best.variance * (1.1 + 8 / math.sqrt(best.freedom)) + 1e-12
 
 
-def _is_sharp(fit: Fit) -> bool:
+def _is_sharp(fit: ModelFit) -> bool:
     return bool(fit.covariance[PSI, PSI] < 0.03**2 and fit.estimate.values[AMPLITUDE] <= MAX_AMPLITUDE)
 
 
-def _same(one: Estimate, other: Estimate, fit: Fit | None = None) -> bool:
+def _same(one: Estimate, other: Estimate, fit: ModelFit | None = None) -> bool:
     if abs(one.period / other.period - 1) > 0.01:
         return False
     turn = float(wrap(2 * (one.values[THETA] - other.carrier_at(one.origin)))) / 2
@@ -141,9 +142,9 @@ def _same(one: Estimate, other: Estimate, fit: Fit | None = None) -> bool:
     return bool(abs(cmath.rect(one.values[PSI], turn) - other.values[PSI]) < 0.1 + slack)
 
 
-def _widen(record: Record, fit: Fit, nominal: Nominal, final_budget: int) -> Solution:
+def _widen(record: Record, fit: ModelFit, nominal: Nominal, final_budget: int) -> Solution:
     """Spread the windows in stages, each no farther than the last one's frequency can be trusted."""
-    layout = Layout.of(fit.estimate.period)
+    layout = WindowLayout.of(fit.estimate.period)
     centre = float(fit.windows.centres.mean())
     width = float(np.ptp(fit.windows.starts) + fit.windows.layout.span)
     if layout.span > record.length:
@@ -165,5 +166,5 @@ def _widen(record: Record, fit: Fit, nominal: Nominal, final_budget: int) -> Sol
             return Solution(fit, True)
 
 
-def _has_fringes(windows: Windows, fit: Fit) -> bool:
+def _has_fringes(windows: Windows, fit: ModelFit) -> bool:
     return bool((windows.carrier_power > fit.windows.carrier_power[fit.kept].mean() / 4).any())

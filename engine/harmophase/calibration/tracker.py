@@ -10,27 +10,17 @@ from numpy.typing import ArrayLike
 
 from harmophase.arrays import TURN, FloatArray, wrap
 from harmophase.calibration import quality
-from harmophase.calibration.fit import Fit, fit_windows
-from harmophase.calibration.model import (
-    DARK,
-    LIGHT,
-    LIGHT_COS,
-    LIGHT_SIN,
-    PSI,
-    PSI_RATE,
-    RATE,
-    SHARED,
-    THETA,
-    Estimate,
-)
+from harmophase.calibration.fit import ModelFit, fit_windows
+from harmophase.calibration.linearisation import Estimate
 from harmophase.calibration.pilot import MAX_UNEXPLAINED
-from harmophase.calibration.record import Layout, Scale, Windows, one_channel
+from harmophase.calibration.record import Scale, WindowLayout, Windows, one_channel
 from harmophase.calibration.result import Calibration
 from harmophase.calibration.shifts import MAX_BLIND_PSI_M, valleys
 from harmophase.calibration.trend import Trend
 from harmophase.checks import positive, whole
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
+from harmophase.model.parameters import BASIC, DARK, LIGHT, LIGHT_COS, LIGHT_SIN, PSI, PSI_RATE, RATE, THETA
 from harmophase.modulation import MAX_START_INDEX, carrier_phase
 from harmophase.problems import HarmophaseError, ResultWarning
 
@@ -62,7 +52,7 @@ class Tracker:
         self._calibration = calibration
         self._start = whole("start_index", start_index, 0, MAX_START_INDEX)
         self._period = calibration.modulation.samples_per_period
-        self._layout = Layout.of(self._period)
+        self._layout = WindowLayout.of(self._period)
         self._block_length = self._layout.length * int(
             np.clip(_BLOCK_SAMPLES // self._layout.length, *_BLOCK_WINDOWS)
         )
@@ -168,15 +158,15 @@ class Tracker:
     def _expected(self, index: int, origin: int) -> Estimate:
         """The forecast for `index` samples after the first, which is sample `origin` of the block."""
         time, light = index / self._block_span, self._calibration.intensity_modulation
-        values = np.zeros(SHARED)
+        values = np.zeros(len(BASIC))
         values[PSI] = max(self._psi_m.at(time), 0.05)
         values[THETA] = carrier_phase(self._period, self._theta.at(time), self._start + index, 1)[0]
         values[RATE] = TURN / self._period + self._theta.slope / self._block_span
         values[LIGHT] = light.depth * math.cos(light.phase), light.depth * math.sin(light.phase)
         values[DARK] = (self._calibration.dark_offset - self._calibration.offset) / self._scale.unit
-        return Estimate(values, origin)
+        return Estimate(values, origin=origin)
 
-    def _measure(self, windows: Windows, expected: Estimate) -> Fit | None:
+    def _measure(self, windows: Windows, expected: Estimate) -> ModelFit | None:
         """The block's fit, or `None` where the block says nothing."""
         fit = fit_windows(windows, expected, fixed=_FIXED, steps=8)
         if fit is None or fit.coverage < 0.5 or fit.unexplained > 3 * self._unexplained + 0.03:
@@ -192,7 +182,7 @@ class Tracker:
             return None
         return fit
 
-    def _search(self, windows: Windows, expected: Estimate) -> list[Fit | None]:
+    def _search(self, windows: Windows, expected: Estimate) -> list[ModelFit | None]:
         """Fits from the map's best minima, those nearest the forecast first."""
         psi_m, theta, rate = expected.values[[PSI, THETA, RATE]]
         found = valleys(windows, rate, expected.origin, min(1.5 * psi_m + 1, 3 * MAX_BLIND_PSI_M))
@@ -210,7 +200,7 @@ class Tracker:
             for start in sorted(starts)[:3]
         ]
 
-    def _update(self, fit: Fit, expected: Estimate, time: float, index: int) -> float:
+    def _update(self, fit: ModelFit, expected: Estimate, time: float, index: int) -> float:
         """Feed the trends. Returns the change of θ's slope since the last block, if θ clearly curves."""
         self._unexplained, before = fit.unexplained, self._theta.slope
         spread: FloatArray = quality.covariance(fit)

@@ -121,11 +121,24 @@ class Bench:
         """Phases × instants: the samples ÷ Um while the phase stands still, filtered before sampling."""
         if self.response.is_flat:
             return self.signal(psi_m, carrier, phases[:, None])
-        orders = np.arange(2 * math.ceil(self.bandwidth(psi_m)))
-        cycle = self.signal(psi_m, np.arange(2 * len(orders)) * (np.pi / len(orders)), phases[:, None])
-        lines = np.fft.rfft(cycle, norm="forward")[:, :-1] * self.response.at(orders) * (1 + (orders > 0))
-        samples: FloatArray = (lines @ phasor(np.outer(orders, carrier))).real
+        lines = self._lines(psi_m, phases, 2 * math.ceil(self.bandwidth(psi_m)))
+        orders = np.arange(lines.shape[1])
+        samples: FloatArray = (lines * self.response.at(orders) @ phasor(np.outer(orders, carrier))).real
         return samples
+
+    def line_strengths(self, psi_m: float) -> FloatArray:
+        """The amplitude ÷ Um of the carrier's harmonics from 0 on, before the filter: RMS over the phase."""
+        lines = self._lines(
+            psi_m, np.arange(8, dtype=np.float64) * (TURN / 8), math.ceil(self.bandwidth(psi_m)) + 1
+        )
+        strengths: FloatArray = np.sqrt(np.square(np.abs(lines)).mean(axis=0))
+        return strengths
+
+    def _lines(self, psi_m: float, phases: FloatArray, count: int) -> Waveform:
+        """Phases × the complex amplitudes of the carrier's first `count` harmonics, from 0 on."""
+        cycle = self.signal(psi_m, np.arange(2 * count) * (np.pi / count), phases[:, None])
+        lines: Waveform = np.fft.rfft(cycle, norm="forward")[:, :-1] * (1 + (np.arange(count) > 0))
+        return lines
 
     def bandwidth(self, psi_m: float, *, least: float = 0.0) -> float:
         """The carrier's harmonic beyond which a still phase has no power to speak of.

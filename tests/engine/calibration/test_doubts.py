@@ -5,7 +5,8 @@ import pytest
 
 from harmophase import HarmophaseError, calibrate
 from harmophase.calibration.aliases import aliases
-from harmophase.calibration.model import PSI, RATE, SHARED, THETA, Estimate
+from harmophase.calibration.linearisation import Estimate
+from harmophase.model.parameters import BASIC, PSI, RATE, THETA
 from tests.engine.calibration.signals import FOUR, nominal, signal, still, tone
 from tests.signals import codes
 
@@ -54,7 +55,7 @@ def test_a_few_repeating_values_do_not_pass_for_a_large_psi_m():
 
 def test_skewed_fast_fringes_get_a_warning_and_an_uncertainty_that_covers_the_bias():
     clean = signal(50.008, 1.38, 0.46, phase=tone(50.008, 8.8, 100), depth=0.08, noise=0.05) - 1.5
-    found = calibrate(clean + 0.15 * clean**2)
+    found = calibrate(clean + 0.15 * clean**2, model="basic")
     assert codes(found) == {"calibration_misfit"}
     assert found.samples_per_period == pytest.approx(50.008, abs=5e-4)
     assert abs(found.psi_m - 1.38) < 2 * found.uncertainty.psi_m < 0.15
@@ -94,7 +95,7 @@ def test_a_still_phase_at_six_samples_assumes_steady_light_and_says_so():
 
 @pytest.mark.parametrize("period", [3, 4, 6])
 def test_every_alias_gives_the_same_samples(period):
-    values = np.zeros(SHARED)
+    values = np.zeros(len(BASIC))
     values[[PSI, THETA, RATE]] = 2.1, 0.3, 2 * np.pi / period
 
     def shifts(estimate):

@@ -185,8 +185,9 @@ def test_reads_little_of_a_long_record_yet_knows_its_end(period, most):
     assert abs(found.theta - 0.3 + slip) < 1e-4
 
 
-def test_the_measured_recording(shared):
-    found = calibrate(np.loadtxt(shared / "recordings" / "eom_vibration.csv"), sample_rate=200_000)
+def test_the_measured_recording_under_the_basic_model(shared):
+    samples = np.loadtxt(shared / "recordings" / "eom_vibration.csv")
+    found = calibrate(samples, sample_rate=200_000, model="basic")
     assert found.modulation_frequency == pytest.approx(3999.34, abs=0.05)
     assert (found.psi_m, found.theta) == pytest.approx((1.38, 0.46), abs=0.03)
     assert codes(found) == {"calibration_misfit"}
