@@ -1,12 +1,16 @@
 """Undo the detector's response, after which each sample depends on the phase at its own instant alone."""
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from harmophase.arrays import TURN, FloatArray
+from harmophase.likelihood.knots import Matrix, span_dot
 from harmophase.model import DetectorResponse
+from harmophase.modulation import Modulation
 
 _USUAL_GAIN, _HIGHEST_GAIN = 20.0, 300.0
 """The inverse is capped at the first, or at what the signal's own band needs, up to the second."""
@@ -16,43 +20,71 @@ _LEAST_REACH, _MOST_PERIODS = 16, 2
 """Taps on each side: a period's worth, and for a small N this many, within this many periods."""
 _LEAST_SQUARES_REACH = 512
 """Longer filters are cut from the impulse response, which has died away by then."""
-_OUTSIDE_WEIGHT, _NYQUIST_WEIGHT, _NYQUIST_ZONE = 1e-3, 1e-7, 0.85
-"""The design's weights above a still phase's band, and in the zone where no real filter has the right phase."""
+_OUTSIDE_WEIGHT = 1e-3
+"""The design's weight above the band of a still phase, where only a fast one has any power."""
+_NYQUIST_WEIGHT, _NYQUIST_ZONE = 1e-7, 0.85
+"""Its weight from this share of half the sample rate on, where no real filter has the right phase."""
 _GRID_PER_TAP = 8
+_WHITENED_RUN = 32
+"""Samples whose noise is made white again by one matrix."""
 
 
 class Equaliser:
     """A short filter that inverts the low-pass, and a running sum that inverts the AC coupling.
 
-    1 ÷ H = (1 ÷ low-pass) · (1 + ωc ∫). The sum's unknown constant, and the ramp that a wrong dark offset gives
-    it, fall into the offset that is fitted locally.
+    1 ÷ H = (1 ÷ low-pass) · (1 + ωc ∫). The sum's unknown constant, and the ramp that a wrong dark offset
+    gives it, fall into the offset that is fitted locally. Without `restore_mean` there is no sum.
     """
 
-    def __init__(self, response: DetectorResponse, samples_per_period: float, band: float) -> None:
-        """`band` is the carrier's highest harmonic that the signal of a still phase holds."""
-        self._corner = TURN * response.ac_coupling / samples_per_period
-        self._taps = None if response.is_flat else _design(response, samples_per_period, band)
-        self.reach = 0 if self._taps is None else len(self._taps) // 2
+    def __init__(self, modulation: Modulation, *, restore_mean: bool) -> None:
+        self._modulation = modulation
+        period, bench = modulation.samples_per_period, modulation.bench
+        response = bench.response if restore_mean else DetectorResponse(bench.response.low_pass)
+        self._corner = TURN * response.ac_coupling / period
+        self._band = bench.bandwidth(modulation.psi_m, least=math.inf)
+        self._taps = np.ones(1) if response.is_flat else _design(response, period, self._band)
+        self._colours_noise = any(response.low_pass)
+        self.reach = len(self._taps) // 2
         """The samples lost at each end."""
-        self._samples_per_period = samples_per_period
 
     def __call__(self, values: FloatArray) -> FloatArray:
-        if self._taps is None:
-            return values
-        equalised = _filter(values, self._taps)
+        equalised = _filter(values, self._taps) if self.reach else values
         if self._corner:
             equalised += self._corner * np.cumsum(equalised)
         return equalised
 
-    def power_gain(self, harmonics: FloatArray | None = None) -> FloatArray:
-        """For noise at multiples of the carrier's frequency, or without them for white noise."""
-        if self._taps is None:
-            return np.ones(1 if harmonics is None else len(harmonics))
-        if harmonics is None:
-            return np.array([self._taps @ self._taps])
-        spectrum = np.abs(np.fft.rfft(self._taps, _GRID_PER_TAP * len(self._taps))) ** 2
-        cycles = harmonics / self._samples_per_period
-        return np.interp(np.abs(cycles - np.rint(cycles)), np.linspace(0, 0.5, len(spectrum)), spectrum)
+    def squares(self, residual: Matrix) -> NDArray[Any]:
+        """Each span's sum of squares as it would be before the filter, which amplifies the noise."""
+        if not self._colours_noise:
+            return span_dot(residual, residual)
+        length, spans = residual.shape
+        runs = -(-length // _WHITENED_RUN)
+        run = length // runs
+        whitening = self._whitening[:run, :run].astype(residual.dtype)
+        white = (whitening @ residual[: runs * run].reshape(runs, run, spans)).reshape(-1, spans)
+        return span_dot(white, white) * (length / len(white))
+
+    @cached_property
+    def _whitening(self) -> FloatArray:
+        """The inverse Cholesky factor of the filtered noise's covariance. Its corners serve shorter runs."""
+        lags = np.arange(_WHITENED_RUN)
+        covariance = np.correlate(np.pad(self._taps, (0, _WHITENED_RUN - 1)), self._taps)
+        return np.linalg.inv(np.linalg.cholesky(covariance[np.abs(lags[:, None] - lags)]))
+
+    def noise_gain(self, rate: FloatArray) -> FloatArray | float:
+        """For the phase's variance: the filter's power gain where a phase of this rate has its fringes."""
+        return np.interp(np.abs(rate), *self._noise_gains) if self._colours_noise else 1.0
+
+    @cached_property
+    def _noise_gains(self) -> tuple[FloatArray, FloatArray]:
+        modulation = self._modulation
+        period, count = modulation.samples_per_period, 2 * math.ceil(self._band)
+        shift = modulation.psi_m * modulation.bench.shift(np.arange(count) * (TURN / count))
+        lines = np.abs(np.fft.fft(np.exp(1j * shift), norm="forward")) ** 2
+        rates = np.pi * period * np.linspace(0, 1, 33) ** 2
+        cycles = (np.fft.fftfreq(count, 1 / count) + rates[:, None] / TURN) / period
+        power = np.abs(np.fft.fft(self._taps, _GRID_PER_TAP * len(self._taps))) ** 2
+        return rates, power[np.rint(cycles * len(power)).astype(np.intp) % len(power)] @ lines
 
 
 @lru_cache(maxsize=32)

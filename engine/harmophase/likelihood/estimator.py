@@ -11,10 +11,10 @@ from harmophase.arrays import TURN, FloatArray, SampleArray
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.band import Band
-from harmophase.likelihood.equaliser import Equaliser
-from harmophase.likelihood.rates import highest_rate
+from harmophase.likelihood.knots import LEVEL_PERIODS
+from harmophase.likelihood.levels import KnownLevels, QuadratureStrength
+from harmophase.likelihood.rates import RateSearch, highest_rate
 from harmophase.likelihood.result import PhaseEstimate
-from harmophase.likelihood.spline import phase_response
 from harmophase.modulation import Modulation
 
 _TILE_SAMPLES = 2**17
@@ -22,6 +22,11 @@ _MARGINS_PER_TILE = 8
 """A tile is at least this long, so that at most a fifth of the work goes into its margins."""
 _BRIDGED_PERIODS = 4
 """The turns are counted through a gap shorter than this. Across a longer one the nearest turn is taken."""
+_LEAST_SAMPLES = 4.0
+"""In a band's unit of time. Fewer cannot carry the phase, both levels and a residual."""
+_WEAK_QUADRATURE, _STIFFENING_A_DECADE, _MOST_DECADES = 0.03, 0.8, 3
+"""Below this power (ψm near 1), a phase near half the carrier can pass for its own mirror image about that
+frequency, and the steps diverge. The band then narrows by so much for each decade, to keep the two apart."""
 _NARROWING_STEP = 3.0
 _LONGEST_UNIT = 2**15
 """Samples. It bounds the memory of the narrowest band."""
@@ -38,32 +43,43 @@ class Likelihood:
 
     Args:
         modulation: ψm, θ, N, the bench and the dark offset. The light's levels are fitted along the way.
-        decimate: The factor by which the phase will be decimated. A faint signal is then averaged before its
-            phase is taken, as far as it needs and the decimated band allows.
+        decimate: The factor by which the phase will be decimated. A faint signal is then averaged before
+            its phase is taken, as far as it needs and the decimated band allows.
         drift: ψm and θ along the record, in place of the modulation's.
+        levels: A calibration's. A rough signal with a shallow modulation slips turns without them.
 
     Attributes:
-        length: The samples that one phase needs, centred on its instant.
+        length: The samples that one phase needs, centred on its instant. It depends on the modulation.
         max_rate: The fastest motion that the sampling allows, in radians a period.
     """
 
-    def __init__(self, modulation: Modulation, decimate: int = 1, drift: Drift | None = None) -> None:
+    def __init__(
+        self,
+        modulation: Modulation,
+        decimate: int = 1,
+        drift: Drift | None = None,
+        levels: KnownLevels | None = None,
+    ) -> None:
         self.modulation = modulation
-        period, bench = modulation.samples_per_period, modulation.bench
-        self._equaliser = Equaliser(bench.response, period, bench.bandwidth(modulation.psi_m, least=np.inf))
-        self._bands = [
-            Band(modulation, drift, self._equaliser, each) for each in _narrowings(period, decimate)
-        ]
-        self.length = 2 * self._bands[-1].margin + 1
-        self.max_rate = highest_rate(period, modulation.psi_m)
+        period, psi_m = modulation.samples_per_period, modulation.psi_m
+        self.max_rate = highest_rate(period, psi_m)
+        carrier = modulation.carrier(0, round(LEVEL_PERIODS * period))
+        quadratures = QuadratureStrength.of(psi_m * modulation.bench.shift(carrier))
+        self._bands: list[Band] = []
+        stiffening = _stiffening(period, quadratures)
+        for narrowing in _narrowings(period, decimate / stiffening):
+            held = levels if levels and levels.are_needed(quadratures, narrowing) else None
+            search = RateSearch.full(0 if held else self.max_rate, shallow=quadratures.is_shallow)
+            search = search if narrowing == 1 else search.narrowed()
+            self._bands.append(Band(modulation, drift, narrowing, stiffening, search, held))
+        self.length = 2 * max(band.margin for band in self._bands) + 1
 
     def response(self, frequency: FloatArray, phase: FloatArray | None = None) -> FloatArray:
-        """The gain for a small phase tone, at frequencies in cycles a sample, about the working points `phase`.
+        """The gain for a small phase tone, at frequencies in cycles a sample, at the working points `phase`.
 
         A narrowed band is flat wherever the decimator is, and so is left out of account.
         """
-        period = self.modulation.samples_per_period
-        return phase_response(frequency * period, period)
+        return self._bands[0].response(frequency)
 
     def solve(
         self,
@@ -128,7 +144,12 @@ class Likelihood:
         return best
 
 
-def _narrowings(samples_per_period: float, decimate: int) -> list[float]:
+def _stiffening(samples_per_period: float, quadratures: QuadratureStrength) -> float:
+    decades = -math.log10(max(quadratures.weakest / _WEAK_QUADRATURE, 10.0**-_MOST_DECADES))
+    return max(1.0, _LEAST_SAMPLES / samples_per_period, 1 + _STIFFENING_A_DECADE * decades)
+
+
+def _narrowings(samples_per_period: float, decimate: float) -> list[float]:
     """Rising from 1 to the narrowest band that is still flat to 1e-4 wherever the decimator is."""
     narrowest = min(decimate / 2, _LONGEST_UNIT / samples_per_period)
     if narrowest < 2:

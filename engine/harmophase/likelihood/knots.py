@@ -34,6 +34,13 @@ class Knots:
 
     period: float
     dtype: type[np.floating[Any]]
+    stiffening: float = 1.0
+    """By how much the phase's band is narrower than usual, while the windows for the levels stay."""
+
+    @property
+    def phase_period(self) -> float:
+        """The samples that make one independent value of the phase."""
+        return self.period * self.stiffening
 
     @cached_property
     def spacing(self) -> int:
@@ -93,7 +100,7 @@ def smooth(window: FloatArray, span_sums: NDArray[Any]) -> NDArray[Any]:
     return np.convolve(span_sums, window.astype(span_sums.dtype))[reach - 1 : reach + len(span_sums)]
 
 
-def ratio(numerator: NDArray[Any], denominator: NDArray[Any]) -> NDArray[Any]:
+def ratio(numerator: NDArray[Any] | float, denominator: NDArray[Any]) -> NDArray[Any]:
     """A quotient of local means, 0 where a gap has left no samples."""
     quotient: NDArray[Any] = numerator / np.where(denominator > 0, denominator, np.inf)
     return quotient

@@ -9,12 +9,13 @@ each sum weighted and taken after the offset is fitted. Three Fourier transforms
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import TURN, FloatArray, IndexArray
+from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.knots import NARROW_PERIODS, ratio
 from harmophase.likelihood.tile import Tile
@@ -23,12 +24,19 @@ from harmophase.model.harmonics import phasor
 _PERIODS_TRANSFORMED = 4
 """Puts the trial rates π/2 a period apart, a third of the peak's width."""
 _BETTER = 2.0
-"""A rate replaces a still phase if it halves the residual or doubles the explained power …"""
+"""A rate replaces a still phase only if it halves the residual or doubles the explained power."""
 _SIGNIFICANT = 25.0
-"""… and gains this many variances of the noise, which chance does at about one trial rate in 10⁵."""
+"""It must also gain this many variances of the noise, which chance does at about one trial rate in 10⁵."""
+_LEAST_SHARE, _LEAST_SHARE_IF_SHALLOW = 0.25, 0.8
+"""And it must explain this share of the power. The few harmonics of a shallow modulation are easily mimicked:
+in measured sawtooth fringes, a false rate explains up to 0.7."""
+_NEIGHBOURS = 3
+"""So many knots beside a proven rate take their best one unproven, as at a fast tone's turning points."""
+_NARROWED_RATE = 2 * TURN
+"""How far a narrowed band looks, in radians in its own unit of time. Faint signals allow few trials."""
 _SINGULAR = 1e-3
 """Rates at which sine and cosine look this much alike explain nothing that can be trusted."""
-_BINS_AT_ONCE = 2**16
+_BINS_AT_ONCE = 2**15
 
 
 def highest_rate(samples_per_period: float, psi_m: float) -> float:
@@ -36,17 +44,35 @@ def highest_rate(samples_per_period: float, psi_m: float) -> float:
     return max(np.pi * samples_per_period - TURN * psi_m, np.pi)
 
 
-def find_rates(tile: Tile, candidates: IndexArray) -> FloatArray:
+@dataclass(frozen=True)
+class RateSearch:
+    highest: float
+    """Radians in one `Knots.period`. Up to π there is no search."""
+    least_share: float
+
+    @classmethod
+    def full(cls, highest: float, *, shallow: bool) -> "RateSearch":
+        return cls(highest, _LEAST_SHARE_IF_SHALLOW if shallow else _LEAST_SHARE)
+
+    def narrowed(self) -> "RateSearch":
+        """For a faint signal, whose fringes hold little of the power."""
+        shallow = self.least_share == _LEAST_SHARE_IF_SHALLOW
+        return RateSearch(_NARROWED_RATE, self.least_share if shallow else 0.0)
+
+
+def find_rates(tile: Tile, candidates: IndexArray, search: RateSearch) -> FloatArray:
     """The rate in radians a knot at every knot; 0 but at those `candidates` where a rate fits far better."""
     rates = np.zeros(len(tile.present) + 1)
-    if tile.max_rate <= np.pi:
+    if search.highest <= np.pi:
         return rates
-    bank = _RateBank(tile)
+    bank, proven = _RateBank(tile, search), np.zeros(len(rates), dtype=np.bool_)
     at_once = max(1, _BINS_AT_ONCE // bank.size)
     for first in range(0, len(candidates), at_once):
         checkpoint()
         chosen = candidates[first : first + at_once]
-        rates[chosen] = bank.best(chosen)
+        rates[chosen], proven[chosen] = bank.best(chosen)
+    proven[1:-1] &= proven[:-2] | proven[2:]
+    rates *= np.convolve(proven, np.ones(2 * _NEIGHBOURS + 1), "same") > 0
     # The median of three drops a lone wrong rate and keeps an edge.
     before, here, after = rates[:-2], rates[1:-1], rates[2:]
     rates[1:-1] = np.clip(here, np.minimum(before, after), np.maximum(before, after))
@@ -54,14 +80,14 @@ def find_rates(tile: Tile, candidates: IndexArray) -> FloatArray:
 
 
 class _RateBank:
-    def __init__(self, tile: Tile) -> None:
+    def __init__(self, tile: Tile, search: RateSearch) -> None:
         from scipy import fft
 
-        knots = tile.knots
+        knots, self._least_share = tile.knots, search.least_share
         reach = int(NARROW_PERIODS * knots.period / 2)
         self.size: int = fft.next_fast_len(math.ceil(_PERIODS_TRANSFORMED * knots.period))
         self._radians_per_bin = TURN * knots.spacing / self.size
-        highest = min(int(tile.max_rate / knots.period / TURN * self.size) + 1, self.size // 2)
+        highest = min(int(search.highest / knots.period / TURN * self.size) + 1, self.size // 2)
         self._bins = np.arange(-highest, highest + 1)
         self._window = np.hanning(2 * reach + 2)[1:-1].astype(np.float32)
 
@@ -76,7 +102,8 @@ class _RateBank:
         )
         self._back = around_knots(back, np.complex64)
 
-    def best(self, knots: IndexArray) -> FloatArray:
+    def best(self, knots: IndexArray) -> tuple[FloatArray, BoolArray]:
+        """The best rate at each of `knots`, and whether it is proven against a still phase."""
         explained, power, count = self._explained(knots)
         rows, best = np.arange(len(knots)), explained[:, 1:-1].argmax(axis=1) + 1
         left, peak, right = (explained[rows, best + side] for side in (-1, 0, 1))
@@ -85,7 +112,8 @@ class _RateBank:
         residual = np.maximum(power - peak, 0)
         better = (power - still > _BETTER * residual) | (peak > _BETTER * still)
         significant = (peak - still) * count > _SIGNIFICANT * residual
-        return np.where(better & significant, (self._bins[best] + between) * self._radians_per_bin, 0.0)
+        proven = better & significant & (peak > self._least_share * power)
+        return (self._bins[best] + between) * self._radians_per_bin, proven
 
     def _explained(self, knots: IndexArray) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """The power explained at each trial rate, the whole power, and the samples' effective number."""
@@ -95,11 +123,11 @@ class _RateBank:
         base_power = (base * base) @ window
         samples -= ratio((samples * base) @ window, base_power)[:, None] * base
         # Each window in its own unit, so that float32 holds the fourth powers of a faint one.
-        samples *= ratio(np.ones_like(base_power), np.abs(samples).max(axis=1))[:, None]
+        samples *= ratio(1.0, np.abs(samples).max(axis=1))[:, None]
         weighted = back * window
         overlap = fft.fft(samples * weighted, self.size)[:, self._bins]
         mean = fft.fft(base * weighted, self.size)[:, self._bins]
-        mean *= np.sqrt(ratio(np.ones_like(base_power), base_power))[:, None]
+        mean *= np.sqrt(ratio(1.0, base_power))[:, None]
         double = fft.fft(back * weighted, self.size)[:, 2 * self._bins % self.size] - mean * mean
         total = (_power(back) @ window)[:, None]
         norm = total - _power(mean)

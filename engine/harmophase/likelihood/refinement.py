@@ -1,10 +1,11 @@
 """Gauss-Newton steps on the phase's spline, with offset and amplitude as local nuisance parameters.
 
 At each step the template T = gain · F(φ + shift) + pickup and its slope ∂T/∂φ lose their local offset. Um is
-the local regression of the samples on T, and the slope is projected off T in the same way (variable projection).
-Neither level can then pass for a change of phase.
+the local regression of the samples on T, and the slope is projected off T in the same way (variable
+projection). Neither level can then pass for a change of phase.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,20 +13,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harmophase.arrays import FloatArray
-from harmophase.likelihood.knots import Matrix, ratio, smooth, span_dot
-from harmophase.likelihood.spline import OVERHANG, PhaseSpline, noise_bandwidth
+from harmophase.likelihood.knots import Matrix, ratio, smooth
+from harmophase.likelihood.spline import DEGREE, PhaseSpline, extend, noise_bandwidth
 from harmophase.likelihood.tile import Tile
 from harmophase.model import Bench
 
 _MOST_STEPS = 10
 _LONGEST_STEP = 1.0
 """Radians. The fringe is linear over no more than this."""
-_SETTLED_ERRORS, _SETTLED_RADIANS = 3.0, 1e-4
-"""After a step of so many standard errors plus so many radians, the next would be lost in the noise."""
+_SETTLED_ERRORS, _SETTLED_MISFIT, _SETTLED_RADIANS = 3.0, 0.5, 1e-4
+"""After a step below this sum of standard errors, misfit and radians, the next would be lost in the noise."""
 _NEIGHBOURS = 3
 """Knots on each side that move on with one that has not settled."""
-_LEAST_AMPLITUDE = 0.05
-"""As a share of what would explain all the local power. It keeps steps finite where the fit is lost."""
+_LEAST_AMPLITUDE = 0.5
+"""In standard errors of Um, were all the local power noise. It keeps steps finite where the fit is lost."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +42,23 @@ class Refined:
     phase_variance: NDArray[Any]
 
 
-def refine(tile: Tile, bench: Bench, spline: PhaseSpline, coefficients: FloatArray, kept: slice) -> Refined:
-    """Step until the `kept` knots have settled.
+def refine(
+    tile: Tile,
+    bench: Bench,
+    spline: PhaseSpline,
+    coefficients: FloatArray,
+    kept: slice,
+    sum_of_squares: Callable[[Matrix], NDArray[Any]],
+) -> Refined:
+    """Step until the `kept` spans have settled.
 
-    Each knot stops by its own neighbourhood's steps, so its result does not depend on the tile that holds it.
+    Each knot stops by the steps around it, so its result does not depend on the tile that holds it.
     """
     knots = tile.knots
     argument = spline.values_less_turns(coefficients)
     argument += tile.shift
-    sample_power = knots.mean(knots.wide, tile.samples, tile.samples)
+    least_power = knots.mean(knots.wide, tile.samples, tile.samples)
+    least_power *= _LEAST_AMPLITUDE**2 / knots.effective_samples(knots.wide)
     present_wide, present_narrow = (smooth(window, tile.present) for window in (knots.wide, knots.narrow))
     moving = np.ones(len(coefficients), knots.dtype)
     for _ in range(_MOST_STEPS):
@@ -63,8 +72,8 @@ def refine(tile: Tile, bench: Bench, spline: PhaseSpline, coefficients: FloatArr
 
         residual = np.multiply(template, knots.spread(-amplitude), out=template)
         residual += tile.samples
-        scale = np.maximum(amplitude, _LEAST_AMPLITUDE * np.sqrt(ratio(sample_power, template_power)))
-        residual *= ratio(np.ones_like(scale[1:]), (scale[1:] + scale[:-1]) / 2)
+        scale = np.maximum(amplitude, np.sqrt(ratio(least_power, template_power)))
+        residual *= ratio(2.0, scale[1:] + scale[:-1])
 
         step = np.clip(spline.step(coefficients, slope, residual, information), -_LONGEST_STEP, _LONGEST_STEP)
         step *= moving
@@ -72,11 +81,11 @@ def refine(tile: Tile, bench: Bench, spline: PhaseSpline, coefficients: FloatArr
         change = spline.values(step)
         argument += change
         residual -= np.multiply(slope, change, out=change)
-        squares = span_dot(residual, residual) / _residual_share(tile)
+        squares = sum_of_squares(residual) / _residual_share(tile)
         variance = ratio(smooth(knots.wide, squares), present_wide)
-        phase_variance = ratio(variance * (noise_bandwidth() / knots.period), information)
-        moving = np.minimum(moving, _unsettled(step, phase_variance))
-        if not moving[OVERHANG:][kept].any():
+        phase_variance = ratio(variance * noise_bandwidth(knots), information)
+        moving = np.minimum(moving, _unsettled(step, variance, phase_variance))
+        if not moving[kept.start : kept.stop + DEGREE].any():
             break
     variance = ratio(smooth(knots.narrow, squares), present_narrow)
     return Refined(coefficients, scale, template_offset, variance, phase_variance)
@@ -94,15 +103,17 @@ def _residual_share(tile: Tile) -> float:
     """The share of white noise that the phase and the two levels leave in the residual."""
     knots = tile.knots
     # A smoother S takes 2 tr S − tr S² degrees of freedom.
-    phase = 1.3 * noise_bandwidth() / knots.period
+    phase = 1.3 * noise_bandwidth(knots)
     level = 2 * float(knots.wide.max()) - 1 / knots.effective_samples(knots.wide)
     return 1 - phase - 2 * level
 
 
-def _unsettled(step: NDArray[Any], phase_variance: NDArray[Any]) -> NDArray[Any]:
+def _unsettled(step: NDArray[Any], variance: NDArray[Any], phase_variance: NDArray[Any]) -> NDArray[Any]:
     """From 0 for a coefficient that has settled to 1. Having no jump, it cannot magnify a rounding error."""
-    tolerance = np.pad(_SETTLED_ERRORS * np.sqrt(phase_variance) + _SETTLED_RADIANS, OVERHANG, mode="edge")
-    excess = np.maximum(np.abs(step) / tolerance - 1, 0)
+    tolerance = (
+        _SETTLED_ERRORS * np.sqrt(phase_variance) + _SETTLED_MISFIT * np.sqrt(variance) + _SETTLED_RADIANS
+    )
+    excess = np.maximum(np.abs(step) / extend(tolerance) - 1, 0)
     unsettled: NDArray[Any] = np.minimum(
         np.convolve(excess, np.ones(2 * _NEIGHBOURS + 1, step.dtype), "same"), 1
     )

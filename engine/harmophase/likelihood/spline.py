@@ -5,15 +5,15 @@
 λ follows the local information, so the phase passes the same low-pass whatever the light and the noise.
 """
 
-from functools import cache
+from functools import lru_cache
 from math import comb, factorial
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polypow
 from numpy.typing import ArrayLike, NDArray
 
-from harmophase.arrays import TURN, FloatArray
+from harmophase.arrays import TURN, FloatArray, IndexArray, wrap
 from harmophase.likelihood.knots import Knots, Matrix
 
 DEGREE = 5
@@ -29,6 +29,8 @@ _DAMPING = 1e-5
 """Marquardt's term: above the rounding of float32, so that the normal equations stay positive definite."""
 _LEAST_INFORMATION = 1e-12
 """Holds the coefficients in a gap where they are."""
+_FLOAT32_ANGLE = 2 * TURN
+"""A phase that runs further within one span loses its turns sample by sample, before it is rounded."""
 _PAIRS = [(first, second) for first in range(SUPPORT) for second in range(first, SUPPORT)]
 
 
@@ -36,12 +38,12 @@ def _pieces() -> FloatArray:
     """Each B-spline's polynomial in one span: B-splines × powers."""
     powers = [
         sum(
-            (-1) ** k * comb(SUPPORT, k) * Polynomial([DEGREE - number - k, 1]) ** DEGREE
+            (-1) ** k * comb(SUPPORT, k) * polypow([DEGREE - number - k, 1], DEGREE)
             for k in range(SUPPORT - number)
         )
         for number in range(SUPPORT)
     ]
-    return np.array([Polynomial([0]).__add__(each).coef for each in powers]) / factorial(DEGREE)
+    return np.array(powers) / factorial(DEGREE)
 
 
 _PIECES = _pieces()
@@ -53,12 +55,12 @@ class PhaseSpline:
     def __init__(self, knots: Knots) -> None:
         self._knots = knots
         basis = np.vander(knots.places, SUPPORT, increasing=True) @ _PIECES.T
-        self._basis = basis.astype(knots.dtype)
+        self._exact_basis, self._basis = basis, basis.astype(knots.dtype)
         # The differences at a span's two knots enter the normal equations like two further samples.
         rows = np.vstack([basis, [*_DIFFERENCE, 0], [0, *_DIFFERENCE]])
         self._rows = np.ascontiguousarray(rows.T, dtype=knots.dtype)
         self._products = np.array([rows[:, a] * rows[:, b] for a, b in _PAIRS], dtype=knots.dtype)
-        self._stiffness = _stiffness(knots.spacing / knots.period) * knots.spacing
+        self._stiffness = _stiffness(knots) * knots.spacing
 
     def values(self, coefficients: NDArray[Any]) -> Matrix:
         """At every sample."""
@@ -68,7 +70,9 @@ class PhaseSpline:
     def values_less_turns(self, coefficients: FloatArray) -> Matrix:
         """The same up to whole turns in each span, which keeps float32 precise however far φ has run."""
         local = _by_span(coefficients)
-        local = local - TURN * np.rint(local[OVERHANG] / TURN)
+        local -= TURN * np.rint(local[OVERHANG] / TURN)
+        if np.abs(local[OVERHANG + 1]).max() > _FLOAT32_ANGLE:
+            return wrap(self._exact_basis @ local).astype(self._knots.dtype)
         values: Matrix = self._basis @ local.astype(self._knots.dtype)
         return values
 
@@ -102,17 +106,23 @@ class PhaseSpline:
         return step
 
 
+phase_spline = lru_cache(maxsize=16)(PhaseSpline)
+
+
+def extend(at_knots: NDArray[Any]) -> NDArray[Any]:
+    """From one value a knot to one a coefficient, by repeating the outer ones."""
+    return np.concatenate([at_knots[:1]] * OVERHANG + [at_knots] + [at_knots[-1:]] * OVERHANG)
+
+
 def _by_span(coefficients: NDArray[Any]) -> NDArray[Any]:
     spans = len(coefficients) - DEGREE
     return np.stack([coefficients[first : first + spans] for first in range(SUPPORT)])
 
 
-def evaluate(coefficients: FloatArray, places: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The spline and its slope a knot, at places counted in knots."""
-    span = places.astype(np.intp)
-    within = places - span
+def evaluate(coefficients: FloatArray, span: IndexArray, within: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The spline and its slope a knot, at places from 0 to 1 `within` spans."""
     powers = _PIECES.T @ coefficients[span + np.arange(SUPPORT)[:, None]]
-    value, slope = powers[-1], np.zeros(len(places))
+    value, slope = powers[-1], np.zeros(len(span))
     for power in powers[-2::-1]:
         slope = slope * within + value
         value = value * within + power
@@ -129,27 +139,26 @@ def _roughness(cycles: Any) -> Any:
     return (2 * np.sin(np.pi * cycles)) ** (2 * _ORDER)
 
 
-def _stiffness(periods_per_knot: float) -> float:
+def _stiffness(knots: Knots) -> float:
     """λ ÷ the information in one span."""
-    cycles = CUTOFF * periods_per_knot
+    cycles = CUTOFF * knots.spacing / knots.phase_period
     return float(_energy(cycles) / _roughness(cycles))
 
 
-def phase_response(frequency: ArrayLike, samples_per_period: float) -> FloatArray:
-    """The gain of `ml` for a small phase tone, at frequencies ÷ the carrier's. It has no delay.
+def phase_response(frequency: ArrayLike, knots: Knots) -> FloatArray:
+    """The gain for a small phase tone, at frequencies in cycles a sample. It has no delay.
 
-    >>> phase_response([0.1, 0.4], 32).round(3)
-    array([1.   , 0.944])
+    >>> phase_response([0.1 / 32, 0.4 / 32], Knots(32, np.float64)).round(2)
+    array([1.  , 0.94])
     """
-    periods_per_knot = Knots(samples_per_period, np.float64).spacing / samples_per_period
-    cycles = np.asarray(frequency, dtype=np.float64) * periods_per_knot
-    penalty = _stiffness(periods_per_knot) * _roughness(cycles)
+    cycles = np.asarray(frequency, dtype=np.float64) * knots.spacing
+    penalty = _stiffness(knots) * _roughness(cycles)
     gain: FloatArray = np.sinc(cycles) ** (2 * SUPPORT) / (_energy(cycles) + penalty)
     return gain
 
 
-@cache
-def noise_bandwidth() -> float:
-    """Two-sided, ÷ the carrier's frequency."""
-    frequency = np.linspace(-1, 1, 401)
-    return float(np.trapezoid(phase_response(frequency, 32) ** 2, frequency))
+@lru_cache(maxsize=16)
+def noise_bandwidth(knots: Knots) -> float:
+    """Two-sided, in cycles a sample."""
+    frequency = np.linspace(-0.5, 0.5, 201) / knots.spacing
+    return float(np.trapezoid(phase_response(frequency, knots) ** 2, frequency))

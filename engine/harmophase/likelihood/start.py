@@ -2,7 +2,8 @@
 
     u ≈ U0 · base + X · gain · cos(reference + shift) − Y · gain · sin(reference + shift) + Um · pickup
 
-gives φ = reference + atan2(Y, X). The reference is constant where that fits, and follows the phase's rate elsewhere.
+gives φ = reference + atan2(Y, X). The reference is constant where that fits, and elsewhere it is the integral
+of the phase's rate.
 """
 
 from dataclasses import dataclass
@@ -13,9 +14,10 @@ from numpy.typing import NDArray
 
 from harmophase.arrays import TURN, BoolArray, FloatArray
 from harmophase.likelihood.knots import LEVEL_PERIODS, Knots, Matrix, ratio
-from harmophase.likelihood.rates import find_rates, highest_rate
-from harmophase.likelihood.spline import OVERHANG, PhaseSpline
-from harmophase.likelihood.tile import Tile, remove_offset
+from harmophase.likelihood.levels import QuadratureStrength
+from harmophase.likelihood.rates import RateSearch, find_rates, highest_rate
+from harmophase.likelihood.spline import PhaseSpline, extend, phase_spline
+from harmophase.likelihood.tile import Tile, local_offset, subtract_offset
 
 _GOOD_FIT = 0.1
 """A still phase that leaves less than this share of the power unexplained needs no search for a rate."""
@@ -29,16 +31,16 @@ class _LocalFits:
     poor: BoolArray
 
 
-def starting_coefficients(tile: Tile, spline: PhaseSpline) -> FloatArray:
+def starting_coefficients(tile: Tile, spline: PhaseSpline, search: RateSearch) -> FloatArray:
     fits = _fit(tile, tile.shift)
     reference: FloatArray | float = 0.0
-    if fits.poor.any() and (rates := find_rates(tile, np.flatnonzero(fits.poor))).any():
-        rates = np.pad(rates, OVERHANG, mode="edge")
+    if fits.poor.any() and (rates := find_rates(tile, np.flatnonzero(fits.poor), search)).any():
+        rates = extend(rates)
         reference = np.cumsum(rates) - rates / 2
         fits = _fit(tile, tile.shift + spline.values_less_turns(reference))
     angle = fits.angle
     angle[1:] -= TURN * np.cumsum(np.rint(np.diff(angle) / TURN))
-    return reference + np.pad(angle, OVERHANG, mode="edge")
+    return reference + extend(angle)
 
 
 def _fit(tile: Tile, argument: Matrix) -> _LocalFits:
@@ -46,10 +48,10 @@ def _fit(tile: Tile, argument: Matrix) -> _LocalFits:
     cosine, sine = np.cos(argument), np.sin(argument)
     cosine *= tile.gain
     sine *= tile.gain
-    base_power = knots.mean(knots.narrow, base, base)
+    inverse_base = ratio(1.0 if tile.held is None else 1 - tile.held**2, knots.mean(knots.narrow, base, base))
     series = [cosine, sine, samples] + ([] if tile.pickup is None else [tile.pickup])
     along_base = [knots.mean(knots.narrow, each, base) for each in series]
-    offsets = [ratio(each, base_power) for each in along_base]
+    offsets = [each * inverse_base for each in along_base]
 
     def covariance(first: int, second: int) -> NDArray[Any]:
         """Of two of `series`, once the offset is fitted."""
@@ -60,7 +62,7 @@ def _fit(tile: Tile, argument: Matrix) -> _LocalFits:
     cc, cs, ss = covariance(0, 0), covariance(0, 1), covariance(1, 1)
     ridge = _SINGULAR * (cc + ss)
     cc, ss = cc + ridge, ss + ridge
-    inverse = ratio(np.ones_like(cc), cc * ss - cs * cs)
+    inverse = ratio(1.0, cc * ss - cs * cs)
 
     def regress(number: int) -> tuple[NDArray[Any], NDArray[Any]]:
         """The coefficients of cosine and sine in one of `series`, and its covariances with them."""
@@ -120,11 +122,12 @@ def stretch_phases(samples: FloatArray, shift: FloatArray, samples_per_period: f
 
     known = np.isfinite(samples)
     values, present = joined(np.where(known, samples, 0.0)), joined(known)
-    remove_offset(knots, values, present, knots.mean(knots.wide, present))
+    subtract_offset(knots, values, present, local_offset(knots, values, present))
     values /= np.abs(values).max() or 1.0
-    max_rate = highest_rate(samples_per_period, float(np.ptp(shift, axis=-1).max()) / 2)
-    tile = Tile(knots, values, joined(shift), present, present, None, present.sum(axis=0), max_rate)
-    spline = PhaseSpline(knots)
-    phases = spline.values(starting_coefficients(tile, spline)).T.reshape(count, width)[:, :length]
+    highest = highest_rate(samples_per_period, float(np.ptp(shift, axis=-1).max()) / 2)
+    search = RateSearch.full(highest, shallow=QuadratureStrength.of(np.atleast_2d(shift)[0]).is_shallow)
+    tile = Tile(knots, values, joined(shift), present, present, None, present.sum(axis=0))
+    spline = phase_spline(knots)
+    phases = spline.values(starting_coefficients(tile, spline, search)).T.reshape(count, width)[:, :length]
     centred: FloatArray = phases - TURN * np.rint(phases[:, [length // 2]] / TURN)
     return centred

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from harmophase.likelihood.knots import Knots, Matrix, ratio
@@ -27,22 +26,29 @@ class Tile:
     pickup: Matrix | None
     present: NDArray[Any]
     """The number of samples in each span that are not missing."""
-    max_rate: float
-    """The fastest motion that is looked for, in radians in one `knots.period`."""
+    held: NDArray[Any] | None = None
+    """At each knot, the share of the local mean that is left in as signal because the offset is known."""
 
     @cached_property
-    def _mean_base(self) -> NDArray[Any]:
-        return self.knots.mean(self.knots.wide, self.base)
+    def _inverse_base(self) -> NDArray[Any]:
+        free = 1.0 if self.held is None else 1 - self.held
+        return ratio(free, self.knots.mean(self.knots.wide, self.base))
 
     def remove_offset(self, values: Matrix) -> NDArray[Any]:
-        """Take the local multiple of `base` out of `values`, in place, and return it at each knot."""
-        return remove_offset(self.knots, values, self.base, self._mean_base)
+        """Take the local multiple of `base` out of `values`, in place, and return it at each knot.
+
+        This is a linear filter that removes a constant or a ramp exactly. The samples have passed it too.
+        """
+        offset: NDArray[Any] = self.knots.mean(self.knots.wide, values) * self._inverse_base
+        subtract_offset(self.knots, values, self.base, offset)
+        return offset
 
 
-def remove_offset(knots: Knots, values: Matrix, base: Matrix, mean_base: NDArray[Any]) -> NDArray[Any]:
-    """A linear filter that removes a constant or a ramp exactly. Samples and model pass the same one."""
-    offset = ratio(knots.mean(knots.wide, values), mean_base)
+def local_offset(knots: Knots, values: Matrix, base: Matrix) -> NDArray[Any]:
+    return ratio(knots.mean(knots.wide, values), knots.mean(knots.wide, base))
+
+
+def subtract_offset(knots: Knots, values: Matrix, base: Matrix, offset: NDArray[Any]) -> None:
     removed = knots.spread(offset)
     removed *= base
     values -= removed
-    return offset

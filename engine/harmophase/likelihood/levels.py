@@ -1,0 +1,60 @@
+"""How well a modulation tells the phase from the light's levels, and what stands in where it does not."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from harmophase.arrays import FloatArray
+
+_SHALLOW = 2.0
+"""The mean holds this many times the weaker quadrature's power from a ψm of about 1.55 down."""
+_ROUGH = 0.15
+"""A residual ÷ Um at which the weaker quadrature of a shallow modulation begins to drown."""
+_CONTRADICTED = (1.3, 2.0)
+"""No fringe moves the local mean by more Um than the first. By the second, a known offset is given up."""
+
+
+@dataclass(frozen=True)
+class KnownLevels:
+    """What a calibration measured, in the samples' unit.
+
+    The levels are always fitted anew along the record, but for one case. A rough signal with a shallow
+    modulation shows cos φ only in its local mean, and then the offset is held at the calibration's.
+    """
+
+    offset: float
+    """U0 plus the dark offset."""
+    amplitude: float
+    residual: float
+    """RMS ÷ Um."""
+
+    def are_needed(self, quadratures: "QuadratureStrength", narrowing: float) -> bool:
+        return quadratures.is_shallow and self.residual**2 > _ROUGH**2 * narrowing and self.amplitude != 0
+
+
+def held_share(departure: NDArray[Any], amplitude: float) -> NDArray[Any]:
+    """1 where the local mean's departure from the known offset can be the fringe's, falling to 0 beyond."""
+    return np.interp(np.abs(departure), np.multiply(_CONTRADICTED, abs(amplitude)), (1.0, 0.0))
+
+
+@dataclass(frozen=True)
+class QuadratureStrength:
+    """Powers ÷ Um² of the still fringe cos(φ + s), over φ."""
+
+    weakest: float
+    """The least variance. It is the information on φ, a quarter turn away, when the offset is unknown."""
+    in_mean: float
+    """The most that the mean holds, J₀(ψm)² for a sine."""
+
+    @classmethod
+    def of(cls, shift: FloatArray) -> "QuadratureStrength":
+        """From the modulation s at the samples of a few periods."""
+        parts = np.stack([np.cos(shift), np.sin(shift)]).reshape(2, -1)
+        weakest = np.linalg.eigvalsh(np.cov(parts, bias=True))[0]
+        return cls(max(float(weakest), 0.0), float(np.sum(parts.mean(axis=1) ** 2)))
+
+    @property
+    def is_shallow(self) -> bool:
+        return self.in_mean > _SHALLOW * self.weakest

@@ -1,0 +1,52 @@
+"""Samples of any real type and scale as float64 values near 1, equalised, with their gaps marked."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmophase.arrays import BoolArray, FloatArray, SampleArray
+from harmophase.likelihood.equaliser import Equaliser
+
+_EXACT_INTEGERS = 2**53
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Equalised samples are `origin + unit · values`. Those that are `missing` have the value 0."""
+
+    values: FloatArray
+    missing: BoolArray | None
+    origin: float
+    unit: float
+
+
+def read(samples: SampleArray, origin: float | None, equaliser: Equaliser) -> Readings:
+    """The equaliser's reach is lost at each end and around each gap. Without an `origin`, any will do."""
+    if origin is None and samples.dtype.kind in "iu" and samples.dtype.itemsize > 4:
+        lowest = samples.min()
+        if int(samples.max()) - int(lowest) < _EXACT_INTEGERS:
+            return Readings(equaliser((samples - lowest).astype(np.float64)), None, float(lowest), 1.0)
+    origin = origin or 0.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = samples.astype(np.float64)
+    missing, size = None, max(-values.min(), values.max())
+    if not math.isfinite(size):
+        missing = ~np.isfinite(values)
+        values[missing] = origin
+        size = np.abs(values).max()
+    unit = power_of_two(max(size, abs(origin)))
+    values /= unit
+    if origin:
+        values -= origin / unit
+    values = equaliser(values)
+    if missing is not None and (reach := equaliser.reach):
+        before = np.concatenate([[0], np.cumsum(missing)])
+        missing = before[2 * reach + 1 :] > before[: -2 * reach - 1]
+        values[missing] = 0
+    return Readings(values, missing, origin, unit)
+
+
+def power_of_two(size: float) -> float:
+    """A unit near `size`. Division by it is exact, so the choice of a tile's unit changes no result."""
+    return math.ldexp(1.0, math.frexp(size)[1] - 1) if size else 1.0
