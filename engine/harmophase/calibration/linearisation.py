@@ -72,7 +72,7 @@ class Nuisance:
 
 
 @dataclass(frozen=True, eq=False)
-class _Grid:
+class FineGrid:
     """The instants at which the model is evaluated: the samples' own, or more where it is then filtered."""
 
     positions: FloatArray
@@ -84,9 +84,9 @@ class _Grid:
 
 
 @lru_cache(maxsize=16)
-def _grid(length: int, margin: int, oversampling: int) -> _Grid:
+def _grid(length: int, margin: int, oversampling: int) -> FineGrid:
     if not margin:
-        return _Grid(np.arange(float(length)), polynomials(length), np.ones(length), slice(None))
+        return FineGrid(np.arange(float(length)), polynomials(length), np.ones(length), slice(None))
     size = _fast_length(length + 2 * margin)
     positions = np.arange(size * oversampling) / oversampling - margin
     inside = np.minimum(positions + margin, size - margin - positions) / _TAPER_SAMPLES
@@ -98,7 +98,7 @@ def _grid(length: int, margin: int, oversampling: int) -> _Grid:
     low = (np.arange(PHASE_TERMS) <= _EXTRAPOLATED_DEGREE)[:, None]
     basis = np.where(low, legendre.legval(time, coefficients), legendre.legval(held, coefficients))
     samples = slice(margin * oversampling, (margin + length) * oversampling, oversampling)
-    return _Grid(positions, basis, taper, samples)
+    return FineGrid(positions, basis, taper, samples)
 
 
 def _fast_length(least: int) -> int:
@@ -106,7 +106,7 @@ def _fast_length(least: int) -> int:
     return min(odd << math.ceil(math.log2(least / odd)) for odd in (1, 3, 5, 9, 15, 25) if odd <= least)
 
 
-def _grid_for(layout: WindowLayout, estimate: Estimate, *, filtered: bool) -> _Grid:
+def grid_for(layout: WindowLayout, estimate: Estimate, *, filtered: bool) -> FineGrid:
     if not filtered:
         return _grid(layout.length, 0, 1)
     bench, per_period = estimate.bench, estimate.period / layout.stride
@@ -132,7 +132,7 @@ def jacobian(
     """[J; r] for some of the windows, with 0 at the samples that are not usable."""
     layout, terms, shared = windows.layout, own.phase.shape[1], len(estimate.values)
     filtered = probes is not None or any(term.family in (LOW_PASS, AC_COUPLING) for term in estimate.terms)
-    grid = _grid_for(layout, estimate, filtered=filtered)
+    grid = grid_for(layout, estimate, filtered=filtered)
     time, turn = estimate.carrier_on(windows, part, grid.positions)
     rows = np.empty((terms + shared + 1, *time.shape))
     basis = grid.basis[:terms]
@@ -149,7 +149,7 @@ def jacobian(
     if not (usable := windows.usable[part]).all():
         rows *= usable
     if (place := estimate.places.get(Term(AC_COUPLING, 1))) is not None:
-        _forget_past(rows, terms + place.start, usable, corner, estimate.values[RATE] * layout.stride)
+        forget_past(rows, terms + place.start, usable, corner, estimate.values[RATE] * layout.stride)
         if corner:
             rows[terms + OFFSET] = 0
     return Linearised(rows.swapaxes(0, 1), partials.angle[:, grid.samples], turn[:, grid.samples])
@@ -159,7 +159,7 @@ def _detect(
     rows: FloatArray,
     terms: int,
     estimate: Estimate,
-    grid: _Grid,
+    grid: FineGrid,
     layout: WindowLayout,
     probes: ResponseProbes | None,
 ) -> FloatArray:
@@ -189,7 +189,7 @@ def _detect(
     return result
 
 
-def _forget_past(rows: FloatArray, by_corner: int, usable: BoolArray, corner: float, advance: float) -> None:
+def forget_past(rows: FloatArray, by_corner: int, usable: BoolArray, corner: float, advance: float) -> None:
     """Project out a constant and exp(−corner · carrier): the unknown level and state of an AC coupling.
 
     This is variable projection. `advance` is the carrier's radians a sample.

@@ -35,7 +35,7 @@ class Bench:
         crosstalk: Harmonics of the drive's electrical pickup, from order 1, as shares of Um.
         response: The detector's low-pass and AC coupling.
         visibility: Um ÷ U0, negative for an inverting detector. It sets how much the intensity modulation
-            weighs in an error analysis. Synthesis and demodulation take the levels from elsewhere.
+            and the crosstalk weigh wherever the levels are not known from the samples.
 
     >>> Bench(drive=[Harmonic(2, 0.05)]).shift(np.pi / 4).round(4)
     np.float64(0.7571)
