@@ -16,6 +16,7 @@ from harmophase.interruption import checkpoint
 _NOT_FINITE = re.compile(rb"NaN|-?Infinity")
 _PIECE = 2**19
 _ALL_BUT_STRUCTURE = bytes(set(range(256)) - set(b"[],"))
+_MISPLACED_BRACKET = re.compile(rb"[^\[,]\[|\][^\],]")
 _BRACKETS_TO_SPACES = bytes.maketrans(b"[]", b"  ")
 
 
@@ -64,6 +65,6 @@ def parse_array(text: bytes, most_dimensions: int) -> FloatArray:
         span = structure.index(b"]" * level) + level - (depth - level)
         shape.insert(0, (span - 1) // (len(expected) + 1))
         expected = b"[%b]" % ((expected + b",") * shape[0])[:-1]
-    if structure != expected:
-        raise ValueError("lists of unequal length")
+    if structure != expected or _MISPLACED_BRACKET.search(text.translate(None, b" \t\r\n")):
+        raise ValueError("not a rectangular array")
     return parse_numbers(text.translate(_BRACKETS_TO_SPACES), 0, len(text)).reshape(shape)

@@ -105,6 +105,10 @@ def test_help_shows_every_parameter_of_the_client(name):
     for each in parameters.values():
         assert each.kind is not each.VAR_KEYWORD
         assert f"\n    {each.name}: " in inspect.getdoc(method)
-    if engine := getattr(harmophase, name, None) and name != "spectrum" and getattr(harmophase, name):
-        servers = {"guards", "threads", "max_work", "fixed_period"}
-        assert set(inspect.signature(engine).parameters) - servers <= set(parameters)
+    if name != "spectrum" and inspect.isfunction(engine := getattr(harmophase, name, None)):
+        named = {
+            each.name
+            for each in inspect.signature(engine).parameters.values()
+            if each.kind is not each.VAR_KEYWORD
+        }
+        assert named - set(parameters) <= {"guards", "threads", "max_work", "fixed_period"}

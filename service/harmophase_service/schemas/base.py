@@ -23,7 +23,7 @@ from harmophase.modulation import MAX_START_INDEX
 from harmophase.problems import HarmophaseError
 from harmophase_service.json_text import parse_array
 from harmophase_service.refusals import over_limit, unknown_parameter
-from harmophase_service.schemas.sizes import GRID_POINTS, Holds, check_depth, check_size
+from harmophase_service.schemas.sizes import GRID_POINTS, LengthLimit, check_depth, check_size
 from harmophase_service.settings import Settings
 
 _MAX_GRID_DIMENSIONS = 4
@@ -52,12 +52,12 @@ class Parameters(Model):
 
     @classmethod
     @cache
-    def long_fields(cls) -> dict[str, Holds]:
+    def long_fields(cls) -> dict[str, LengthLimit]:
         return {
             name: part
             for name, field in cls.model_fields.items()
             for part in (*field.metadata, *_parts_of(field.annotation))
-            if isinstance(part, Holds)
+            if isinstance(part, LengthLimit)
         }
 
     @classmethod

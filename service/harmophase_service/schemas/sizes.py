@@ -1,6 +1,6 @@
 """How long and how deep a parameter may be. It is checked before the costlier validation.
 
-Every parameter is small unless its type is annotated with `Holds`.
+Every parameter is small unless its type is annotated with `LengthLimit`.
 """
 
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ _CHARACTERS_PER_VALUE = 64
 
 
 @dataclass(frozen=True)
-class Holds:
+class LengthLimit:
     """A parameter that grows with a setting: up to `each` values, lists and objects for each unit."""
 
     setting: str
@@ -30,10 +30,10 @@ class Holds:
         return _SMALL + self.each * int(getattr(settings, self.setting))
 
 
-COEFFICIENTS = Holds("max_coefficients", 3)
-CALIBRATIONS = Holds("max_channels", 1000)
-CHANNELS = Holds("max_channels", 1)
-GRID_POINTS = Holds("max_grid_points", 5)
+COEFFICIENTS = LengthLimit("max_coefficients", 3)
+CALIBRATIONS = LengthLimit("max_channels", 1000)
+CHANNELS = LengthLimit("max_channels", 1)
+GRID_POINTS = LengthLimit("max_grid_points", 5)
 
 
 def most_values_in_all(settings: Settings) -> int:
@@ -41,7 +41,7 @@ def most_values_in_all(settings: Settings) -> int:
     return sum(each.most(settings) for each in (COEFFICIENTS, CALIBRATIONS, CHANNELS, CHANNELS))
 
 
-def check_size(name: str, value: Any, holds: Holds | None, settings: Settings) -> None:
+def check_size(name: str, value: Any, holds: LengthLimit | None, settings: Settings) -> None:
     """Refuse a value that is longer or deeper than any valid one. Text counts as the JSON that it may be."""
     room = holds.most(settings) if holds else _SMALL
     for level in _levels(name, value):

@@ -44,7 +44,7 @@ _SAMPLES = {
 }
 
 
-def _examples() -> dict[str, dict[str, Any]]:
+def examples() -> dict[str, dict[str, Any]]:
     def samples(count: int, period: int, psi_m: float, theta: float) -> list[int]:
         tone = Tone(2, 1 / (40 * period))
         made = synthesize(
@@ -102,10 +102,10 @@ def describe(app: FastAPI, *, with_key: bool) -> dict[str, Any]:
     schemas |= models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)[1][
         "$defs"
     ]
-    examples = _examples()
+    working = examples()
     for job in JOBS.values():
         operation = document["paths"][f"/v1/{job.name}"]["post"]
-        _describe_request(operation, job, schemas[job.parameters.__name__], examples[job.name])
+        _describe_request(operation, job, schemas[job.parameters.__name__], working[job.name])
         operation["responses"] |= {str(status): _refusal(status) for status in _REFUSALS}
     document["paths"]["/v1/algorithms"]["get"]["responses"] |= {str(s): _refusal(s) for s in (401, 403, 422)}
     if with_key:

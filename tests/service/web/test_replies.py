@@ -138,7 +138,7 @@ def test_refusals(http, route, body, code):
 
 def test_algorithms(http):
     names = [entry["name"] for entry in http.get("/v1/algorithms").json()["algorithms"]]
-    assert names == ["auto", "ols4", "4+1", "ols", "compensated", "pgc"]
+    assert names == ["auto", "ols4", "4+1", "ols", "compensated", "pgc", "robust", "ml"]
 
 
 def test_the_page_s_modules_are_scripts_whatever_the_system_says(http, monkeypatch):
