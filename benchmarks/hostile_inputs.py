@@ -63,7 +63,10 @@ def _zipped(file):
 def known_inputs():
     """Each takes at most a few megabytes to send."""
     small = {"psi_m": 2, "samples": list(range(9))}
-    fringes = gzip.compress(np.tile(record(2000, offset=0).samples * 100, 4096).astype("i1").tobytes())
+    fringes = gzip.compress(
+        np.tile(record(10_000, 20, 2.4, offset=0).samples * 100, 800).astype("i1").tobytes()
+    )
+    stated = {"dtype": "i1", "psi_m": 2.4, "samples_per_period": 20}
     crowded = {f"v{n}": np.arange(3.0) ** 2 for n in range(250)} | {f"t{n}": "gain 5 V" for n in range(1700)}
     saved = harmophase.calibrate(record(4000, 10, 2.4).samples, psi_m=2.4, samples_per_period=10).to_dict()
     slow = [saved | {"psi_m": 2.4 + n / 1e3, "samples_per_period": 99_999.5} for n in range(300)]
@@ -78,13 +81,13 @@ def known_inputs():
         "3 million commas": _json("demodulate", small, include="," * 3_000_000),
         "a million bad phases": _json("demodulate", small, previous_phase=["x"] * 10**6),
         "a million bad weights": _json("demodulate", small, algorithm={"a": ["x"] * 10**6, "b": [1]}),
-        "300,000 empty objects": _json("demodulate", small, calibration=[{}] * 150_000),
+        "150,000 empty objects": _json("demodulate", small, calibration=[{}] * 150_000),
         "100,000 unknown names": _json("recommend", {f"n{n}": 0 for n in range(100_000)}),
         "a deep format": Post("demodulate", b'{"format":%b}' % (b"[" * 1000 + b"]" * 1000)),
         "a million nested points": _json("error/analytic", {"psi_m": [[[2]]] * 10**6}, format="npy"),
         "the longest synthesis": _json("synthesize", {"psi_m": 2}, n_samples=2**25, noise=0.1, format="npz"),
-        "advice for a long window": _json("recommend", {"samples_per_period": 99_999.5}, algorithm="pgc"),
-        "errors of a long window": _json("error/simulated", longest, algorithm="pgc", delta_psi=0.01),
+        "advice for a long window": _json("recommend", {"samples_per_period": 999.5}, algorithm="pgc"),
+        "errors of a long window": _json("error/simulated", longest, delta_psi=0.01, phi0=1),
         "errors of a full bench": _json(
             "error/simulated", {"psi_m": 999, "samples_per_period": 9999.5}, bench=bench
         ),
@@ -93,19 +96,13 @@ def known_inputs():
             "demodulate", fringes, dtype="i1", psi_m=999, samples_per_period=9999.5, bench=json.dumps(bench)
         ),
         "ml with a long window": _file("demodulate", fringes, dtype="i1", algorithm="ml", **longest),
-        "ml, much decimated": _file(
-            "demodulate", fringes, dtype="i1", algorithm="ml", psi_m=1.9, decimate=50_000
-        ),
+        "ml, much decimated": _file("demodulate", fringes, algorithm="ml", decimate=10_000, **stated),
         "one channel 256 times": _file(
             "demodulate", fringes, dtype="i1", psi_m=2, channel=[0] * 256, format="png"
         ),
-        "one channel 60 times": _file(
-            "spectrum", fringes, dtype="i1", psi_m=1.9, channel=[0] * 60, format="png"
-        ),
+        "one channel 60 times": _file("spectrum", fringes, channel=[0] * 60, format="png", **stated),
         "256 calibrations": _file("calibrate", fringes, dtype="i1", channel=[0] * 256),
-        "tracking 20 channels": _file(
-            "report", fringes, dtype="i1", channel=[0] * 20, calibrate="track", psi_m=1.9
-        ),
+        "tracking 20 channels": _file("report", fringes, channel=[0] * 20, calibrate="track", **stated),
         "a boastful MAT file": _file("inspect", _boastful_mat()),
         "a crowded NPZ": _file("inspect", _saved(lambda file: np.savez_compressed(file, **crowded))),
         "lines of dashes": _file("inspect", gzip.compress(b"-\n" * MIB)),

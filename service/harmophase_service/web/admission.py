@@ -5,6 +5,7 @@ import hashlib
 import hmac
 import time
 from contextlib import suppress
+from http import HTTPStatus
 
 from starlette.datastructures import Headers
 from starlette.routing import get_route_path  # type: ignore[attr-defined]
@@ -40,6 +41,7 @@ class Admission:
                 pace = _Pace(self._settings, receive, send)
                 with self._capacity.place("requests") as scope["place"], suppress(_ReaderStalled):
                     await self._app(scope, pace.receive, pace.send)
+                    scope["place"].completed = pace.completed
             else:
                 await self._app(scope, receive, send)
         except Refusal as refusal:
@@ -75,6 +77,8 @@ class _Pace:
         self._settings, self._receive, self._send = settings, receive, send
         self._patience = settings.stall_seconds
         self._uploading = True
+        self._status = 0
+        self.completed = False
 
     async def receive(self) -> Message:
         if not self._uploading:
@@ -101,3 +105,5 @@ class _Pace:
                 await self._send(message)
         except TimeoutError:
             raise _ReaderStalled from None
+        self._status = message.get("status", self._status)
+        self.completed = self._status == HTTPStatus.OK and "body" in message and not message.get("more_body")

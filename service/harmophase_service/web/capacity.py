@@ -1,6 +1,7 @@
 """The bound on work in progress: places, their memory, and the threads that do the numeric work."""
 
 import asyncio
+import gc
 import threading
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,8 @@ _OVERDRAFT = 1.125
 """Estimates err on the high side, so one that is only this far above the budget may run, with all of it."""
 _WATCH_AFTER_SECONDS = 0.05
 """Most work is over sooner, and needs nobody to watch whether its client is still there."""
+_WORTH_COLLECTING = 100 * MIB
+"""A collection stops everything for some 50 ms, so small requests leave it to Python's own schedule."""
 _RETRY_SECONDS = 0.05
 
 
@@ -65,7 +68,9 @@ class Place:
     def __init__(self, capacity: Capacity) -> None:
         self.abandoned = threading.Event()
         self._capacity = capacity
-        self._booked = 0
+        self.completed = False
+        """Whether a whole result has been sent."""
+        self._booked = self._largest = 0
         self._released = False
         self._lock = threading.Lock()
 
@@ -76,6 +81,7 @@ class Place:
         """
         with self._lock:
             self._booked = self._capacity.exchange(self._booked, 0 if self._released else total)
+            self._largest = max(self._largest, self._booked)
 
     async def book_patiently(self, total: int, seconds: float) -> None:
         """As `book`, but wait so long for others to finish. A stream cannot simply be sent again."""
@@ -89,6 +95,9 @@ class Place:
     def release(self) -> None:
         self.abandoned.set()
         self._released = True
+        if not self.completed and self._largest > _WORTH_COLLECTING:
+            # An exception or a cut reply leaves its arrays in a reference cycle, long after the booking.
+            gc.collect()
         self.book(0)
 
     async def run(self, work: Callable[[], _Result], departure: Callable[[], Awaitable[Any]]) -> _Result:

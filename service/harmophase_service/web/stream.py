@@ -67,9 +67,7 @@ class _Session:
         self._reference = None if layout.reference is None else int(layout.reference.name)
         self._needs = footprint(parameters, layout, settings)
         place.book(WORKING_BYTES + self._needs.setup + self._needs.kept)
-        self._demodulator = StreamDemodulator(
-            **engine_options(parameters, layout, settings)[0]
-        )
+        self._demodulator = StreamDemodulator(**engine_options(parameters, layout, settings)[0])
         self._partial_sample = b""
         self._calibration_sent = False
 
@@ -201,6 +199,7 @@ class StreamHandler:
                 400, "malformed_frame", 'Send samples as binary frames, and {"end": true} to finish.'
             )
         await answer(session.finish, 0)
+        place.completed = True
 
     def _open(self, opening: bytes | str, socket: WebSocket, place: Place) -> _Session:
         if isinstance(opening, bytes):
