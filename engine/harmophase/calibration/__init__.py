@@ -1,6 +1,7 @@
 """Self-calibration: measure the modulation from the photodetector's samples, once or along the record."""
 
-from harmophase.calibration.measure import calibrate, calibrate_start, samples_to_start
+from harmophase.calibration.beginning import samples_to_start
+from harmophase.calibration.measure import calibrate, calibrate_start
 from harmophase.calibration.result import Calibration, Effect, IntensityUncertainty, Uncertainty
 from harmophase.calibration.tracker import Tracker
 

@@ -104,7 +104,7 @@ def _change_between_periods(fit: ModelFit) -> float | None:
     """
     period, windows = round(fit.estimate.period), fit.windows
     slide = abs(fit.estimate.period / period - 1) * np.ptp(windows.centres[fit.kept])
-    if slide > _MAX_SLIDE or windows.layout.stride > 1:
+    if slide > _MAX_SLIDE or windows.layout.stride > 1 or windows.wander is not None:
         return None
     usable = windows.usable[fit.kept]
     place = ((windows.starts[fit.kept, None] + np.arange(windows.layout.length)) % period)[usable]

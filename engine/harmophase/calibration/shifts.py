@@ -44,7 +44,8 @@ def valleys(windows: Windows, rate: float, origin: float, reach: float = MAX_BLI
         return []
     shape = (len(chosen) * WINDOW_PERIODS, layout.run)
     times = (windows.starts[chosen] - origin)[:, None] + np.arange(layout.length) * layout.stride
-    sine, cosine = np.sin(rate * times).reshape(shape), np.cos(rate * times).reshape(shape)
+    carrier = rate * times + (0 if windows.wander is None else windows.wander(times + origin))
+    sine, cosine = np.sin(carrier).reshape(shape), np.cos(carrier).reshape(shape)
     present = windows.present[chosen].reshape(shape)
     values = windows.values[chosen].reshape(shape)
     values = (values - values[present].mean()) / np.sqrt(power)
