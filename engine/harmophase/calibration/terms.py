@@ -243,7 +243,7 @@ class _Survey:
         chosen, regression, wide = self.choose(), self.regression, self.wide
         terms = [block for block in chosen if isinstance(block, Term)]
         low_pass = tuple(wide.bench.response.low_pass)
-        if _RESPONSE in chosen or len(low_pass) > 1:
+        if _RESPONSE in chosen or low_pass:
             poles = [place.start for term, place in wide.places.items() if term.family is LOW_PASS]
             held = replace(
                 regression, always=regression.always & ~np.isin(range(len(regression.always)), poles)
