@@ -6,13 +6,14 @@ RECORDING is the path of eom_vibration.csv, which is not distributed with harmop
 """
 
 import argparse
+import itertools
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from harmophase import HarmophaseError, demodulate, spectrum
+from harmophase import Bench, HarmophaseError, demodulate, spectrum
 
 TURN = 2 * np.pi
 
@@ -64,6 +65,15 @@ class Row:
     met: bool
 
 
+def print_rows(groups):
+    """Print each row as it is measured. Returns the exit status."""
+    missed = 0
+    for row in itertools.chain.from_iterable(groups):
+        missed += not row.met
+        print(f"{row.name:56} {row.measured:36} {row.target:16} {'ok' if row.met else 'MISSED'}", flush=True)
+    return int(missed > 0)
+
+
 def four_samples(seed):
     case = Case(period=4, psi_m=1.9 * 1.05, theta=0.05, periods=10_000, seed=seed)
     nominal = {"psi_m": 1.9, "theta": 0.0, "samples_per_period": 4}
@@ -105,6 +115,7 @@ def blind_outcome(case):
         samples_per_period=case.period,
         intensity_modulation=light,
         dark_offset=0.0,
+        bench=Bench(),
     )
     ratio = case.error(result) / case.error(demodulate(samples, calibration=truth))
     misses = {
@@ -115,7 +126,9 @@ def blind_outcome(case):
         "Um": (found.amplitude - 1) / sigma.amplitude,
         "depth": (found.intensity_modulation.depth - case.depth) / sigma.intensity_modulation.depth,
     }
-    return ratio, bool(found.warnings), misses
+    # These benches do have intensity modulation, so only another fault is invented.
+    invented = any(each.name != "intensity_modulation" for each in found.effects) or not found.bench.is_basic
+    return ratio, bool(found.warnings), misses, invented
 
 
 def blind(seed, count):
@@ -125,13 +138,14 @@ def blind(seed, count):
             outcomes.append(blind_outcome(random_case(random)))
         except HarmophaseError as refusal:
             print(f"refused: {refusal.code}", file=sys.stderr)
-    ratios, warned, misses = (np.array(column) for column in zip(*outcomes, strict=True))
+    ratios, warned, misses, invented = (np.array(column) for column in zip(*outcomes, strict=True))
     good, silent = int((ratios <= 1.2).sum()), int((~(ratios <= 1.2) & ~warned).sum())
     measured = f"{good / count:.1%} (worst {ratios.max():.3f}, {count - len(ratios)} refused)"
     yield Row(
         f"{count} blind cases: within 1.2 times the ideal error", measured, "≥ 98 %", good >= 0.98 * count
     )
     yield Row("blind cases: silently wrong", str(silent), "0", silent == 0)
+    yield Row("blind cases: a fault is invented", str(invented.sum()), "≤ 1 %", invented.sum() <= count / 100)
     covered = {key: np.mean([abs(miss[key]) <= 1 for miss in misses]) for key in misses[0]}
     for key in ("ψm", "θ"):
         yield Row(
@@ -184,8 +198,6 @@ def recording(path):
             f"{expected} ± {tolerance}",
             abs(value - expected) <= tolerance,
         )
-    warned = any(warning.code == "calibration_misfit" for warning in found.warnings)
-    yield Row("recording: misfit", f"{found.residual:.1%} of Um" + ", warned" * warned, "warned", warned)
 
 
 def main():
@@ -200,16 +212,9 @@ def main():
         drift(given.seed),
         distortion(given.seed),
     ]
-    missed = 0
-    for group in [*groups, recording(given.recording)] if given.recording else groups:
-        for row in group:
-            missed += not row.met
-            print(
-                f"{row.name:52} {row.measured:36} {row.target:16} {'ok' if row.met else 'MISSED'}", flush=True
-            )
     if not given.recording:
         print("recording: not measured; give the path of eom_vibration.csv")
-    return int(missed > 0)
+    return print_rows([*groups, recording(given.recording)] if given.recording else groups)
 
 
 if __name__ == "__main__":

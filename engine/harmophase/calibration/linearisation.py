@@ -149,9 +149,12 @@ def jacobian(
     if not (usable := windows.usable[part]).all():
         rows *= usable
     if (place := estimate.places.get(Term(AC_COUPLING, 1))) is not None:
-        forget_past(rows, terms + place.start, usable, corner, estimate.values[RATE] * layout.stride)
+        advance = estimate.values[RATE] * layout.stride
         if corner:
+            forget_past(rows, terms + place.start, usable, corner, advance)
             rows[terms + OFFSET] = 0
+        else:
+            rows[terms + place.start] = _droop(windows, part) * advance
     return Linearised(rows.swapaxes(0, 1), partials.angle[:, grid.samples], turn[:, grid.samples])
 
 
@@ -189,23 +192,33 @@ def _detect(
     return result
 
 
+def _droop(windows: Windows, part: slice) -> FloatArray:
+    """−∫ u less its mean in each window: what a first AC coupling would add, for each unit of its corner.
+
+    It is taken from the samples, since only they know how far the light was from its mean before the window.
+    """
+    values, usable = windows.values[part] - windows.values.mean(), windows.usable[part]
+    droop = (values / 2 - values.cumsum(axis=1)) * usable
+    level = droop.sum(axis=1, keepdims=True) / np.maximum(usable.sum(axis=1, keepdims=True), 1)
+    centred: FloatArray = droop - level * usable
+    return centred
+
+
 def forget_past(rows: FloatArray, by_corner: int, usable: BoolArray, corner: float, advance: float) -> None:
     """Project out a constant and exp(−corner · carrier): the unknown level and state of an AC coupling.
 
     This is variable projection. `advance` is the carrier's radians a sample.
     """
     carrier = np.arange(usable.shape[1]) * advance
-    decay = np.expm1(-corner * carrier) / corner if corner else -carrier
+    decay = np.expm1(-corner * carrier) / corner
     constant = usable / np.sqrt(np.maximum(usable.sum(axis=1, keepdims=True), 1))
     state = decay * usable - constant * (constant @ decay)[:, None]
     norm = np.maximum(np.linalg.norm(state, axis=1, keepdims=True), 1e-100)
     state /= norm
-    if corner:
-        # The state's own decay changes with the corner too.
-        size = (rows[-1] * state).sum(axis=1, keepdims=True) / norm
-        rows[by_corner] -= size * usable * (carrier * np.exp(-corner * carrier) + decay) / corner
-    # Without AC coupling yet, only the row that tests for it must ignore what a high-pass would remember.
-    by_window = (rows if corner else rows[by_corner : by_corner + 1]).swapaxes(0, 1)
+    # The state's own decay changes with the corner too.
+    size = (rows[-1] * state).sum(axis=1, keepdims=True) / norm
+    rows[by_corner] -= size * usable * (carrier * np.exp(-corner * carrier) + decay) / corner
+    by_window = rows.swapaxes(0, 1)
     shapes = np.stack([constant, state], axis=1)
     by_window -= by_window @ shapes.swapaxes(1, 2) @ shapes
 

@@ -57,8 +57,8 @@ class ResponseSearch:
         real, imaginary = np.split(np.linalg.pinv(np.hstack([weighted.real, weighted.imag]).T), 2, axis=1)
         return frequency, (real - 1j * imaginary) * weights / bench.response.at(frequency)
 
-    def best_low_pass(self, equations: FloatArray) -> tuple[float, ...]:
-        """The low-pass that is best for its number of poles, from the probes' bordered equations in χ²."""
+    def best_low_pass(self, equations: FloatArray) -> tuple[tuple[float, ...], float]:
+        """The low-pass of least cost, and that cost, from the probes' bordered equations in χ²."""
         from scipy.optimize import least_squares
 
         (frequency, projection), present = self._projection, self.estimate.bench.response
@@ -113,7 +113,7 @@ class ResponseSearch:
             last = min(solutions, key=misfit)
             if (cost := misfit(last) + count * price(1)) < least:
                 best, least = last, cost
-        return tuple(response(best).low_pass)
+        return tuple(response(best).low_pass), least
 
 
 def _filters(count: int, corner: float) -> list[FloatArray]:

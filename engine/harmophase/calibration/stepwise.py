@@ -30,6 +30,7 @@ class Regression(Generic[Key]):
     always: BoolArray
     """The parameters that every model fits."""
     blocks: Mapping[Key, list[int]]
+    prices: Mapping[Key, float]
 
     def _covariance(self, chosen: Collection[Key]) -> FloatArray:
         free = self.always.copy()
@@ -48,7 +49,7 @@ class Regression(Generic[Key]):
         return float(self.equations[-1, -1] - self.solution(chosen) @ self.equations[:-1, -1])
 
     def cost(self, chosen: Collection[Key]) -> float:
-        return self.misfit(chosen) + sum(price(len(self.blocks[key])) for key in chosen)
+        return self.misfit(chosen) + sum(self.prices[key] for key in chosen)
 
     def improve(self, start: Collection[Key], offered: Collection[Key]) -> set[Key]:
         """Add or drop the one offered block that lowers the cost most, until none does."""
@@ -72,5 +73,5 @@ class Regression(Generic[Key]):
                 (-1, covariance, solution) if key in chosen else (1, information, rest[:, -1])
             )
             statistic = vector[places] @ np.linalg.solve(matrix[places][:, places], vector[places])
-            profits[key] = sign * (float(statistic) - price(len(places)))
+            profits[key] = sign * (float(statistic) - self.prices[key])
         return profits
