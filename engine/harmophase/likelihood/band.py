@@ -10,13 +10,13 @@ from harmophase.arrays import TURN, BoolArray, FloatArray, SampleArray, wrap
 from harmophase.drift import Drift
 from harmophase.likelihood.equaliser import Equaliser
 from harmophase.likelihood.knots import Knots, Matrix
-from harmophase.likelihood.levels import KnownLevels, held_share
-from harmophase.likelihood.rates import RateSearch
+from harmophase.likelihood.levels import KnownLevels, QuadratureStrength, held_share
+from harmophase.likelihood.rates import FAINT_SEARCH, RateSearch, highest_rate
 from harmophase.likelihood.readings import Readings, power_of_two, read
 from harmophase.likelihood.refinement import refine
 from harmophase.likelihood.result import PhaseEstimate
 from harmophase.likelihood.spline import evaluate, noise_bandwidth, phase_response, phase_spline
-from harmophase.likelihood.start import starting_coefficients
+from harmophase.likelihood.start import FringeBias, starting_coefficients
 from harmophase.likelihood.tile import Tile, local_offset, subtract_offset
 from harmophase.model.harmonics import phasor
 from harmophase.modulation import Modulation, carrier_phase
@@ -32,24 +32,24 @@ _FLAT = 1e-12
 
 
 class Band:
-    """The phase up to about half of the carrier's frequency ÷ (`narrowing` · `stiffening`); see `Knots`.
-
-    With `held` levels the offset is taken from them, and not from the samples.
-    """
+    """The phase up to about half of the carrier's frequency ÷ `narrowing`."""
 
     def __init__(
         self,
         modulation: Modulation,
-        drift: Drift | None,
+        quadratures: QuadratureStrength,
         narrowing: float,
-        stiffening: float,
-        search: RateSearch,
-        held: KnownLevels | None,
+        drift: Drift | None,
+        levels: KnownLevels | None,
     ) -> None:
-        self._modulation, self._drift, self._search, self._held = modulation, drift, search, held
-        self.narrowing = narrowing * stiffening
         period, psi_m = modulation.samples_per_period, modulation.psi_m
-        self._equaliser = Equaliser(modulation, restore_mean=held is None)
+        stiffening = quadratures.stiffening(period)
+        self.narrowing = narrowing * stiffening
+        self._modulation, self._drift, self._is_shallow = modulation, drift, quadratures.is_shallow
+        self._search = RateSearch(highest_rate(period, psi_m)) if narrowing == 1 else FAINT_SEARCH
+        self._held = levels if levels and levels.are_needed(quadratures, narrowing) else None
+        self._equaliser = Equaliser(modulation, restore_mean=self._held is None)
+        self._bias = FringeBias(modulation) if modulation.bench.fringe else None
         single = period >= _FLOAT32_PERIOD and _FLOAT32_PSI_M[0] <= psi_m <= _FLOAT32_PSI_M[1]
         self._exact = Knots(period * narrowing, np.float64, stiffening)
         self._knots = Knots(period * narrowing, np.float32, stiffening) if single else self._exact
@@ -76,7 +76,7 @@ class Band:
         span = np.minimum(places.astype(np.intp), len(tile.present) - 1)
         within = places - span
         spline = phase_spline(tile.knots)
-        coefficients = starting_coefficients(tile, spline, self._search)
+        coefficients = starting_coefficients(tile, spline, self._search, self._bias)
         kept = slice(span[lead], span[-1] + 1)
         fit = refine(tile, bench, spline, coefficients, kept, self._equaliser.squares)
 
@@ -142,8 +142,9 @@ class Band:
             return None if array is None else array.astype(knots.dtype, copy=False)
 
         values /= unit
-        arrays = (values, psi_m * bench.shift(turn), gain, base, pickup, present, held)
-        return Tile(knots, *map(cast, arrays)), removed, unit
+        shift = psi_m * bench.shift(turn)
+        arrays = cast(values), cast(shift), cast(gain), cast(base), cast(pickup), cast(present), cast(held)
+        return Tile(knots, *arrays, self._is_shallow), removed, unit
 
     def _remove_offset(
         self, values: Matrix, base: Matrix, readings: Readings

@@ -11,22 +11,18 @@ from harmophase.arrays import TURN, FloatArray, SampleArray
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.band import Band
-from harmophase.likelihood.knots import LEVEL_PERIODS
+from harmophase.likelihood.knots import ratio
 from harmophase.likelihood.levels import KnownLevels, QuadratureStrength
-from harmophase.likelihood.rates import RateSearch, highest_rate
+from harmophase.likelihood.rates import highest_rate
+from harmophase.likelihood.response import departure
 from harmophase.likelihood.result import PhaseEstimate
 from harmophase.modulation import Modulation
 
-_TILE_SAMPLES = 2**17
+_TILE_SAMPLES = 2**18
 _MARGINS_PER_TILE = 8
 """A tile is at least this long, so that at most a fifth of the work goes into its margins."""
 _BRIDGED_PERIODS = 4
 """The turns are counted through a gap shorter than this. Across a longer one the nearest turn is taken."""
-_LEAST_SAMPLES = 4.0
-"""In a band's unit of time. Fewer cannot carry the phase, both levels and a residual."""
-_WEAK_QUADRATURE, _STIFFENING_A_DECADE, _MOST_DECADES = 0.03, 0.8, 3
-"""Below this power (ψm near 1), a phase near half the carrier can pass for its own mirror image about that
-frequency, and the steps diverge. The band then narrows by so much for each decade, to keep the two apart."""
 _NARROWING_STEP = 3.0
 _LONGEST_UNIT = 2**15
 """Samples. It bounds the memory of the narrowest band."""
@@ -34,8 +30,11 @@ _FAINT = 0.15
 """A standard error in radians above which turns could slip, and a narrower band is tried."""
 _FAINT_PERIODS = 8
 """That standard error is the mean over so many of the band's own units of time on each side."""
+_COHERENT, _JUDGEABLE = 0.75, 0.4
+"""A narrower band that keeps less than this share of the amplitude has lost the phase's motion, and is not
+taken. Beyond this standard error in radians, the wider band's amplitude is too much noise to tell."""
 _FIELDS = tuple(field.name for field in fields(PhaseEstimate))
-_PHASE, _ERROR = _FIELDS.index("phase"), _FIELDS.index("standard_error")
+_PHASE, _AMPLITUDE, _ERROR = map(_FIELDS.index, ("phase", "amplitude", "standard_error"))
 
 
 class Likelihood:
@@ -63,23 +62,19 @@ class Likelihood:
         self.modulation = modulation
         period, psi_m = modulation.samples_per_period, modulation.psi_m
         self.max_rate = highest_rate(period, psi_m)
-        carrier = modulation.carrier(0, round(LEVEL_PERIODS * period))
-        quadratures = QuadratureStrength.of(psi_m * modulation.bench.shift(carrier))
-        self._bands: list[Band] = []
-        stiffening = _stiffening(period, quadratures)
-        for narrowing in _narrowings(period, decimate / stiffening):
-            held = levels if levels and levels.are_needed(quadratures, narrowing) else None
-            search = RateSearch.full(0 if held else self.max_rate, shallow=quadratures.is_shallow)
-            search = search if narrowing == 1 else search.narrowed()
-            self._bands.append(Band(modulation, drift, narrowing, stiffening, search, held))
+        quadratures = QuadratureStrength.of_modulation(modulation)
+        narrowings = _narrowings(period, decimate / quadratures.stiffening(period))
+        self._bands = [Band(modulation, quadratures, each, drift, levels) for each in narrowings]
         self.length = 2 * max(band.margin for band in self._bands) + 1
 
-    def response(self, frequency: FloatArray, phase: FloatArray | None = None) -> FloatArray:
+    def response(self, frequency: FloatArray, phase: FloatArray) -> FloatArray:
         """The gain for a small phase tone, at frequencies in cycles a sample, at the working points `phase`.
 
         A narrowed band is flat wherever the decimator is, and so is left out of account.
         """
-        return self._bands[0].response(frequency)
+        harmonics = frequency * self.modulation.samples_per_period
+        by_phase = departure(self.modulation, (self.length - 1) / 2, harmonics, phase)
+        return self._bands[0].response(frequency) * by_phase
 
     def solve(
         self,
@@ -120,33 +115,32 @@ class Likelihood:
 
     def _tile(self, samples: SampleArray, start: int, instants: FloatArray) -> FloatArray:
         """The fields of the estimate, and in a last row each phase's advance on the one before it."""
-        period = self.modulation.samples_per_period
-        best = np.empty(0)
-        least_error = np.full(len(instants), np.inf)
-        for band in self._bands:
-            lead = math.ceil(_BRIDGED_PERIODS * band.narrowing)
-            context = math.ceil(_FAINT_PERIODS * band.narrowing) if len(self._bands) > 1 else 0
-            if band is self._bands[-1]:
-                context = 0
-            before = instants[0] - period * np.arange(lead + context, 0, -1)
-            after = instants[-1] + period * np.arange(1, context + 1)
-            estimate = band.estimate(samples, start, np.concatenate([before, instants, after]), lead)
-            table = np.stack([*vars(estimate).values(), _advances(estimate.phase, lead)])[:, lead:]
-            error = _moving_mean(table[_ERROR], context)
-            table = table[:, context : context + len(instants)]
-            if best.size:
-                taken = (least_error > _FAINT) & ~np.isnan(best[_PHASE]) & ~np.isnan(table[_PHASE])
-                best[:, taken], least_error[taken] = table[:, taken], error[taken]
-            else:
-                best, least_error = table, error
-            if not (least_error > _FAINT).any():
+        best, error, amplitude = self._fit(self._bands[0], samples, start, instants)
+        faint = (error > _FAINT) & ~np.isnan(best[_PHASE])
+        for band in self._bands[1:]:
+            if not faint.any():
                 break
+            # Noise adds to a fitted amplitude.
+            least = np.where(error < _JUDGEABLE, _COHERENT * amplitude / (1 + error**2 / 2), 0)
+            table, error, amplitude = self._fit(band, samples, start, instants)
+            faint &= table[_AMPLITUDE] > least
+            best[:, faint] = table[:, faint]
+            faint &= error > _FAINT
         return best
 
-
-def _stiffening(samples_per_period: float, quadratures: QuadratureStrength) -> float:
-    decades = -math.log10(max(quadratures.weakest / _WEAK_QUADRATURE, 10.0**-_MOST_DECADES))
-    return max(1.0, _LEAST_SAMPLES / samples_per_period, 1 + _STIFFENING_A_DECADE * decades)
+    def _fit(
+        self, band: Band, samples: SampleArray, start: int, instants: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """One band's table as in `_tile`, and the local means of its standard error and its amplitude."""
+        period = self.modulation.samples_per_period
+        lead = math.ceil(_BRIDGED_PERIODS * band.narrowing)
+        context = 0 if band is self._bands[-1] else math.ceil(_FAINT_PERIODS * band.narrowing)
+        before = instants[0] - period * np.arange(lead + context, 0, -1)
+        after = instants[-1] + period * np.arange(1, context + 1)
+        estimate = band.estimate(samples, start, np.concatenate([before, instants, after]), lead)
+        table = np.array([*vars(estimate).values(), _advances(estimate.phase, lead)])[:, lead:]
+        error = _moving_mean(np.minimum(table[_ERROR], np.pi), context)
+        return table[:, context : context + len(instants)], error, _moving_mean(table[_AMPLITUDE], context)
 
 
 def _narrowings(samples_per_period: float, decimate: float) -> list[float]:
@@ -159,11 +153,14 @@ def _narrowings(samples_per_period: float, decimate: float) -> list[float]:
 
 
 def _moving_mean(values: FloatArray, reach: int) -> FloatArray:
-    """Over `reach` values on each side, at those that have as many. NaN counts as 0."""
+    """Of the known values within `reach` on each side, at those places that have as many."""
     if not reach:
-        return values.copy()
-    sums = np.concatenate([[0], np.cumsum(np.minimum(np.nan_to_num(values), np.pi))])
-    return (sums[2 * reach + 1 :] - sums[: -2 * reach - 1]) / (2 * reach + 1)
+        return values
+    window = np.full(2 * reach + 1, 1 / (2 * reach + 1))
+    known = np.isfinite(values)
+    return ratio(
+        np.convolve(np.where(known, values, 0), window, "valid"), np.convolve(known, window, "valid")
+    )
 
 
 def _advances(phase: FloatArray, reach: int) -> FloatArray:

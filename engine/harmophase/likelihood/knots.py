@@ -81,7 +81,7 @@ class Knots:
 
     def spread(self, at_knots: NDArray[Any]) -> Matrix:
         """Join values at the knots by straight lines."""
-        spread: Matrix = self._lines.astype(at_knots.dtype) @ np.stack([at_knots[:-1], at_knots[1:]])
+        spread: Matrix = self._lines.astype(at_knots.dtype) @ np.array([at_knots[:-1], at_knots[1:]])
         return spread
 
     @cached_property
@@ -102,5 +102,7 @@ def smooth(window: FloatArray, span_sums: NDArray[Any]) -> NDArray[Any]:
 
 def ratio(numerator: NDArray[Any] | float, denominator: NDArray[Any]) -> NDArray[Any]:
     """A quotient of local means, 0 where a gap has left no samples."""
-    quotient: NDArray[Any] = numerator / np.where(denominator > 0, denominator, np.inf)
+    if not denominator.min() > 0:
+        denominator = np.where(denominator > 0, denominator, np.inf)
+    quotient: NDArray[Any] = numerator / denominator
     return quotient

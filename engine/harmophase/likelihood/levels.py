@@ -1,5 +1,6 @@
 """How well a modulation tells the phase from the light's levels, and what stands in where it does not."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harmophase.arrays import FloatArray
+from harmophase.likelihood.knots import LEVEL_PERIODS
+from harmophase.modulation import Modulation
 
 _SHALLOW = 2.0
 """The mean holds this many times the weaker quadrature's power from a ψm of about 1.55 down."""
+_WEAK_QUADRATURE, _STIFFENING_A_DECADE, _MOST_DECADES = 0.03, 0.8, 3
+"""Below this power (ψm near 1), a phase near half the carrier can pass for its own mirror image about that
+frequency, and the steps diverge. The phase's band then narrows by so much for each decade."""
+_LEAST_SAMPLES = 4.0
+"""For each independent value of the phase. Fewer cannot carry it, both levels and a residual."""
 _ROUGH = 0.15
 """A residual ÷ Um at which the weaker quadrature of a shallow modulation begins to drown."""
 _CONTRADICTED = (1.3, 2.0)
@@ -55,6 +63,16 @@ class QuadratureStrength:
         weakest = np.linalg.eigvalsh(np.cov(parts, bias=True))[0]
         return cls(max(float(weakest), 0.0), float(np.sum(parts.mean(axis=1) ** 2)))
 
+    @classmethod
+    def of_modulation(cls, modulation: Modulation) -> "QuadratureStrength":
+        carrier = modulation.carrier(0, round(LEVEL_PERIODS * modulation.samples_per_period))
+        return cls.of(modulation.psi_m * modulation.bench.shift(carrier))
+
     @property
     def is_shallow(self) -> bool:
         return self.in_mean > _SHALLOW * self.weakest
+
+    def stiffening(self, samples_per_period: float) -> float:
+        """By how much the phase's band must be narrower than usual for the fit to be stable."""
+        decades = -math.log10(max(self.weakest / _WEAK_QUADRATURE, 10.0**-_MOST_DECADES))
+        return max(1.0, _LEAST_SAMPLES / samples_per_period, 1 + _STIFFENING_A_DECADE * decades)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray
 from harmophase.interruption import checkpoint
-from harmophase.likelihood.knots import NARROW_PERIODS, ratio
+from harmophase.likelihood.knots import NARROW_PERIODS, Matrix, ratio
 from harmophase.likelihood.tile import Tile
 from harmophase.model.harmonics import phasor
 
@@ -32,8 +32,6 @@ _LEAST_SHARE, _LEAST_SHARE_IF_SHALLOW = 0.25, 0.8
 in measured sawtooth fringes, a false rate explains up to 0.7."""
 _NEIGHBOURS = 3
 """So many knots beside a proven rate take their best one unproven, as at a fast tone's turning points."""
-_NARROWED_RATE = 2 * TURN
-"""How far a narrowed band looks, in radians in its own unit of time. Faint signals allow few trials."""
 _SINGULAR = 1e-3
 """Rates at which sine and cosine look this much alike explain nothing that can be trusted."""
 _BINS_AT_ONCE = 2**15
@@ -48,42 +46,45 @@ def highest_rate(samples_per_period: float, psi_m: float) -> float:
 class RateSearch:
     highest: float
     """Radians in one `Knots.period`. Up to π there is no search."""
-    least_share: float
-
-    @classmethod
-    def full(cls, highest: float, *, shallow: bool) -> "RateSearch":
-        return cls(highest, _LEAST_SHARE_IF_SHALLOW if shallow else _LEAST_SHARE)
-
-    def narrowed(self) -> "RateSearch":
-        """For a faint signal, whose fringes hold little of the power."""
-        shallow = self.least_share == _LEAST_SHARE_IF_SHALLOW
-        return RateSearch(_NARROWED_RATE, self.least_share if shallow else 0.0)
+    least_share: float = _LEAST_SHARE
 
 
-def find_rates(tile: Tile, candidates: IndexArray, search: RateSearch) -> FloatArray:
-    """The rate in radians a knot at every knot; 0 but at those `candidates` where a rate fits far better."""
+FAINT_SEARCH = RateSearch(highest=2 * TURN, least_share=0.0)
+"""For a narrowed band. Faint fringes hold little of the power, and allow few trials."""
+
+
+def find_rates(tile: Tile, argument: Matrix, candidates: IndexArray, search: RateSearch) -> FloatArray:
+    """How much faster than `argument` the fringes run, in radians a knot, at every knot.
+
+    It is 0 but at those `candidates` where another rate fits far better.
+    """
     rates = np.zeros(len(tile.present) + 1)
-    if search.highest <= np.pi:
+    if not len(candidates) or search.highest <= np.pi or tile.held is not None:
         return rates
-    bank, proven = _RateBank(tile, search), np.zeros(len(rates), dtype=np.bool_)
+    bank, proven = _RateBank(tile, argument, search), np.zeros(len(rates), dtype=np.bool_)
     at_once = max(1, _BINS_AT_ONCE // bank.size)
     for first in range(0, len(candidates), at_once):
         checkpoint()
         chosen = candidates[first : first + at_once]
         rates[chosen], proven[chosen] = bank.best(chosen)
     proven[1:-1] &= proven[:-2] | proven[2:]
-    rates *= np.convolve(proven, np.ones(2 * _NEIGHBOURS + 1), "same") > 0
+    rates *= and_neighbours(proven)
     # The median of three drops a lone wrong rate and keeps an edge.
     before, here, after = rates[:-2], rates[1:-1], rates[2:]
     rates[1:-1] = np.clip(here, np.minimum(before, after), np.maximum(before, after))
     return rates
 
 
+def and_neighbours(marked: BoolArray) -> BoolArray:
+    return np.convolve(marked, np.ones(2 * _NEIGHBOURS + 1), "same") > 0
+
+
 class _RateBank:
-    def __init__(self, tile: Tile, search: RateSearch) -> None:
+    def __init__(self, tile: Tile, argument: Matrix, search: RateSearch) -> None:
         from scipy import fft
 
-        knots, self._least_share = tile.knots, search.least_share
+        knots = tile.knots
+        self._least_share = _LEAST_SHARE_IF_SHALLOW if tile.is_shallow else search.least_share
         reach = int(NARROW_PERIODS * knots.period / 2)
         self.size: int = fft.next_fast_len(math.ceil(_PERIODS_TRANSFORMED * knots.period))
         self._radians_per_bin = TURN * knots.spacing / self.size
@@ -95,7 +96,7 @@ class _RateBank:
             padded = np.pad(matrix.T.astype(dtype, order="C").reshape(-1), reach)
             return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach)[:: knots.spacing]
 
-        back = tile.gain * phasor(-tile.shift)
+        back = tile.gain * phasor(-argument)
         self._samples, self._base = (
             around_knots(tile.samples, np.float32),
             around_knots(tile.base, np.float32),

@@ -21,8 +21,13 @@ from harmophase.model import Bench
 _MOST_STEPS = 10
 _LONGEST_STEP = 1.0
 """Radians. The fringe is linear over no more than this."""
-_SETTLED_ERRORS, _SETTLED_MISFIT, _SETTLED_RADIANS = 3.0, 0.5, 1e-4
+_SETTLED_ERRORS, _SETTLED_MISFIT, _SETTLED_RADIANS = 3.0, 0.5, 2e-6
 """After a step below this sum of standard errors, misfit and radians, the next would be lost in the noise."""
+_IMPATIENCE = 4.0
+"""Each step adds this many squared misfits to that sum. Where the model is far off, steps never settle."""
+_LEFT_OF_SMOOTH, _LEFT_PER_RATE, _LEFT_OF_ROUGH, _LEFT_OF_SQUARE = 0.005, 0.1, 0.25, 1.0
+"""The start's error is mostly smooth, and one step leaves little of that. These bound what it leaves, as
+shares of: the step, the step times the phase's advance a knot, its part near half the carrier, its square."""
 _NEIGHBOURS = 3
 """Knots on each side that move on with one that has not settled."""
 _LEAST_AMPLITUDE = 0.5
@@ -61,7 +66,7 @@ def refine(
     least_power *= _LEAST_AMPLITUDE**2 / knots.effective_samples(knots.wide)
     present_wide, present_narrow = (smooth(window, tile.present) for window in (knots.wide, knots.narrow))
     moving = np.ones(len(coefficients), knots.dtype)
-    for _ in range(_MOST_STEPS):
+    for number in range(_MOST_STEPS):
         template, slope = _template(tile, bench, argument)
         template_offset = tile.remove_offset(template)
         tile.remove_offset(slope)
@@ -84,7 +89,8 @@ def refine(
         squares = sum_of_squares(residual) / _residual_share(tile)
         variance = ratio(smooth(knots.wide, squares), present_wide)
         phase_variance = ratio(variance * noise_bandwidth(knots), information)
-        moving = np.minimum(moving, _unsettled(step, variance, phase_variance))
+        doubt = np.abs(step) if number or tile.is_shallow else _left_by_first_step(step, coefficients)
+        moving = np.minimum(moving, _unsettled(doubt, _tolerance(number, variance, phase_variance)))
         if not moving[kept.start : kept.stop + DEGREE].any():
             break
     variance = ratio(smooth(knots.narrow, squares), present_narrow)
@@ -108,13 +114,24 @@ def _residual_share(tile: Tile) -> float:
     return 1 - phase - 2 * level
 
 
-def _unsettled(step: NDArray[Any], variance: NDArray[Any], phase_variance: NDArray[Any]) -> NDArray[Any]:
+def _left_by_first_step(step: NDArray[Any], coefficients: FloatArray) -> NDArray[Any]:
+    size, advance = np.abs(step), np.abs(coefficients[2:] - coefficients[:-2]).astype(step.dtype) / 2
+    share = _LEFT_OF_SMOOTH + _LEFT_PER_RATE * advance + _LEFT_OF_SQUARE * size[1:-1]
+    size[1:-1] *= np.minimum(share, 1)
+    size[2:-2] += _LEFT_OF_ROUGH * np.abs(step[4:] - 2 * step[2:-2] + step[:-4])
+    return size
+
+
+def _tolerance(number: int, variance: NDArray[Any], phase_variance: NDArray[Any]) -> NDArray[Any]:
+    noise = _SETTLED_ERRORS * np.sqrt(phase_variance) + _SETTLED_MISFIT * np.sqrt(variance)
+    tolerance: NDArray[Any] = noise + _SETTLED_RADIANS + _IMPATIENCE * number * variance
+    return tolerance
+
+
+def _unsettled(doubt: NDArray[Any], tolerance: NDArray[Any]) -> NDArray[Any]:
     """From 0 for a coefficient that has settled to 1. Having no jump, it cannot magnify a rounding error."""
-    tolerance = (
-        _SETTLED_ERRORS * np.sqrt(phase_variance) + _SETTLED_MISFIT * np.sqrt(variance) + _SETTLED_RADIANS
-    )
-    excess = np.maximum(np.abs(step) / extend(tolerance) - 1, 0)
+    excess = np.maximum(doubt / extend(tolerance) - 1, 0)
     unsettled: NDArray[Any] = np.minimum(
-        np.convolve(excess, np.ones(2 * _NEIGHBOURS + 1, step.dtype), "same"), 1
+        np.convolve(excess, np.ones(2 * _NEIGHBOURS + 1, doubt.dtype), "same"), 1
     )
     return unsettled

@@ -116,7 +116,7 @@ def extend(at_knots: NDArray[Any]) -> NDArray[Any]:
 
 def _by_span(coefficients: NDArray[Any]) -> NDArray[Any]:
     spans = len(coefficients) - DEGREE
-    return np.stack([coefficients[first : first + spans] for first in range(SUPPORT)])
+    return np.array([coefficients[first : first + spans] for first in range(SUPPORT)])
 
 
 def evaluate(coefficients: FloatArray, span: IndexArray, within: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -6,21 +6,28 @@ gives φ = reference + atan2(Y, X). The reference is constant where that fits, a
 of the phase's rate.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import TURN, BoolArray, FloatArray
+from harmophase.arrays import TURN, BoolArray, FloatArray, wrap
 from harmophase.likelihood.knots import LEVEL_PERIODS, Knots, Matrix, ratio
 from harmophase.likelihood.levels import QuadratureStrength
-from harmophase.likelihood.rates import RateSearch, find_rates, highest_rate
-from harmophase.likelihood.spline import PhaseSpline, extend, phase_spline
+from harmophase.likelihood.rates import RateSearch, and_neighbours, find_rates, highest_rate
+from harmophase.likelihood.spline import OVERHANG, SUPPORT, PhaseSpline, extend, phase_spline
 from harmophase.likelihood.tile import Tile, local_offset, subtract_offset
+from harmophase.modulation import Modulation
 
 _GOOD_FIT = 0.1
 """A still phase that leaves less than this share of the power unexplained needs no search for a rate."""
+_SEARCHES = 2
+"""The second looks about the first one's reference, from which a steep acceleration has been taken out."""
+_MOST_CURVATURE = 0.3
+"""Radians a knot squared. More than this is noise or damage, which is not to be sharpened."""
+_BIAS_POINTS, _MOST_BIAS_SAMPLES = 64, 4096
 _SINGULAR = 1e-6
 """A ridge, as a share of the fringe's variance, for windows that cannot tell sine from cosine."""
 
@@ -31,16 +38,52 @@ class _LocalFits:
     poor: BoolArray
 
 
-def starting_coefficients(tile: Tile, spline: PhaseSpline, search: RateSearch) -> FloatArray:
-    fits = _fit(tile, tile.shift)
-    reference: FloatArray | float = 0.0
-    if fits.poor.any() and (rates := find_rates(tile, np.flatnonzero(fits.poor), search)).any():
-        rates = extend(rates)
-        reference = np.cumsum(rates) - rates / 2
-        fits = _fit(tile, tile.shift + spline.values_less_turns(reference))
+class FringeBias:
+    """The error of a sine's fit to a still fringe of another shape, by the phase that the fit gives."""
+
+    def __init__(self, modulation: Modulation) -> None:
+        bench = modulation.bench
+        count = min(2 * math.ceil(bench.bandwidth(modulation.psi_m)), _MOST_BIAS_SAMPLES)
+        shift = modulation.psi_m * bench.shift(np.arange(count) * (TURN / count))
+        phases = np.arange(_BIAS_POINTS) * (TURN / _BIAS_POINTS)
+        sine_fit = np.linalg.pinv(np.stack([np.cos(shift), -np.sin(shift), np.ones(count)], axis=1))
+        cosine, sine, _ = sine_fit @ bench.fringe_at(shift[:, None] + phases)[0]
+        bias = wrap(np.arctan2(sine, cosine) - phases)
+        seen = phases + bias
+        is_invertible = (np.diff(seen, append=seen[0] + TURN) > 0).all()
+        self._grid = np.append(phases, TURN)
+        self._bias = np.interp(self._grid, seen, bias, period=TURN) * is_invertible
+
+    def __call__(self, seen: FloatArray) -> FloatArray:
+        return np.interp(seen - TURN * np.floor(seen / TURN), self._grid, self._bias)
+
+
+def starting_coefficients(
+    tile: Tile, spline: PhaseSpline, search: RateSearch, bias: FringeBias | None = None
+) -> FloatArray:
+    argument, fits = tile.shift, _fit(tile, tile.shift)
+    reference, candidates = np.zeros(len(fits.angle) + 2 * OVERHANG), fits.poor
+    for _ in range(_SEARCHES):
+        rates = find_rates(tile, argument, np.flatnonzero(candidates), search)
+        if not rates.any():
+            break
+        reference += np.cumsum(extend(rates)) - extend(rates) / 2
+        argument = tile.shift + spline.values_less_turns(reference)
+        fits = _fit(tile, argument)
+        candidates = fits.poor & and_neighbours(rates != 0)
     angle = fits.angle
     angle[1:] -= TURN * np.cumsum(np.rint(np.diff(angle) / TURN))
-    return reference + extend(angle)
+    if bias is not None and tile.held is None:
+        angle -= bias(angle + reference[OVERHANG:-OVERHANG])
+    return reference + extend(_sharpened(angle, tile.knots))
+
+
+def _sharpened(angle: FloatArray, knots: Knots) -> FloatArray:
+    """Undo, to second order, the smoothing by the window and by the B-spline."""
+    places = np.arange(len(knots.narrow)) - (len(knots.narrow) - 1) / 2
+    variance = np.average(places**2, weights=knots.narrow) + (1 + SUPPORT) / 12
+    angle[1:-1] -= variance / 2 * np.clip(np.diff(angle, 2), -_MOST_CURVATURE, _MOST_CURVATURE)
+    return angle
 
 
 def _fit(tile: Tile, argument: Matrix) -> _LocalFits:
@@ -125,9 +168,11 @@ def stretch_phases(samples: FloatArray, shift: FloatArray, samples_per_period: f
     subtract_offset(knots, values, present, local_offset(knots, values, present))
     values /= np.abs(values).max() or 1.0
     highest = highest_rate(samples_per_period, float(np.ptp(shift, axis=-1).max()) / 2)
-    search = RateSearch.full(highest, shallow=QuadratureStrength.of(np.atleast_2d(shift)[0]).is_shallow)
-    tile = Tile(knots, values, joined(shift), present, present, None, present.sum(axis=0))
+    shallow = QuadratureStrength.of(np.atleast_2d(shift)[0]).is_shallow
+    tile = Tile(knots, values, joined(shift), present, present, None, present.sum(axis=0), None, shallow)
     spline = phase_spline(knots)
-    phases = spline.values(starting_coefficients(tile, spline, search)).T.reshape(count, width)[:, :length]
+    phases = spline.values(starting_coefficients(tile, spline, RateSearch(highest))).T.reshape(count, width)[
+        :, :length
+    ]
     centred: FloatArray = phases - TURN * np.rint(phases[:, [length // 2]] / TURN)
     return centred

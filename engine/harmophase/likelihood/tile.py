@@ -26,8 +26,10 @@ class Tile:
     pickup: Matrix | None
     present: NDArray[Any]
     """The number of samples in each span that are not missing."""
-    held: NDArray[Any] | None = None
+    held: NDArray[Any] | None
     """At each knot, the share of the local mean that is left in as signal because the offset is known."""
+    is_shallow: bool
+    """Whether the modulation leaves most of one quadrature in the local mean."""
 
     @cached_property
     def _inverse_base(self) -> NDArray[Any]:
