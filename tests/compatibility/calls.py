@@ -4,6 +4,7 @@ import dataclasses
 import io
 import json
 import subprocess
+import sys
 from pathlib import Path
 
 import httpx
@@ -17,8 +18,8 @@ from harmophase_service.client import Client
 from harmophase_service.encoding.binary import read_npz
 from harmophase_service.jobs.documents import demodulation_from
 from harmophase_service.schemas.replies import DemodulateReply
-from tests.servers import COMMAND
 
+COMMAND = [sys.executable, "-m", "harmophase_service"]
 STORED = Path(__file__).parent / "released"
 RATES = {"sample_rate": 205e3, "modulation_frequency": 10e3}
 STATED = {"psi_m": 2.4, "theta": 0.3, **RATES}

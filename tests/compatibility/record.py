@@ -4,13 +4,29 @@ PYTHONPATH=RELEASE/engine:RELEASE/service python -m tests.compatibility.record
 """
 
 import json
+import socket
 import subprocess
+import threading
+from contextlib import contextmanager
 
 import numpy as np
+import uvicorn
 
+from harmophase_service.app import create_app
 from tests.compatibility import surface
-from tests.compatibility.calls import CALLS, RATES, STORED, flatten, samples
-from tests.servers import COMMAND, serving
+from tests.compatibility.calls import CALLS, COMMAND, RATES, STORED, flatten, samples
+
+
+@contextmanager
+def serving():
+    """The suite's own servers are built from today's modules, which the release may lack."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        server = uvicorn.Server(uvicorn.Config(create_app(), log_config=None))
+        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+        thread.start()
+        yield f"http://127.0.0.1:{listener.getsockname()[1]}"
+        server.should_exit = True
+        thread.join()
 
 
 def store_files():

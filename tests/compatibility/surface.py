@@ -14,6 +14,8 @@ from harmophase_service.settings import Settings
 PUBLIC_MODULES = ("harmophase", "harmophase.formats", "harmophase_service.client")
 _MADE_BY_THE_LIBRARY = ("RemoteStream", "RecordingFile")
 _PROTOCOLS = ("__enter__", "__exit__", "__len__", "__getitem__")
+_LOCAL_ONLY = {"guards", "threads"}
+"""The service has always refused these."""
 _CLIENT_ROUTES = {
     "calibrate": "calibrate",
     "calibrate_channels": "calibrate",
@@ -63,6 +65,10 @@ def _signature_facts(path, call, openapi):
         parameters = [each for each in inspect.signature(call).parameters.values() if each.name != "self"]
     except (TypeError, ValueError):
         return
+    function = getattr(call, "__code__", None)
+    if hasattr(call, "__signature__") and function and function.co_flags & inspect.CO_VARKEYWORDS:
+        # The signature is one for display, and the code behind it still takes any keyword.
+        parameters.append(inspect.Parameter("keywords", inspect.Parameter.VAR_KEYWORD))
     required = []
     for position, parameter in enumerate(parameters):
         if parameter.kind is parameter.VAR_KEYWORD:
@@ -82,7 +88,9 @@ def _signature_facts(path, call, openapi):
 def _further_keywords(path, call, parameter, openapi):
     hints = typing.get_type_hints(call.__init__ if inspect.isclass(call) else call)
     if typing.get_origin(hint := hints.get(parameter.name)) is typing.Unpack:
-        return typing.get_args(hint)[0].__annotations__
+        return typing.get_args(hint)[0].__annotations__.keys() - (
+            _LOCAL_ONLY if ".Client." in path else set()
+        )
     if route := _CLIENT_ROUTES.get(path.rpartition(".Client.")[2]):
         return _parameters(openapi["paths"][f"/v1/{route}"]["post"], openapi) - {"samples", "format", "plot"}
     return ()
