@@ -1,13 +1,18 @@
 """Synthetic photodetector signals with a known phase, for trying out and testing a demodulation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
+from harmophase.algorithms.detection import ComplexArray, carrier_harmonics, filtered
 from harmophase.arrays import TURN, FloatArray, SampleArray
 from harmophase.checks import MAX_SEED, check_between, finite, whole
+from harmophase.interruption import checkpoint
+from harmophase.likelihood.rates import highest_rate
+from harmophase.model import IDEAL_BENCH, Bench
 from harmophase.modulation import (
     DEFAULT_SAMPLES_PER_PERIOD,
     MAX_ANGLE,
@@ -22,6 +27,7 @@ from harmophase.modulation import (
     check_psi_m,
     resolve_rates,
 )
+from harmophase.oversampling import AnalogueSignal, filter_and_sample
 from harmophase.problems import HarmophaseError, ResultWarning, TooLargeError
 
 _MAX_SAMPLES = 2**32
@@ -30,6 +36,10 @@ _MAX_HERTZ = 1e18
 _ADC_HEADROOM = 1.1
 _ADC_NOISE_SIGMAS = 6.0
 _NOISE_RUN = 2**14
+_PIECE = 2**16
+"""Samples computed at once, so that temporaries stay small."""
+_TONE_SIDEBANDS = 8
+"""Beyond twice its peak deviation and this many sidebands, a tone has no power above rounding."""
 
 
 @dataclass(frozen=True)
@@ -77,24 +87,49 @@ def synthesize(
     phase_rate: float = 0.0,
     phase_acceleration: float = 0.0,
     tones: Sequence[Tone] = (),
-    offset: float = 1.0,
+    offset: float | None = None,
     amplitude: float = 1.0,
     intensity_modulation: IntensityModulation = STEADY_LIGHT,
     noise: float = 0.0,
     adc_bits: int | None = None,
     seed: int = 0,
     start_index: int = 0,
+    dark_offset: float = 0.0,
+    bench: Bench | Mapping[str, Any] | None = None,
 ) -> Synthesis:
     """Samples of `offset + amplitude · cos(φ_i + ψm (1 + Δψ) sin(2π i / N + θ + Δθ))`; angles in radians.
 
     The phase is `φ_i = phi0 + phase_rate · i + phase_acceleration · i² / 2` plus the tones, with i counted
-    from the record's sample 0.
+    from the record's sample 0. A `bench` adds its terms as `harmophase.model` describes.
 
     Args:
+        psi_m: The nominal modulation amplitude.
+        n_samples: How many samples to make.
+        theta: The nominal carrier phase at sample 0.
+        samples_per_period: N. Defaults to `sample_rate / modulation_frequency`, else 4.
+        sample_rate: In Hz.
+        modulation_frequency: In Hz.
+        delta_psi: Relative error of the amplitude.
+        delta_theta: Error of the start phase.
+        phi0: The phase's constant part.
+        phase_rate: In radians a sample.
+        phase_acceleration: In radians a sample squared.
+        tones: Sinusoids in the phase.
+        offset: The signal's mean level before any AC coupling, `dark_offset` included, as in a calibration.
+            The default is 1, or `dark_offset + amplitude ÷ visibility` if the bench states a visibility.
+        amplitude: Um, in the samples' unit.
+        intensity_modulation: The light's first harmonic. It takes the place of the bench's.
         noise: Standard deviation of white Gaussian noise, as a share of `amplitude`.
         adc_bits: Round to the codes 0 … 2^bits − 1. The full scale is centred on the range that the signal
             can reach at any phase, widened by 6σ of noise on each side and then by 10 %.
+        seed: Of the noise.
         start_index: The record index of the first sample. Blocks with one seed join up, noise included.
+        dark_offset: The reading without light: the part of `offset` that the light's modulation does not
+            scale, and that AC coupling leaves.
+        bench: The hardware's faults, such as a calibration's `bench`. Its response acts before sampling.
+
+    Returns:
+        The samples, and the true phase at each.
 
     >>> synthesize(psi_m=np.pi / 2, n_samples=4, phi0=np.pi / 2).samples.round(9)
     array([1., 0., 1., 2.])
@@ -107,8 +142,14 @@ def synthesize(
     start = whole("start_index", start_index, 0, MAX_START_INDEX)
     depth = check_psi_m(psi_m) * (1 + check_between("delta_psi", delta_psi, -MAX_DELTA_PSI, MAX_DELTA_PSI))
     theta = check_angle("theta", theta) + check_angle("delta_theta", delta_theta)
-    offset = check_between("offset", offset, -_MAX_LEVEL, _MAX_LEVEL)
+    bench = _lit_bench(bench, intensity_modulation)
     amplitude = check_between("amplitude", amplitude, 1 / _MAX_LEVEL, _MAX_LEVEL)
+    dark_offset = check_between("dark_offset", dark_offset, -_MAX_LEVEL, _MAX_LEVEL)
+    if offset is None:
+        offset = (
+            1.0 if bench.visibility == IDEAL_BENCH.visibility else dark_offset + amplitude / bench.visibility
+        )
+    light = check_between("offset", offset, -_MAX_LEVEL, _MAX_LEVEL) - dark_offset
     sigma = amplitude * check_between("noise", noise, 0, MAX_NOISE)
     bits = None if adc_bits is None else whole("adc_bits", adc_bits, 1, 32)
     seed = whole("seed", seed, 0, MAX_SEED)
@@ -117,31 +158,44 @@ def synthesize(
     phase_acceleration = _check_motion("phase_acceleration", phase_acceleration, (start + count) ** 2 / 2)
     if not isinstance(tones, Sequence) or not all(isinstance(tone, Tone) for tone in tones):
         raise HarmophaseError("invalid_parameter", "tones must be a list of Tone objects.", "tones")
-    if not isinstance(intensity_modulation, IntensityModulation):
-        raise HarmophaseError(
-            "invalid_parameter",
-            "intensity_modulation must be an IntensityModulation.",
-            "intensity_modulation",
-        )
+    course = _Course(phi0, phase_rate, phase_acceleration, tones, rate or 1.0)
+    fringes = _Fringes(course, depth, theta, period, bench, light, amplitude)
 
     try:
-        index = start + np.arange(count, dtype=np.float64)
-        phase = phi0 + index * (phase_rate + phase_acceleration / 2 * index)
-        for tone in tones:
-            phase += _tone_phase(tone, rate or 1.0, start, count)
-        carrier = carrier_phase(period, theta, start, count)
-        samples = offset + amplitude * np.cos(phase + depth * np.sin(carrier))
-        samples *= intensity_modulation.gain(carrier)
-        if sigma:
-            samples += sigma * _white_noise(seed, start, count)
+        phase = np.empty(count)
+        for first, piece in _pieces(phase, start):
+            piece[:] = course.at(first, len(piece))
+        samples = fringes.sampled(start, phase)
+        samples += dark_offset
+        for first, piece in _pieces(samples, start) if sigma else ():
+            piece += sigma * _white_noise(seed, first, len(piece))
         if bits is not None:
-            samples = _digitize(samples, bits, offset, amplitude, intensity_modulation.depth, sigma)
-        warnings = _warnings(phase, tones, period, rate)
+            middle, swing = fringes.span()
+            samples = _digitize(samples, bits, dark_offset + middle, swing + 2 * _ADC_NOISE_SIGMAS * sigma)
+        warnings = _warnings(phase, tones, period, rate, abs(depth))
     except MemoryError:
         raise TooLargeError(
             "too_large", f"{count} samples do not fit in memory. Make them in blocks.", "n_samples"
         ) from None
     return Synthesis(samples, phase, period, rate, warnings)
+
+
+def _pieces(values: FloatArray, start: int) -> Iterator[tuple[int, FloatArray]]:
+    """Consecutive views of `values`, each with the record index of its first."""
+    for first in range(0, len(values), _PIECE):
+        checkpoint()
+        yield start + first, values[first : first + _PIECE]
+
+
+def _lit_bench(bench: Bench | Mapping[str, Any] | None, light: IntensityModulation) -> Bench:
+    if not isinstance(light, IntensityModulation):
+        raise HarmophaseError(
+            "invalid_parameter",
+            "intensity_modulation must be an IntensityModulation.",
+            "intensity_modulation",
+        )
+    bench = IDEAL_BENCH if bench is None else Bench.from_dict(bench)
+    return bench.with_first_light(light.depth, light.phase) if light.depth else bench
 
 
 def _check_motion(name: str, value: float, lever: float) -> float:
@@ -155,11 +209,100 @@ def _check_motion(name: str, value: float, lever: float) -> float:
     return float(value)
 
 
-def _tone_phase(tone: Tone, sample_rate: float, start: int, count: int) -> FloatArray:
-    # Whole turns are dropped in exact arithmetic, so that a late block is as precise as the first.
-    cycles = Fraction(float(tone.frequency)) / Fraction(sample_rate)
-    turns = float(start * cycles % 1) + float(cycles % 1) * np.arange(count, dtype=np.float64)
-    return tone.amplitude * np.sin(TURN * turns + tone.phase)
+@dataclass(frozen=True)
+class _Course:
+    """The true phase against time."""
+
+    phi0: float
+    rate: float
+    acceleration: float
+    tones: Sequence[Tone]
+    sample_rate: float
+
+    def at(self, start: int, count: int, fineness: int = 1) -> FloatArray:
+        """At `fineness` points in each of `count` samples from index `start`."""
+        elapsed = np.arange(count * fineness, dtype=np.float64) / fineness
+        index = start + elapsed
+        phase = self.phi0 + index * (self.rate + self.acceleration / 2 * index)
+        for tone in self.tones:
+            # Whole turns are dropped in exact arithmetic, so that a late block is as precise as the first.
+            cycles = Fraction(float(tone.frequency)) / Fraction(self.sample_rate)
+            turns = float(start * cycles % 1) + float(cycles % fineness) * elapsed
+            phase += tone.amplitude * np.sin(TURN * turns + tone.phase)
+        return phase
+
+    def bandwidth(self, stop: int, multiple: int) -> float:
+        """The cycles a sample by which this multiple of the phase widens a line, up to the index `stop`."""
+        ramp = multiple * (abs(self.rate) + abs(self.acceleration) * stop) / TURN
+        tones = [tone for tone in self.tones if tone.amplitude]
+        hertz = sum((2 * multiple * abs(tone.amplitude) + _TONE_SIDEBANDS) * tone.frequency for tone in tones)
+        return ramp + hertz / self.sample_rate
+
+
+@dataclass(frozen=True)
+class _Fringes:
+    """The signal without its dark offset and its noise."""
+
+    course: _Course
+    psi_m: float
+    theta: float
+    period: float
+    bench: Bench
+    offset: float
+    amplitude: float
+
+    def sampled(self, start: int, phase: FloatArray) -> FloatArray:
+        """The samples from index `start`, at which the course has the values `phase`."""
+        bench, count = self.bench, len(phase)
+        if bench.response.is_flat:
+            samples = phase.copy()
+            for first, piece in _pieces(samples, start):
+                piece[:] = self._unfiltered(first, piece)
+            return samples
+        multiple = max((each.order for each in bench.fringe), default=1)
+        highest = carrier_harmonics(bench, abs(self.psi_m), 1)[-1] / self.period
+        analogue = AnalogueSignal(
+            lambda first, length, fineness: self._unfiltered(
+                first, self.course.at(first, length, fineness), fineness
+            ),
+            self._settled,
+            highest + self.course.bandwidth(start + count, multiple),
+        )
+        return filter_and_sample(analogue, bench.response, self.period, start, count)
+
+    def span(self) -> tuple[float, float]:
+        """The middle and the width of the range that the signal can reach at any phase."""
+        bench = self.bench
+        light, fringe, crosstalk = (
+            sum(each.size for each in series) for series in (bench.light, bench.fringe, bench.crosstalk)
+        )
+        height = self.amplitude * (1 + fringe)
+        reach = np.outer([self.offset - height, self.offset + height], [1 - light, 1 + light])
+        # The fringe can be lost in the rounding of a huge offset; the width still must not be zero.
+        middle, width = float(reach.max() + reach.min()) / 2, max(float(np.ptp(reach)), 2 * height)
+        width += 2 * self.amplitude * crosstalk
+        if not bench.response.is_flat:
+            peak = np.abs(bench.response.at(carrier_harmonics(bench, abs(self.psi_m), 1))).max()
+            width *= max(float(peak), 1.0)
+        # AC coupling subtracts a running mean, which may lie anywhere in the range.
+        return (0.0, 2 * width) if bench.response.ac_coupling else (middle, width)
+
+    def _carrier(self, start: int, points: int, fineness: int = 1) -> FloatArray:
+        first = carrier_phase(self.period, self.theta, start, 1)[0]
+        return carrier_phase(self.period * fineness, first, 0, points)
+
+    def _unfiltered(self, start: int, phase: FloatArray, fineness: int = 1) -> FloatArray:
+        carrier = self._carrier(start, len(phase), fineness)
+        return self.bench.signal(self.psi_m, carrier, phase, self.offset, self.amplitude)
+
+    def _settled(self, index: int) -> float:
+        orders, phase = carrier_harmonics(self.bench, abs(self.psi_m), 1), self.course.at(index, 1)
+
+        def waveform(turn: ComplexArray) -> ComplexArray:
+            return self.bench.signal(self.psi_m, turn, phase, self.offset, self.amplitude)
+
+        gains = self.bench.response.at(orders)[None]
+        return float(filtered(waveform, self._carrier(index, 1), orders, gains).real.item())
 
 
 def _white_noise(seed: int, start: int, count: int) -> FloatArray:
@@ -171,20 +314,14 @@ def _white_noise(seed: int, start: int, count: int) -> FloatArray:
     return runs.reshape(-1)[skipped : skipped + count]
 
 
-def _digitize(
-    samples: FloatArray, bits: int, offset: float, amplitude: float, depth: float, sigma: float
-) -> SampleArray:
-    reach = np.outer([offset - amplitude, offset + amplitude], [1 - depth, 1 + depth])
-    middle = (reach.max() + reach.min()) / 2
-    # The fringe can be lost in the rounding of a huge offset; the full scale still must not be zero.
-    full_scale = _ADC_HEADROOM * (max(np.ptp(reach), 2 * amplitude) + 2 * _ADC_NOISE_SIGMAS * sigma)
-    codes = np.floor(((samples - middle) / full_scale + 0.5) * 2.0**bits)
+def _digitize(samples: FloatArray, bits: int, middle: float, width: float) -> SampleArray:
+    codes = np.floor(((samples - middle) / (_ADC_HEADROOM * width) + 0.5) * 2.0**bits)
     digitized: SampleArray = np.clip(codes, 0, 2**bits - 1).astype(np.min_scalar_type(2**bits - 1))
     return digitized
 
 
 def _warnings(
-    phase: FloatArray, tones: Sequence[Tone], period: float, sample_rate: float | None
+    phase: FloatArray, tones: Sequence[Tone], period: float, sample_rate: float | None, psi_m: float
 ) -> tuple[ResultWarning, ...]:
     warnings = []
     highest = max((tone.frequency for tone in tones if tone.amplitude), default=0.0)
@@ -199,11 +336,13 @@ def _warnings(
             )
         )
     if (step := float(np.abs(np.diff(phase)).max(initial=0.0)) * period) >= np.pi:
-        warnings.append(
-            ResultWarning(
-                "phase_too_fast",
-                f"The phase moves by up to {step:.3g} rad a modulation period. Demodulation cannot follow "
-                "more than π. Slow the motion or modulate faster.",
-            )
+        fastest = highest_rate(period, psi_m)
+        advice = (
+            f"Only the algorithm ml follows more than π, here up to about {fastest:.3g}."
+            if step < fastest
+            else f"No algorithm follows more than about {fastest:.3g} at this psi_m and samples_per_period. "
+            "Slow the motion, or sample faster."
         )
+        message = f"The phase moves by up to {step:.3g} rad a modulation period. {advice}"
+        warnings.append(ResultWarning("phase_too_fast", message))
     return tuple(warnings)

@@ -1,13 +1,16 @@
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from harmophase.model import Bench, DetectorResponse, Harmonic
 from harmophase.modulation import IntensityModulation
 from harmophase.problems import HarmophaseError
 from harmophase.synthesis import Tone, synthesize
+from tests.benches import LINEAR_FAULTS, described
 
 
 def codes(result):
@@ -144,3 +147,83 @@ def test_extreme_numbers_give_finite_samples_or_a_refusal(numbers, bits):
     with suppress(HarmophaseError):
         result = synthesize(**{"psi_m": 2, **numbers}, n_samples=5, adc_bits=bits, tones=[Tone(1e12, 1e18)])
         assert np.isfinite(result.samples).all()
+
+
+@pytest.mark.parametrize("fault", ["light", "low-pass", "AC coupling", "all, DC-coupled", "all, AC-coupled"])
+@pytest.mark.parametrize("period", [7.3, 32.37])
+def test_a_bench_gives_the_samples_of_the_independent_simulator(fault, period):
+    hardware = replace(LINEAR_FAULTS[fault], fringe={2: (0.08, 0.9)}, period=period, dark=0.3, noise=0.0)
+    bench, theta, delay = described(hardware)
+    tone = Tone(3, 1 / (40 * period), -2 * np.pi * delay / (40 * period))
+    expected = hardware.record(hardware.tone(3, 40), periods=100)
+    given = {
+        "psi_m": hardware.psi_m,
+        "theta": theta,
+        "samples_per_period": period,
+        "phi0": 0.4,
+        "tones": [tone],
+    }
+    samples = synthesize(**given, n_samples=len(expected), bench=bench, dark_offset=0.3).samples
+    # At N = 7.3 the simulator's own fine grid aliases a little.
+    np.testing.assert_allclose(samples, expected, atol=1e-7 if period > 30 else 2e-4)
+
+
+@pytest.mark.parametrize("ac_coupling", [0, 0.05, 1e-3, 1e-7])
+def test_blocks_join_up_behind_a_filter(ac_coupling):
+    bench = Bench(light=[Harmonic(1, 0.1)], response=DetectorResponse([0.3, 0.04], ac_coupling))
+    given = {"psi_m": 2, "samples_per_period": 20.3, "tones": [Tone(3, 3e-4)], "noise": 0.1, "bench": bench}
+    parts = [
+        synthesize(**given, n_samples=n, start_index=at).samples
+        for at, n in [(0, 3), (3, 99_997), (10**5, 500)]
+    ]
+    np.testing.assert_allclose(
+        np.concatenate(parts), synthesize(**given, n_samples=100_500).samples, atol=1e-9
+    )
+
+
+def test_a_slow_ac_coupling_starts_settled():
+    given = {
+        "psi_m": 2,
+        "samples_per_period": 20,
+        "n_samples": 200,
+        "phi0": 0.5,
+        "offset": 5,
+        "dark_offset": 1,
+    }
+    coupled = synthesize(**given, bench=Bench(response=DetectorResponse(ac_coupling=1e-8))).samples
+    direct = synthesize(**given).samples
+    np.testing.assert_allclose(coupled, 1 + direct - direct.mean(), atol=1e-7)
+
+
+def test_the_dark_offset_is_the_part_of_the_offset_that_the_light_does_not_scale():
+    given = {"psi_m": 2, "n_samples": 50, "intensity_modulation": IntensityModulation(0.2, 1.0)}
+    lifted = synthesize(**given, offset=5, dark_offset=3).samples
+    np.testing.assert_allclose(lifted, 3 + synthesize(**given, offset=2).samples, atol=1e-14)
+
+
+@pytest.mark.parametrize("fault", ["all, DC-coupled", "all, AC-coupled"])
+def test_a_bench_does_not_clip_the_adc(fault):
+    bench = described(replace(LINEAR_FAULTS[fault], fringe={2: (0.3, 0.0)}))[0]
+    given = {
+        "psi_m": 2,
+        "n_samples": 20_000,
+        "samples_per_period": 20.1,
+        "phase_rate": 0.01,
+        "dark_offset": -7,
+    }
+    digital = synthesize(**given, bench=bench, adc_bits=10).samples
+    assert 0 < digital.min() < 400 < 600 < digital.max() < 1023
+
+
+def test_a_fast_phase_is_told_which_algorithm_follows_it():
+    given = {"psi_m": 2.63, "samples_per_period": 32, "n_samples": 100}
+    assert "Only the algorithm ml" in synthesize(**given, phase_rate=20 / 32).warnings[0].message
+    assert "No algorithm" in synthesize(**given, phase_rate=95 / 32).warnings[0].message
+
+
+@pytest.mark.parametrize("absurd", [{"psi_m": 5000}, {"phase_rate": 1e4}, {"start_index": 10**12}])
+def test_a_filter_that_would_take_too_long_is_refused(absurd):
+    bench = Bench(response=DetectorResponse([0.1], 1e-12))
+    with pytest.raises(HarmophaseError) as caught:
+        synthesize(**{"psi_m": 2, "n_samples": 10, "bench": bench} | absurd)
+    assert caught.value.code == "too_much_work"
