@@ -167,7 +167,7 @@ class Guards:
         if not allowed and scheme.singular_at_multiples_of_pi:
             raise self._guard_band_refusal(scheme.name, psi_m)
         if not allowed and scheme.name == "robust":
-            self._refuse_short_period(scheme, psi_m, theta)
+            self.require_period(scheme, psi_m, theta)
         setting = (
             f"samples_per_period {scheme.samples_per_period:.9g}, theta {theta:.4g} and psi_m {psi_m:.4g}"
         )
@@ -180,8 +180,8 @@ class Guards:
             "singular_modulation", f"{cause}; the limit is {self.max_noise_gain:g} times. {remedy}", "psi_m"
         )
 
-    def _refuse_short_period(self, scheme: Scheme, psi_m: float, theta: float) -> None:
-        """Name the next whole N at which robust works, if N is what it lacks."""
+    def require_period(self, scheme: Scheme, psi_m: float, theta: float) -> None:
+        """Refuse robust with the next whole N at which it works, if N is what it lacks."""
 
         def works(period: float) -> bool:
             other = choose_scheme(scheme.name, samples_per_period=period, order=scheme.order)

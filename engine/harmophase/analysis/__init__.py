@@ -1,6 +1,7 @@
 """How large the phase error of a linear algorithm is, and which modulation keeps it small."""
 
 from harmophase.analysis.analytic import AnalyticError, ErrorTerms, analytic_error
+from harmophase.analysis.export import Weights, weights
 from harmophase.analysis.recommendation import DEFAULT_FACTOR, Budget, Recommendation, SourceRanges, recommend
 from harmophase.analysis.simulated import DEFAULT_TRIALS, SimulatedError, simulated_error
 from harmophase.analysis.tolerances import Tolerance, tolerance
@@ -17,8 +18,10 @@ __all__ = [
     "SimulatedError",
     "SourceRanges",
     "Tolerance",
+    "Weights",
     "analytic_error",
     "recommend",
     "simulated_error",
     "tolerance",
+    "weights",
 ]

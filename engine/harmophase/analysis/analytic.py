@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
-from harmophase.analysis.exact import phasor, respond
-from harmophase.analysis.grid import Block, Grid
+from harmophase.analysis.exact import respond
+from harmophase.analysis.grid import GridBlock, ParameterGrid
 from harmophase.analysis.inputs import Motion, check_noise
 from harmophase.analysis.series import Series
 from harmophase.analysis.setting import Setting, make_setting_at
 from harmophase.arrays import BoolArray, FloatArray
+from harmophase.model.harmonics import phasor
 from harmophase.problems import ResultWarning
 
 _VALID_SHARE = 0.1
@@ -68,6 +69,11 @@ def analytic_error(
 
     Args:
         psi_m: The modulation amplitude that the algorithm assumes. Own shifts need none.
+        theta: The carrier's phase at a window's first sample, as the algorithm assumes it.
+        samples_per_period: N, which may be fractional (default 4).
+        algorithm: `auto`, `ols4`, `4+1`, `ols`, `compensated`, `pgc`, `robust`, or `Coefficients`.
+        order: Degree of the motion that `compensated` or `robust` cancels (default 2).
+        guards: How close to a singularity the algorithm may be used.
         phi0: The true phase at the window's centre. Without it the result is the worst case over φ0 and,
             at a fractional N, over the windows; with it, it is that of a record's first window.
         delta_psi: Relative error of the amplitude. It scales own shifts.
@@ -77,12 +83,15 @@ def analytic_error(
         noise: White noise on the samples, σ/Um.
         max_work: Refuse a call that costs more; see `DEFAULT_MAX_WORK`.
 
+    Returns:
+        The error, each source's term, the noise, and where the series is valid.
+
     >>> print(analytic_error(psi_m=np.pi / 2, delta_psi=0.01).error.round(6))
     0.007854
     """
     setting, amplitudes = make_setting_at(psi_m, algorithm, theta, samples_per_period, order, guards)
     motion, noise = Motion(phase_rate, phase_acceleration), check_noise(noise)
-    grid = Grid(setting, amplitudes, phi0, delta_psi, delta_theta)
+    grid = ParameterGrid(setting, amplitudes, phi0, delta_psi, delta_theta)
     sources = grid.varies("delta_psi") + grid.varies("delta_theta") + bool(motion)
     grid.check_work(grid.work(_EVALUATIONS + _EVALUATIONS_PER_SOURCE * sources), max_work)
 
@@ -99,7 +108,7 @@ def analytic_error(
     return AnalyticError(error, terms, noise_rms, valid, setting.scheme.name, warnings)
 
 
-def _errors(block: Block, setting: Setting, motion: Motion) -> tuple[list[FloatArray], BoolArray]:
+def _errors(block: GridBlock, setting: Setting, motion: Motion) -> tuple[list[FloatArray], BoolArray]:
     """The sum and the three terms, and where the sum is valid."""
     series = Series(block.windows)
     amplitude = series.term(series.amplitude, block.delta_psi)
@@ -122,7 +131,7 @@ def _errors(block: Block, setting: Setting, motion: Motion) -> tuple[list[FloatA
     return errors, np.abs(errors[0] - exact) <= _VALID_SHARE * worst + slack
 
 
-def _unit_noise(block: Block) -> FloatArray:
+def _unit_noise(block: GridBlock) -> FloatArray:
     """√Σ (a C − b S)², the phase noise for σ = Um."""
     mean = block.windows.noise_rms[:, None]
     if block.phi0 is None:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from harmophase.algorithms.window import is_ideal
 from harmophase.analysis.curves import NOISE_COVERAGE, Expected, sensitivities
 from harmophase.analysis.setting import Setting, make_setting
 from harmophase.analysis.survey import NEAR_ZERO, Survey
@@ -11,11 +12,14 @@ from harmophase.arrays import BoolArray, FloatArray
 
 FOUR_PLUS_ONE_CUT = 3.0
 """The largest ψm advised for 4+1: a judgement of Liokumovich et al., section 6, from their simulation."""
+_NEGLIGIBLE_BENCH_ERROR = 5e-3
+"""Radians: the least error that a 1 % error of the amplitude causes in the paper's algorithms."""
 _PARAMETERS = {
     "amplitude": "delta_psi",
     "start_phase": "delta_theta",
     "motion": "phase_rate and phase_acceleration",
     "noise": "noise",
+    "bench": "the bench's faults",
 }
 SOURCES = tuple(_PARAMETERS)
 
@@ -24,6 +28,8 @@ class Rule(ABC):
     def __init__(self, setting: Setting, survey: Survey) -> None:
         self.survey = survey
         self._cut = FOUR_PLUS_ONE_CUT if setting.scheme.name == "4+1" else np.inf
+        self._faulty = not is_ideal(setting.bench)
+        self._corrected = setting.corrected
 
     @abstractmethod
     def loads(self) -> dict[str, FloatArray]:
@@ -52,6 +58,13 @@ class Rule(ABC):
         loads, allowed = self.loads(), self.survey.allowed
         holds = {name: allowed & (loads[name] <= 1) if name in loads else allowed for name in SOURCES}
         return holds | {"start_phase": holds["start_phase"] & self.usable}
+
+    def bench_notes(self) -> list[str]:
+        if not self._faulty:
+            return []
+        if self._corrected:
+            return ["The bench's error is what remains after the algorithm's linear corrections."]
+        return ["The bench's faults are left uncorrected. Set correct_bench to count only what remains."]
 
     def cut_notes(self) -> list[str]:
         if not (self.survey.allowed & ~self.usable & (self.loads()["start_phase"] <= 1)).any():
@@ -86,7 +99,16 @@ class FactorRule(Rule):
             "amplitude": self._load(amplitude, self._amplitude_floor),
             "start_phase": self._load(start_phase, self._start_phase_floor),
         }
-        return loads | ({"noise": self._load(noise)} if self._with_noise else {})
+        loads |= {"noise": self._load(noise)} if self._with_noise else {}
+        if self._faulty:
+            # Its least error is sought where the other criteria hold, so that it never leaves no range.
+            others, error = (
+                self.usable & (np.max(list(loads.values()), axis=0) <= 1),
+                self.survey.curves["bench"],
+            )
+            least = error[others if others.any() else self.survey.allowed].min()
+            loads["bench"] = error / (self._factor * max(float(least), _NEGLIGIBLE_BENCH_ERROR))
+        return loads
 
     def curves_to_minimise(self) -> list[FloatArray]:
         # As in the paper, a minimum may be the limit ψm → 0, which no guard allows.
@@ -100,6 +122,10 @@ class FactorRule(Rule):
     def notes(self) -> list[str]:
         sources = "amplitude, start phase and noise" if self._with_noise else "amplitude and start phase"
         notes = [f"The ranges keep the errors from {sources} each within {self._factor:g} times its least."]
+        if self._faulty:
+            notes.append(
+                f"Among those values, the bench's error stays within {self._factor:g} times its least."
+            )
         if not self._with_noise:
             quiet = self.survey.psi_m[self.survey.allowed & (self._load(self.curves_to_minimise()[2]) <= 1)]
             notes += [
@@ -132,7 +158,7 @@ class BudgetRule(Rule):
         return []
 
     def notes(self) -> list[str]:
-        if not self._expected:
+        if not self._expected and not self._faulty:
             return ["No miscalibration, motion or noise is stated, so every allowed psi_m meets max_error."]
         return [
             "The total is the exact worst case over phi0 and over both signs of each miscalibration and of "

@@ -5,8 +5,9 @@ from itertools import islice, product
 
 import numpy as np
 
-from harmophase.analysis.exact import actual_shifts, phasor, weigh
-from harmophase.analysis.inputs import Motion
+from harmophase.algorithms.window import is_ideal
+from harmophase.analysis.exact import respond
+from harmophase.analysis.inputs import STILL, Motion
 from harmophase.analysis.series import Series
 from harmophase.analysis.setting import Setting, Windows
 from harmophase.arrays import FloatArray
@@ -15,11 +16,13 @@ from harmophase.interruption import checkpoint
 NOISE_COVERAGE = 2.0
 """The budget counts noise at this many times its RMS."""
 _REFERENCE_MISCALIBRATION = 0.1
+_FAINTEST = 1e-12
 _NAMES = (
     "amplitude",
     "start_phase",
     "motion",
     "noise",
+    "bench",
     "total",
     "unit_noise",
     "amplitude_sensitivity",
@@ -45,14 +48,17 @@ class Expected:
 def evaluate(setting: Setting, psi_m: FloatArray, expected: Expected, with_sensitivities: bool) -> Curves:
     """The curves at each ψm, and `noise_gain`. They are infinite where the algorithm is singular."""
     curves = {name: np.full(len(psi_m), np.inf) for name in (*_NAMES, "noise_gain")}
-    for start in range(0, len(psi_m), setting.rows_per_block):
+    size, faulty = setting.rows_per_block(float(psi_m.max(initial=0))), not is_ideal(setting.bench)
+    for start in range(0, len(psi_m), size):
         checkpoint()
-        rows = np.arange(start, min(start + setting.rows_per_block, len(psi_m)))
-        windows, curves["noise_gain"][rows] = setting.design(psi_m[rows])
-        regular = np.isfinite(curves["noise_gain"][rows])
-        windows = windows.take(regular)
-        found = _budget(windows, expected) | (sensitivities(windows) if with_sensitivities else {})
-        for name, values in found.items():
+        rows = np.arange(start, min(start + size, len(psi_m)))
+        windows, noise_gain = setting.design(psi_m[rows])
+        ideal, ideal_gain = setting.on_ideal_bench.design(psi_m[rows]) if faulty else (windows, noise_gain)
+        regular = np.isfinite(noise_gain + ideal_gain)
+        curves["noise_gain"][rows] = np.where(regular, noise_gain, np.inf)
+        ideal = ideal.take(regular)
+        found = _budget(windows.take(regular) if faulty else ideal, ideal, expected)
+        for name, values in (found | (sensitivities(ideal) if with_sensitivities else {})).items():
             curves[name][rows[regular]] = values
     return curves
 
@@ -72,33 +78,32 @@ def sensitivities(windows: Windows) -> Curves:
     return curves
 
 
-def _budget(windows: Windows, expected: Expected) -> Curves:
-    """Exact worst cases: of each source alone, and of all together with every choice of signs."""
+def _budget(windows: Windows, ideal: Windows, expected: Expected) -> Curves:
+    """Exact worst cases: of each source alone, and of all together with every choice of signs.
+
+    A source alone acts on an ideal bench, whose windows are `ideal`.
+    """
     rates, accelerations = _signs(expected.motion.rate), _signs(expected.motion.acceleration)
-    courses = [
-        phasor(Motion(*each).phase(windows.time)) for each in product(rates, accelerations) if any(each)
-    ]
-    curves = {
-        name: np.zeros(len(windows.weights)) for name in ("amplitude", "start_phase", "motion", "total")
-    }
-
-    def record(name: str, worst: FloatArray) -> None:
-        np.maximum(curves[name], worst, out=curves[name])
-
-    for delta_psi, delta_theta in product(
-        {0.0, *_signs(expected.delta_psi)}, {0.0, *_signs(expected.delta_theta)}
-    ):
-        phasors = phasor(actual_shifts(windows, delta_psi, delta_theta))
-        if delta_psi or delta_theta:
-            record("total", still := weigh(windows, phasors).worst())
-            if not (delta_psi and delta_theta):
-                record("amplitude" if delta_psi else "start_phase", still)
-        for course in courses:
-            record("total", moving := weigh(windows, phasors * course).worst())
-            if not (delta_psi or delta_theta):
-                record("motion", moving)
-    noise = NOISE_COVERAGE * expected.noise * windows.noise_rms
-    return curves | {"noise": noise, "total": curves["total"] + noise, "unit_noise": windows.noise_rms}
+    motions = {STILL, *(Motion(*each) for each in product(rates, accelerations))}
+    names = ("amplitude", "start_phase", "motion")
+    curves = {name: np.zeros(len(windows.weights)) for name in (*names, "bench", "total")}
+    for sizes in product({0.0, *_signs(expected.delta_psi)}, {0.0, *_signs(expected.delta_theta)}, motions):
+        if not (acting := [name for name, size in zip(names, sizes, strict=True) if size]):
+            continue
+        worst = respond(windows, *sizes).worst()
+        curves["total"] = np.maximum(curves["total"], worst)
+        if len(acting) == 1:
+            alone = worst if windows is ideal else respond(ideal, *sizes).worst()
+            curves[acting[0]] = np.maximum(curves[acting[0]], alone)
+    unit_noise = windows.noise_rms
+    if windows is not ideal:
+        undisturbed = respond(windows)
+        curves["bench"] = undisturbed.worst()
+        curves["total"] = np.maximum(curves["total"], curves["bench"])
+        # A filter that the weights do not correct lowers the sums, and the noise counts for more.
+        unit_noise = unit_noise / np.maximum(np.abs(undisturbed.direct).mean(axis=1), _FAINTEST)
+    noise = NOISE_COVERAGE * expected.noise * unit_noise
+    return curves | {"noise": noise, "total": curves["total"] + noise, "unit_noise": unit_noise}
 
 
 def _signs(size: float) -> set[float]:

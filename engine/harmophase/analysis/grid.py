@@ -28,8 +28,8 @@ _FIRST_WINDOW_ONLY = ResultWarning(
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    """Rows of a `Grid` that the guards allow."""
+class GridBlock:
+    """Rows of a `ParameterGrid` that the guards allow."""
 
     rows: IndexArray
     windows: Windows
@@ -39,7 +39,7 @@ class Block:
     """Shape (rows, columns). Where it is given, `windows` holds only the lag 0."""
 
 
-class Grid:
+class ParameterGrid:
     """The points as a table: a row for each ψm, Δψ and Δθ, and columns along which only φ0 changes."""
 
     def __init__(
@@ -72,7 +72,8 @@ class Grid:
         self._axes = sorted(range(len(self._shape)), key=lambda axis: (still[axis][0], all(still[axis][:3])))
         self.columns = math.prod(n for n, axis in zip(self._shape, still, strict=True) if all(axis[:3]))
         self.rows = math.prod(self._shape) // self.columns
-        self._rows_per_block = max(1, min(setting.rows_per_block, BLOCK // self.columns))
+        self._deepest = float(psi_m.max() * (1 + np.abs(self._arrays["delta_psi"]).max()))
+        self._rows_per_block = max(1, min(setting.rows_per_block(self._deepest), BLOCK // self.columns))
         self.block_count = -(-self.rows // self._rows_per_block)
         self._noise_gains: list[FloatArray] = []
         self._unevenness: tuple[ResultWarning, ...] = ()
@@ -85,8 +86,8 @@ class Grid:
         """The work of going through the grid, evaluating each row's windows this many times."""
         designs = min(self.rows, self._arrays["psi_m"].size + self.block_count)
         # Each window also has a cost that does not grow with its length.
-        samples = self.setting.size + 2 * len(self.setting.lags)
-        return designs * self.setting.design_work + self.rows * (
+        samples = self.setting.evaluation_work(self._deepest) + 2 * len(self.setting.lags)
+        return designs * self.setting.design_work(self._deepest) + self.rows * (
             evaluations * samples + _POINT_WORK * self.columns
         )
 
@@ -109,7 +110,7 @@ class Grid:
         moved = table.reshape([self._shape[axis] for axis in self._axes])
         return np.asarray(moved.transpose([self._axes.index(n) for n in range(moved.ndim)]), order="C")
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[GridBlock]:
         psi_m, delta_psi, delta_theta, phi0 = map(self._as_table, self._arrays.values())
         for start in range(0, self.rows, self._rows_per_block):
             checkpoint()
@@ -123,10 +124,10 @@ class Grid:
                 windows = windows.take(which[allowed])
                 phases = phi0[rows] if self._has_phi0 else None
                 if self._has_phi0:
-                    windows = _first_lag(windows)
+                    windows = windows.first_lag()
                 else:
                     self._unevenness = self._unevenness or self.setting.unevenness(windows)
-                yield Block(rows, windows, delta_psi[rows, 0], delta_theta[rows, 0], phases)
+                yield GridBlock(rows, windows, delta_psi[rows, 0], delta_theta[rows, 0], phases)
 
     def warnings(self) -> tuple[ResultWarning, ...]:
         """What the guards say once `blocks` has run. A single forbidden ψm is refused here."""
@@ -153,14 +154,3 @@ class Grid:
                     name,
                 ) from None
         return shape
-
-
-def _first_lag(windows: Windows) -> Windows:
-    first = np.s_[:, :1]
-    return Windows(
-        windows.weights[first],
-        windows.shifts[first],
-        windows.slopes[first],
-        windows.time[:1],
-        windows.noise[first],
-    )

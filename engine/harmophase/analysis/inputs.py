@@ -69,3 +69,6 @@ class Motion:
 
     def phase(self, time: FloatArray) -> FloatArray:
         return time * (float(self.rate) + float(self.acceleration) / 2 * time)
+
+
+STILL = Motion()

@@ -8,7 +8,7 @@ from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.analysis.criteria import SOURCES, BudgetRule, FactorRule, Rule
 from harmophase.analysis.curves import Expected, evaluate
 from harmophase.analysis.inputs import SMALLEST_ERROR, Motion, check_max_error, check_noise
-from harmophase.analysis.setting import Setting, make_setting
+from harmophase.analysis.setting import BenchArgument, Setting, make_setting
 from harmophase.analysis.survey import Ranges, Survey, first_points
 from harmophase.analysis.work import check_work
 from harmophase.arrays import BoolArray, FloatArray
@@ -19,6 +19,7 @@ DEFAULT_FACTOR = 2.0
 _PSI_M_MAX = 4.5
 """A little past the first zero of J1 (3.83), where algorithms with many samples have their first range."""
 _PSI_M_MAX_RANGE = (0.1, 100.0)
+_USUAL_PSI_M = 2.8
 _MAX_FACTOR = 1e6
 _TYPICAL = Expected(delta_psi=0.01, delta_theta=0.01, motion=Motion(), noise=0.01)
 _POINTS_PER_FIRST_POINT = 2.5
@@ -33,6 +34,7 @@ class SourceRanges:
     start_phase: Ranges
     motion: Ranges
     noise: Ranges
+    bench: Ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +48,11 @@ class Budget:
     noise: FloatArray
     """Twice the RMS phase noise."""
     total: FloatArray
-    """The exact worst case of the first three together, plus `noise`."""
+    """The exact worst case of the first three together on the bench, plus `noise`."""
     allowed: BoolArray
     """Where the guards allow ψm."""
+    bench: FloatArray
+    """The error from the bench's faults alone; 0 without a bench."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +84,37 @@ def recommend(
     phase_acceleration: float = 0.0,
     noise: float = 0.0,
     psi_m_max: float | None = None,
+    bench: BenchArgument = None,
+    correct_bench: bool = False,
     max_work: float | None = None,
 ) -> Recommendation:
     """The ranges of ψm to use, up to `psi_m_max`, and the best value in them. Angles are in radians.
 
     Without `max_error`, each source must stay within `factor` times its own minimum. With it, the budget's
-    total must stay within `max_error`. The disturbances are those of `analytic_error`, given as sizes.
-    `psi_m_max` defaults to π, their first singularity, for ols4 and 4+1, and to 4.5 for the others.
+    total must stay within `max_error`. The disturbances are sizes, and count with either sign.
+
+    Args:
+        theta: The carrier's phase at a window's first sample, as the algorithm assumes it.
+        samples_per_period: N, which may be fractional (default 4).
+        algorithm: `auto`, `ols4`, `4+1`, `ols`, `compensated`, `pgc`, `robust`.
+        order: Degree of the motion that `compensated` or `robust` cancels (default 2).
+        guards: How close to a singularity the algorithm may be used.
+        factor: How many times its own minimum a source's error may be, if there is no `max_error`.
+        max_error: The largest acceptable phase error.
+        delta_psi: The expected relative error of the amplitude.
+        delta_theta: The expected error of the start phase.
+        phase_rate: δ, in radians a sample.
+        phase_acceleration: γ, in radians a sample squared.
+        noise: White noise on the samples, σ/Um.
+        psi_m_max: Where the search ends. The default is π, their first singularity, for ols4 and 4+1, and
+            4.5 for the others.
+        bench: The hardware's faults, such as a calibration's `bench`. Their error is part of the result.
+        correct_bench: Give the algorithm its corrections for the bench, as a demodulation that knows the
+            bench does. By default it is left as it is, and the whole error of the faults shows.
+        max_work: Refuse a call that costs more; see `DEFAULT_MAX_WORK`.
+
+    Returns:
+        The ranges, the best ψm and its error, the curves behind them, and notes on what was assumed.
 
     >>> recommend(algorithm="4+1").by_source.amplitude
     ((0.05, 1.89549),)
@@ -98,7 +126,7 @@ def recommend(
             "algorithm, or ask for their error or tolerance.",
             "algorithm",
         )
-    setting = make_setting(algorithm, theta, samples_per_period, order, guards)
+    setting = make_setting(algorithm, theta, samples_per_period, order, guards, bench, correct_bench)
     factor = check_between("factor", factor, 1, _MAX_FACTOR)
     max_error = None if max_error is None else check_max_error(max_error)
     if psi_m_max is None:
@@ -111,7 +139,7 @@ def recommend(
         check_noise(noise),
     )
     points = _POINTS_PER_FIRST_POINT * len(first_points(psi_m_max))
-    work = points * (setting.design_work + _EVALUATIONS * setting.size)
+    work = points * (setting.design_work(psi_m_max) + _EVALUATIONS * setting.evaluation_work(psi_m_max))
     check_work(work, max_work, "Reduce samples_per_period, order or psi_m_max.", "samples_per_period")
 
     by_factor = max_error is None
@@ -142,7 +170,7 @@ def _cost(rule: Rule) -> FloatArray:
 def _conclude(setting: Setting, rule: Rule, expected: Expected) -> Recommendation:
     survey = rule.survey
     ranges = survey.ranges(rule.load() <= 1)
-    notes = rule.notes() + rule.cut_notes()
+    notes = rule.notes() + rule.bench_notes() + rule.cut_notes()
     best_psi_m = best_error = None
     if ranges:
         best = int(np.argmin(_cost(rule)))
@@ -170,11 +198,15 @@ def _conclude(setting: Setting, rule: Rule, expected: Expected) -> Recommendatio
 
 
 def _nothing_allowed(setting: Setting, survey: Survey) -> Recommendation:
+    if setting.scheme.name == "robust":
+        setting.guards.require_period(
+            setting.scheme, float(min(_USUAL_PSI_M, survey.psi_m[-1])), setting.theta
+        )
     note = (
         f"{setting.scheme.name} is singular or too noisy at every psi_m up to {survey.psi_m[-1]:.3g}. "
         "Change theta, take more samples a period, or raise psi_m_max."
     )
-    nowhere = SourceRanges((), (), (), ())
+    nowhere = SourceRanges(**dict.fromkeys(SOURCES, ()))
     return Recommendation((), nowhere, None, None, (note,), setting.scheme.name, _budget(survey))
 
 

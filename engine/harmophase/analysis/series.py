@@ -12,10 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from harmophase.algorithms import MAX_ORDER
-from harmophase.analysis.exact import Response, phasor, weigh
+from harmophase.algorithms.detection import ComplexArray
+from harmophase.analysis.exact import Bracket, weigh
 from harmophase.analysis.inputs import Motion
-from harmophase.analysis.setting import ComplexArray, Windows
+from harmophase.analysis.setting import Windows
 from harmophase.arrays import FloatArray
+from harmophase.model.harmonics import phasor
 
 HIGHEST_ORDER = MAX_ORDER + 2
 _WEAK_COEFFICIENT = 0.1
@@ -28,17 +30,17 @@ Disturbance = Callable[[int], FloatArray | None]
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class SeriesTerm:
     """The error `bias + Im[ripple · exp(−2iφ0)]`. Both have the shape (rows, lags)."""
 
     bias: FloatArray
     ripple: ComplexArray
 
-    def __add__(self, other: "Term") -> "Term":
-        return Term(self.bias + other.bias, self.ripple + other.ripple)
+    def __add__(self, other: "SeriesTerm") -> "SeriesTerm":
+        return SeriesTerm(self.bias + other.bias, self.ripple + other.ripple)
 
-    def times(self, factor: FloatArray) -> "Term":
-        return Term(self.bias * factor, self.ripple * factor)
+    def times(self, factor: FloatArray) -> "SeriesTerm":
+        return SeriesTerm(self.bias * factor, self.ripple * factor)
 
     @property
     def size(self) -> FloatArray:
@@ -54,7 +56,7 @@ class Series:
         self._windows = windows
         self._phasors = phasor(windows.shifts)
         self.total_weight = windows.total_weight
-        self.ideal: Response = weigh(windows, self._phasors)
+        self.ideal: Bracket = weigh(windows, self._phasors)
 
     def amplitude(self, order: int) -> FloatArray | None:
         """The disturbance by Δψ."""
@@ -65,7 +67,7 @@ class Series:
         derivative = self._windows.slopes if order % 2 else self._windows.shifts
         return derivative * ((-1.0) ** (order // 2) / math.factorial(order))
 
-    def motion_term(self, motion: Motion, samples_per_period: float) -> Term:
+    def motion_term(self, motion: Motion, samples_per_period: float) -> SeriesTerm:
         """δ and γ as one parameter, which keeps their product where an algorithm cancels each alone."""
         # Per quarter period, so that a coefficient's size means the same at every N.
         quarter = samples_per_period / 4
@@ -74,14 +76,14 @@ class Series:
         # Long windows and filters leave many orders of the motion weak without cancelling them.
         return self.term(lambda order: course if order == 1 else None, np.array([size]), HIGHEST_ORDER)
 
-    def term(self, disturbance: Disturbance, parameter: FloatArray, weak_orders: int = 1) -> Term:
+    def term(self, disturbance: Disturbance, parameter: FloatArray, weak_orders: int = 1) -> SeriesTerm:
         """The leading term at each row's `parameter`.
 
         The series goes on past a coefficient that is zero, and up to `weak_orders` past one that is merely
         weak. A later term is left out if it is negligible beside the earlier ones.
         """
         shape = self.total_weight.shape
-        total = Term(np.zeros(shape), np.zeros(shape, dtype=np.complex128))
+        total = SeriesTerm(np.zeros(shape), np.zeros(shape, dtype=np.complex128))
         parameter = parameter[:, None]
         going = np.broadcast_to(parameter != 0, shape)
         if not going.any():
@@ -98,7 +100,7 @@ class Series:
                 break
         return total
 
-    def coefficients(self, disturbance: Disturbance) -> Iterator[tuple[Term, FloatArray]]:
+    def coefficients(self, disturbance: Disturbance) -> Iterator[tuple[SeriesTerm, FloatArray]]:
         """Each order's coefficient, with the size that the next would have if nothing cancelled in it."""
         phasors, direct = [self._phasors], [self.ideal.direct]
         logarithm, ratio = [np.zeros_like(direct[0])], [self.ideal.mirror / direct[0]]
@@ -119,7 +121,7 @@ class Series:
             known = sum(ratio[k] * direct[order - k] for k in range(order))
             ratio.append((response.mirror - known) / direct[0])
 
-            coefficient = Term(logarithm[order].imag, ratio[order])
+            coefficient = SeriesTerm(logarithm[order].imag, ratio[order])
             bound = self.total_weight * reach**order / math.factorial(order)
             above_rounding = (coefficient.size > _ROUNDING * bound).astype(np.float64)
             yield coefficient.times(above_rounding), bound * reach / (order + 1)

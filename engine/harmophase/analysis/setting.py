@@ -1,25 +1,42 @@
 """An algorithm with its N and θ, and the windows that it has at given values of ψm."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from harmophase.algorithms import Coefficients, Guards, Scheme, choose_scheme
+from harmophase.algorithms import Coefficients, Guards, Scheme, canonical_name, choose_scheme
+from harmophase.algorithms.detection import ComplexArray
+from harmophase.algorithms.window import is_ideal
 from harmophase.analysis.inputs import number_array
 from harmophase.analysis.work import BLOCK
 from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, wrap
+from harmophase.model import IDEAL_BENCH, Bench
+from harmophase.model.harmonics import phasor
 from harmophase.modulation import MAX_PSI_M, check_angle, check_psi_m, check_samples_per_period
 from harmophase.problems import HarmophaseError, ResultWarning
 
-ComplexArray = NDArray[np.complex128]
+BenchArgument = Bench | Mapping[str, Any] | None
+"""A bench, or the object that a route or a saved calibration gives for one."""
 
 _MAX_WINDOW = 250_000
 _LAG_RESOLUTION = 64
 """The lags that are examined lie at most a period divided by this apart."""
+_PHASES_PER_CYCLE = 32
+"""With a parabola through each peak, this finds a bench's worst case to about 1e-4 of itself."""
+CHIRP_DEGREE = 4
+"""The derivatives of the detector's response through which an acceleration is followed."""
 _UNEVEN_NOISE = 2.0
+_ML_STAND_IN = ResultWarning(
+    "ml_stand_in",
+    "ml has no weights to analyse, so these figures are those of compensated. They are close to ml's for "
+    "miscalibration and noise. ml errs less with motion, and also removes the fringe's shape.",
+)
 _UNEVEN = ResultWarning(
     "uneven_windows",
     "At this fractional samples_per_period some windows come close to a singularity, and the worst of them "
@@ -29,20 +46,40 @@ _UNEVEN = ResultWarning(
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Weights and assumed shifts, each with the shape (values of ψm, lags, Q)."""
+    """An algorithm's windows and the bench that they see. The first two are (values of ψm, lags, Q)."""
 
     weights: ComplexArray
     """b + i a, so that the weighted sum of an ideal signal is Um exp(iφ)."""
     shifts: FloatArray
-    slopes: FloatArray
-    """The shifts' derivative by θ."""
+    """Those that the algorithm assumes."""
+    psi_m: FloatArray
+    """One value a row."""
+    turn: ComplexArray
+    """Shape (lags, Q): the carrier's phasor."""
     time: FloatArray
     """Shape (lags, Q): samples from the instant to which the phase belongs."""
     noise: FloatArray
     """Shape (values of ψm, lags): phase noise in units of σ/Um, as the RMS over φ0."""
+    advance: float
+    """The carrier's radians a sample."""
+    bench: Bench
 
     def take(self, rows: IndexArray | BoolArray) -> "Windows":
-        return Windows(self.weights[rows], self.shifts[rows], self.slopes[rows], self.time, self.noise[rows])
+        return replace(
+            self, **{name: getattr(self, name)[rows] for name in ("weights", "shifts", "psi_m", "noise")}
+        )
+
+    def first_lag(self) -> "Windows":
+        weights, shifts, noise = self.weights[:, :1], self.shifts[:, :1], self.noise[:, :1]
+        return replace(
+            self, weights=weights, shifts=shifts, noise=noise, turn=self.turn[:1], time=self.time[:1]
+        )
+
+    @cached_property
+    def slopes(self) -> FloatArray:
+        """The true shifts' derivative by θ."""
+        slopes: FloatArray = self.psi_m[:, None, None] * self.bench.shift_slope(self.turn)
+        return slopes
 
     @property
     def total_weight(self) -> FloatArray:
@@ -64,32 +101,64 @@ class Setting:
     guards: Guards
     lags: FloatArray
     """The window positions that are examined. The first is 0, that of a record's first window."""
+    bench: Bench = IDEAL_BENCH
+    corrected: bool = False
+    """Whether the weights are designed for the bench, or for an ideal one."""
+    stands_in_for_ml: bool = False
+
+    @property
+    def on_ideal_bench(self) -> "Setting":
+        return replace(self, bench=IDEAL_BENCH)
 
     @property
     def size(self) -> int:
         """Samples examined for each value of ψm."""
         return len(self.lags) * self.scheme.length
 
-    @property
-    def rows_per_block(self) -> int:
-        return max(1, BLOCK // self.size)
+    def evaluation_work(self, psi_m: float) -> float:
+        """The work of one exact error at a ψm up to this one. It also measures the memory that this takes."""
+        if is_ideal(self.bench):
+            return self.size
+        waveforms = 2 + len(self.bench.fringe)
+        search = searched_phases(1 + max((each.order for each in self.bench.fringe), default=1))
+        return waveforms * (2 * self.size + self._filter_work(psi_m) + len(self.lags) * search / 2)
 
-    @property
-    def design_work(self) -> float:
-        """The work of finding the weights for one ψm."""
-        if self.scheme.singular_at_multiples_of_pi or self.scheme.name == "custom":
+    def design_work(self, psi_m: float) -> float:
+        """The work of finding the weights for one ψm up to this one."""
+        name, corrects = self.scheme.name, self.corrected and not is_ideal(self.bench)
+        if name == "custom" or (self.scheme.singular_at_multiples_of_pi and not corrects):
             return 3.0 * self.size
         unknowns = 3 + 2 * (self.scheme.order or 0)
-        filtering = 4 if self.scheme.name == "pgc" else 0
-        return (2 + filtering + unknowns / 2) * self.size + 20 * unknowns * len(self.lags)
+        # robust finds a and b as one vector, under 15 further conditions from five changes of the fringe.
+        unknowns, waveforms = (4 * unknowns + 30, 7) if name == "robust" else (unknowns, 2)
+        filtering = 4 if name == "pgc" else 0
+        work = (2 + filtering + unknowns / 2) * self.size + 20 * unknowns * len(self.lags)
+        return 2 * work + waveforms * self._filter_work(psi_m) if corrects else work
+
+    def rows_per_block(self, psi_m: float) -> int:
+        return max(1, int(BLOCK // self.evaluation_work(psi_m)))
+
+    def _filter_work(self, psi_m: float) -> float:
+        """A transform over the carrier's harmonics, and their sum at each sample."""
+        if self.bench.response.is_flat:
+            return 0.0
+        return 4 * self.bench.bandwidth(psi_m) * (4 + self.size / 4)
 
     def design(self, psi_m: FloatArray) -> tuple[Windows, FloatArray]:
         """The windows at each ψm, and the noise gain of the noisiest of them."""
-        algorithm = self.scheme.design(psi_m[:, None], self.theta, lag=self.lags)
+        assumed = self.bench if self.corrected else IDEAL_BENCH
+        algorithm = self.scheme.design(psi_m[:, None], self.theta, bench=assumed, lag=self.lags)
         window = algorithm.window
-        slopes = psi_m[:, None, None] * np.cos(window.carrier[0])
-        weights = algorithm.b + 1j * algorithm.a
-        windows = Windows(weights, window.shifts, slopes, window.time[0], algorithm.noise)
+        windows = Windows(
+            weights=algorithm.b + 1j * algorithm.a,
+            shifts=window.shifts,
+            psi_m=psi_m,
+            turn=phasor(window.carrier[0]),
+            time=window.time[0],
+            noise=algorithm.noise,
+            advance=TURN / self.scheme.samples_per_period,
+            bench=self.bench,
+        )
         return windows, algorithm.noise_gain.max(axis=-1)
 
     def allow(self, psi_m: FloatArray, noise_gain: FloatArray) -> BoolArray:
@@ -98,7 +167,7 @@ class Setting:
     def judge(self, psi_m: FloatArray, noise_gain: FloatArray) -> tuple[ResultWarning, ...]:
         """Refuse a single forbidden ψm; in an array, warn of the forbidden ones and of the noisiest."""
         allowed = self.allow(psi_m, noise_gain)
-        warnings = self.scheme.warnings
+        warnings = self.scheme.warnings + (_ML_STAND_IN,) * self.stands_in_for_ml
         if not allowed.all():
             first = int(np.argmin(allowed))
             try:
@@ -125,24 +194,45 @@ class Setting:
         return self.guards.check(self.scheme, float(psi_m), self.theta, float(noise_gain))
 
 
+def searched_phases(highest_power: int) -> int:
+    """How many values of φ0 a bench's worst case is searched over."""
+    return _PHASES_PER_CYCLE * highest_power
+
+
 def make_setting(
     algorithm: str | Coefficients,
     theta: float,
     samples_per_period: float | None,
     order: int | None,
     guards: Guards,
+    bench: BenchArgument = None,
+    correct_bench: bool = False,
     own_psi_m: float | None = None,
 ) -> Setting:
+    bench = IDEAL_BENCH if bench is None else Bench.from_dict(bench)
     theta = check_angle("theta", theta)
     if samples_per_period is not None:
         samples_per_period = check_samples_per_period(samples_per_period)
         _check_window(samples_per_period)
-    scheme = choose_scheme(
-        algorithm, samples_per_period=samples_per_period, theta=theta, order=order, psi_m=own_psi_m
+    choose = partial(
+        choose_scheme,
+        algorithm,
+        samples_per_period=samples_per_period,
+        theta=theta,
+        order=order,
+        psi_m=own_psi_m,
     )
+    try:
+        scheme = choose(bench=bench)
+    except HarmophaseError as refusal:
+        if refusal.code != "invalid_coefficients" or correct_bench or is_ideal(bench):
+            raise
+        # Own coefficients may have been made for an ideal bench: the question is what this one costs them.
+        scheme = choose()
     _check_window(scheme.length)
     theta = float(wrap(theta))
-    return Setting(scheme, theta, guards, _lags(scheme, theta))
+    is_ml = isinstance(algorithm, str) and canonical_name(algorithm) == "ml"
+    return Setting(scheme, theta, guards, examined_lags(scheme, theta), bench, correct_bench or is_ml, is_ml)
 
 
 def make_setting_at(
@@ -152,13 +242,17 @@ def make_setting_at(
     samples_per_period: float | None,
     order: int | None,
     guards: Guards,
+    bench: BenchArgument = None,
+    correct_bench: bool = False,
 ) -> tuple[Setting, FloatArray]:
     """The setting and its checked ψm. Own shifts need none, and get a placeholder."""
     values = None if psi_m is None else number_array("psi_m", psi_m, 0, MAX_PSI_M)
     own_psi_m = None
     if isinstance(algorithm, Coefficients) and values is not None and values.size == 1:
         own_psi_m = check_psi_m(values.item())
-    setting = make_setting(algorithm, theta, samples_per_period, order, guards, own_psi_m)
+    setting = make_setting(
+        algorithm, theta, samples_per_period, order, guards, bench, correct_bench, own_psi_m
+    )
     if values is None and setting.scheme.own_shifts is None:
         raise HarmophaseError(
             "missing_parameter", "Give psi_m, the modulation amplitude in radians.", "psi_m"
@@ -175,7 +269,7 @@ def _check_window(samples: float) -> None:
         )
 
 
-def _lags(scheme: Scheme, theta: float) -> FloatArray:
+def examined_lags(scheme: Scheme, theta: float) -> FloatArray:
     """Every lag that occurs if they are few, else an even spread from −½ to ½."""
     occurring = Fraction(scheme.step).denominator
     divisions = min(occurring, 2 * math.ceil(_LAG_RESOLUTION / scheme.step / 2))

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
+from harmophase.algorithms.window import is_ideal
 from harmophase.analysis.exact import respond
-from harmophase.analysis.grid import Grid
+from harmophase.analysis.grid import ParameterGrid
 from harmophase.analysis.inputs import check_max_error
-from harmophase.analysis.setting import Windows, make_setting_at
+from harmophase.analysis.setting import BenchArgument, Windows, make_setting_at
 from harmophase.arrays import FloatArray, IndexArray
 from harmophase.problems import ResultWarning
 
@@ -20,6 +21,8 @@ _SCAN_SHIFT = 0.1
 """Radians by which a sample's phase may change in one step of the scan: too little to hide a peak."""
 _SCAN_SHARE = 0.05
 """The step as a share of the way so far, once the samples' phases have moved by radians."""
+_BENCH_CAUTION = 1e-3
+"""A bench can steepen the error beyond the bound for an ideal signal, so its scan starts further in."""
 _NO_START_PHASE = ResultWarning(
     "no_start_phase", "Own shifts have no start phase, so delta_theta has no value."
 )
@@ -49,20 +52,41 @@ def tolerance(
     algorithm: str | Coefficients = "auto",
     order: int | None = None,
     guards: Guards = DEFAULT_GUARDS,
+    bench: BenchArgument = None,
+    correct_bench: bool = False,
     max_work: float | None = None,
 ) -> Tolerance:
     """The sizes of Δψ and of Δθ up to which the exact worst case stays within `max_error` radians.
 
     Each holds alone, for both signs and for every smaller size.
 
+    Args:
+        max_error: The largest acceptable phase error, in radians.
+        psi_m: The modulation amplitude in radians, or an array of them. Own shifts need none.
+        theta: The carrier's phase at a window's first sample, as the algorithm assumes it.
+        samples_per_period: N, which may be fractional (default 4).
+        algorithm: `auto`, `ols4`, `4+1`, `ols`, `compensated`, `pgc`, `robust`, or `Coefficients`.
+        order: Degree of the motion that `compensated` or `robust` cancels (default 2).
+        guards: How close to a singularity the algorithm may be used.
+        bench: The hardware's faults, such as a calibration's `bench`. Their error is part of the result.
+        correct_bench: Give the algorithm its corrections for the bench, as a demodulation that knows the
+            bench does. By default it is left as it is, and the whole error of the faults shows.
+        max_work: Refuse a call that costs more; see `DEFAULT_MAX_WORK`.
+
+    Returns:
+        The two sizes, in the shape of `psi_m`. They are 0 where the bench alone exceeds `max_error`.
+
     >>> print(tolerance(psi_m=np.pi / 2, max_error=1e-3).delta_psi.round(5))
     0.00127
     """
-    setting, amplitudes = make_setting_at(psi_m, algorithm, theta, samples_per_period, order, guards)
+    setting, amplitudes = make_setting_at(
+        psi_m, algorithm, theta, samples_per_period, order, guards, bench, correct_bench
+    )
     max_error = check_max_error(max_error)
-    grid = Grid(setting, amplitudes)
+    grid = ParameterGrid(setting, amplitudes)
     # A larger error is further away, and the scan takes more steps to reach it.
-    grid.check_work(grid.work(32 + 40 * np.sqrt(max_error) + 35 * max_error), max_work)
+    steps = 32 + 40 * np.sqrt(max_error) + 35 * max_error
+    grid.check_work(grid.work(steps if is_ideal(setting.bench) else 2 * steps), max_work)
 
     harmonic = setting.scheme.own_shifts is None
     delta_psi, delta_theta = grid.table(), grid.table()
@@ -74,6 +98,12 @@ def tolerance(
     warnings = grid.warnings() + (() if harmonic else (_NO_START_PHASE,))
     if (delta_psi == 0).any():
         message = "The algorithm misses max_error through rounding alone, which leaves no tolerance."
+        if not is_ideal(setting.bench):
+            remedy = "Mend the bench" if setting.corrected else "Set correct_bench, mend the bench"
+            message = (
+                "Where the tolerance is 0, the bench's faults alone cause more than max_error. "
+                f"{remedy}, or allow a larger error."
+            )
         warnings += (ResultWarning("max_error_unreachable", message),)
     return Tolerance(grid.restore(delta_psi), grid.restore(delta_theta), setting.scheme.name, warnings)
 
@@ -91,6 +121,8 @@ def _first_crossing(windows: Windows, max_error: float, source: str, limit: floa
     reach = np.abs(largest).max(axis=(1, 2))
     margin = np.clip(max_error - respond(windows).worst(), _PRECISION * max_error, 1.0)
     start = margin / (2 * reach * windows.total_weight.max(axis=1))
+    if not is_ideal(bench := windows.bench):
+        start *= _BENCH_CAUTION * min(abs(bench.visibility), 1)
     inside, outside = _scan(excess, np.minimum(start, limit), reach, limit)
     return _refine(excess, inside, outside)
 

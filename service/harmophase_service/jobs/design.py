@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from harmophase.analysis import analytic_error, recommend, simulated_error, tolerance
+from harmophase.analysis import analytic_error, recommend, simulated_error, tolerance, weights
 from harmophase.modulation import IntensityModulation
 from harmophase.synthesis import Tone, synthesize
 from harmophase_service.arrays import Array, evenly_spaced
@@ -17,9 +17,13 @@ from harmophase_service.schemas.design import (
     SimulatedParameters,
     SynthesizeParameters,
     ToleranceParameters,
+    WeightsParameters,
 )
 from harmophase_service.schemas.modulation import AlgorithmChoice
 from harmophase_service.settings import Settings
+
+_FINE_GRID_BYTES = 192 * 2**20
+"""The longest piece of the fine grid on which the detector's response acts, with its temporaries."""
 
 
 def analysis_keywords(parameters: AlgorithmChoice, settings: Settings) -> dict[str, Any]:
@@ -68,6 +72,13 @@ def run_recommend(parameters: RecommendParameters, settings: Settings) -> Outcom
     return Outcome(document, table=lambda: document["budget"], result=result)
 
 
+def run_weights(parameters: WeightsParameters, settings: Settings) -> Outcome:
+    result = weights(**analysis_keywords(parameters, settings))
+    # A whole step stays a whole number, so that it can go back as an own algorithm's.
+    document = plain(result) | {"step": result.coefficients.step or result.step}
+    return Outcome(document, table=lambda: {"a": result.a, "b": result.b}, result=result)
+
+
 def run_synthesize(parameters: SynthesizeParameters, _: Settings) -> Outcome:
     keywords = {name: value for name, value in parameters if value is not None}
     keywords["tones"] = [Tone(**dict(tone)) for tone in parameters.tones]
@@ -90,4 +101,5 @@ def grid_bytes(parameters: Gridded, _: None) -> int:
 
 
 def synthesis_bytes(parameters: SynthesizeParameters, _: None) -> int:
-    return 48 * parameters.n_samples
+    filtered = parameters.bench is not None and not parameters.bench.response.is_flat
+    return 48 * parameters.n_samples + filtered * _FINE_GRID_BYTES

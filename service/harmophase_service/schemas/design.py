@@ -1,4 +1,4 @@
-"""The parameters of the jobs that need no samples: errors, advice and synthetic signals."""
+"""The parameters of the jobs that need no samples: errors, advice, weights and synthetic signals."""
 
 import math
 from typing import Annotated, Self
@@ -7,11 +7,14 @@ import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from harmophase.analysis import DEFAULT_FACTOR, DEFAULT_TRIALS
+from harmophase.analysis.export import MAX_BITS, MIN_BITS
 from harmophase.arrays import FloatArray
 from harmophase.problems import HarmophaseError
 from harmophase_service.refusals import over_limit
 from harmophase_service.schemas.base import Grid, Model, Number, Whole, from_json_text, within
+from harmophase_service.schemas.bench import BENCH, BenchField, IntensityParameters
 from harmophase_service.schemas.modulation import PSI_M, AlgorithmChoice, Carrier
+from harmophase_service.schemas.replies import Analysed, Samples, Values
 from harmophase_service.settings import Settings
 
 _GRID = "A number, a list that broadcasts as in NumPy, or a sweep {start, stop, count}."
@@ -24,6 +27,15 @@ class Disturbances(Carrier):
     phase_rate: Number = Field(0, description="The phase's rate δ, in radians a sample.")
     phase_acceleration: Number = Field(0, description="The phase's acceleration γ, in radians a sample².")
     noise: Number = Field(0, description="White noise relative to the fringe amplitude, σ/Um.")
+
+
+class OnBench(Carrier):
+    bench: BenchField = Field(None, description=BENCH)
+    correct_bench: bool = Field(
+        False,
+        description="Give the algorithm its corrections for the bench, as a demodulation that knows the "
+        "bench does. By default it is left as it is, and the whole error of the bench's faults shows.",
+    )
 
 
 class Gridded(AlgorithmChoice):
@@ -66,8 +78,8 @@ class AnalyticParameters(Disturbances, Gridded):
     delta_theta: Grid | None = Field(None, description=f"{_DELTA_THETA} {_GRID} Default 0.")
 
 
-class SimulatedParameters(AnalyticParameters):
-    """As for the analytic error, with the size of the Monte Carlo run for noise."""
+class SimulatedParameters(OnBench, AnalyticParameters):
+    """As for the analytic error, with a bench, and the size of the Monte Carlo run for noise."""
 
     trials: Whole = Field(
         DEFAULT_TRIALS, description="Noisy windows drawn for each point, when noise is above 0."
@@ -81,7 +93,7 @@ class SimulatedParameters(AnalyticParameters):
         return trials
 
 
-class RecommendParameters(Disturbances, AlgorithmChoice):
+class RecommendParameters(OnBench, Disturbances, AlgorithmChoice):
     """The paper's rule (`factor`), or an error budget (`max_error` with what is expected to disturb)."""
 
     factor: Number = Field(
@@ -93,10 +105,36 @@ class RecommendParameters(Disturbances, AlgorithmChoice):
     psi_m_max: Number | None = Field(None, description="The largest ψm to consider, in radians.")
 
 
-class ToleranceParameters(Gridded):
+class ToleranceParameters(OnBench, Gridded):
     """A setting, and the error that it may have."""
 
     max_error: Number = Field(description="The largest acceptable phase error, in radians.")
+
+
+class WeightsParameters(AlgorithmChoice):
+    """A linear algorithm, and the modulation that its weights are for."""
+
+    psi_m: Number | None = Field(None, description=f"{PSI_M} Required, unless the algorithm has shifts.")
+    bench: BenchField = Field(None, description=f"{BENCH} The weights correct all but its fringe's shape.")
+    bits: Whole | None = Field(
+        None, description=f"Round to signed whole numbers of this many bits, {MIN_BITS} to {MAX_BITS}."
+    )
+
+
+class WeightsReply(Analysed):
+    """The algorithm φ = atan2(Σ a u, Σ b u). a[0] belongs to a sample whose carrier phase is θ."""
+
+    a: Samples = Field(description="Σ a u is scale · Um sin φ. Whole numbers if bits was given.")
+    b: Samples = Field(description="Σ b u is scale · Um cos φ.")
+    step: float = Field(description="Samples from one window's start to the next one's.")
+    centre: float = Field(description="Where the phase belongs, in samples from the window's start.")
+    noise_gain: float = Field(description="The phase noise ÷ its limit for one period, (σ/Um) √(2/N).")
+    scale: float = Field(description="The factor on the exact weights before rounding; 1 without bits.")
+    bits: int | None = Field(description="The width that the weights were rounded to.")
+    rounding_error: float | None = Field(
+        description="The most by which rounding changes a still phase, in radians; null without bits."
+    )
+    shifts: Values | None = Field(description="In radians, for own coefficients that came with shifts.")
 
 
 class ToneParameters(Model):
@@ -105,13 +143,6 @@ class ToneParameters(Model):
     amplitude: Number = Field(description="Peak size in radians.")
     frequency: Number = Field(description="In Hz; in cycles a sample if there is no sample rate.")
     phase: Number = Field(0, description="The sine's phase at sample 0, in radians.")
-
-
-class IntensityParameters(Model):
-    """The factor 1 + depth · sin(carrier + phase) on the light."""
-
-    depth: Number = Field(description="Relative depth, from 0 to below 1.")
-    phase: Number = Field(0, description="Phase against the carrier, in radians.")
 
 
 class SynthesizeParameters(Disturbances):
@@ -125,7 +156,11 @@ class SynthesizeParameters(Disturbances):
     tones: Annotated[list[ToneParameters], Field(max_length=_MAX_TONES), BeforeValidator(from_json_text)] = (
         Field(default_factory=list, description=f"Up to {_MAX_TONES} sinusoids in the phase.")
     )
-    offset: Number = Field(1, description="U0, in the samples' unit.")
+    offset: Number | None = Field(
+        None,
+        description="U0 with any dark offset, in the samples' unit. Default 1, or what the bench's "
+        "visibility implies.",
+    )
     amplitude: Number = Field(1, description="Um, in the samples' unit.")
     intensity_modulation: Annotated[IntensityParameters | None, BeforeValidator(from_json_text)] = Field(
         None, description="Modulation of the light at the carrier frequency."
@@ -133,6 +168,10 @@ class SynthesizeParameters(Disturbances):
     adc_bits: Whole | None = Field(None, description="Return integer codes of an ADC with this many bits.")
     seed: Whole = Field(0, description="Seed of the noise. The same seed gives the same samples.")
     start_index: Whole = Field(0, description="Index in the record of the first sample.")
+    dark_offset: Number = Field(
+        0, description="The reading without light, in the samples' unit. It is part of offset."
+    )
+    bench: BenchField = Field(None, description=BENCH)
 
     @field_validator("n_samples")
     @classmethod

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import mutually_broadcastable_shapes
 
 from harmophase.analysis import DEFAULT_MAX_WORK, analytic_error, recommend, simulated_error, tolerance
-from harmophase.analysis.grid import Grid
+from harmophase.analysis.grid import ParameterGrid
 from harmophase.problems import HarmophaseError
 from tests.engine.analysis.reference import codes, equation_12, equation_16, refused
 
@@ -89,7 +89,7 @@ def test_the_default_bound_admits_a_million_points(call, monkeypatch):
     def start(grid):
         raise StartedError
 
-    monkeypatch.setattr(Grid, "blocks", start)
+    monkeypatch.setattr(ParameterGrid, "blocks", start)
     with pytest.raises(StartedError):
         call(psi_m=MILLION, max_work=DEFAULT_MAX_WORK)
 
