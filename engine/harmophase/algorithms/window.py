@@ -78,7 +78,7 @@ class Window:
         bench = self.bench
         if bench.response.is_flat:
             values = phasor(self.shifts) * self.gain if bench.light else phasor(self.shifts)
-            powers = [values * factor(phasor(_compact(self.carrier))) if factor else values]
+            powers: list[Any] = [values * factor(phasor(_compact(self.carrier))) if factor else values]
             for _ in range(order):
                 powers.append(powers[-1] * self.reach)
             return powers

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.analysis.exact import respond
 from harmophase.analysis.grid import GridBlock, ParameterGrid
-from harmophase.analysis.inputs import Motion, check_noise
+from harmophase.analysis.inputs import Motion, check_motion, check_noise
 from harmophase.analysis.series import Series
 from harmophase.analysis.setting import Setting, make_setting_at
 from harmophase.arrays import BoolArray, FloatArray
@@ -90,7 +90,7 @@ def analytic_error(
     0.007854
     """
     setting, amplitudes = make_setting_at(psi_m, algorithm, theta, samples_per_period, order, guards)
-    motion, noise = Motion(phase_rate, phase_acceleration), check_noise(noise)
+    motion, noise = check_motion(phase_rate, phase_acceleration), check_noise(noise)
     grid = ParameterGrid(setting, amplitudes, phi0, delta_psi, delta_theta)
     sources = grid.varies("delta_psi") + grid.varies("delta_theta") + bool(motion)
     grid.check_work(grid.work(_EVALUATIONS + _EVALUATIONS_PER_SOURCE * sources), max_work)

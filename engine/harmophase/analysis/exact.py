@@ -61,7 +61,7 @@ class Bracket:
     def _searched(self) -> FloatArray:
         """The highest peak on a grid of φ0, each raised to the top of the parabola through its neighbours."""
         count = searched_phases(-min(-2, *self.further))
-        values = self.at(np.arange(count) * (TURN / count))
+        values = self.at(np.arange(count, dtype=np.float64) * (TURN / count))
         error = np.angle(values)
         size = np.abs(error)
         before, after = np.roll(size, 1, axis=-1), np.roll(size, -1, axis=-1)
@@ -124,7 +124,7 @@ def _detected(
         values = waveform(windows.turn)
         return values * phasor(order * motion.phase(time)) if motion else values
     orders = carrier_harmonics(windows.bench, float(np.abs(psi_m).max(initial=0)), time.shape[-1])
-    rate, chirp = order * float(motion.rate), order * float(motion.acceleration)
+    rate, chirp = order * motion.rate, order * motion.acceleration
     # A steady rate only moves every line of the spectrum. The acceleration is an envelope on top of that.
     frequency = orders + rate / windows.advance
     gains = response.at(frequency)[None]

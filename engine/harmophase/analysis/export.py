@@ -118,7 +118,7 @@ def weights(
         scale = peak / float(np.abs(pair).max())
         pair = np.stack([_round_keeping_sum(np.clip(row * scale, -peak, peak)) for row in pair])
         signals = still_signals(float(amplitude), designed.window.carrier, scheme.own_shifts, setting.bench)
-        rounded, exact = departures(*pair, signals), departures(designed.a, designed.b, signals)
+        rounded, exact = departures(pair[0], pair[1], signals), departures(designed.a, designed.b, signals)
         rounding_error = float(np.abs(np.angle(rounded * exact.conj())).max())
         if rounding_error > tolerated_error(*pair):
             message = (

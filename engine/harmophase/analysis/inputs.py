@@ -55,20 +55,22 @@ class Motion:
     rate: float = 0.0
     acceleration: float = 0.0
 
-    def __post_init__(self) -> None:
-        for name, value in (("phase_rate", self.rate), ("phase_acceleration", self.acceleration)):
-            if abs(finite(name, value)) > np.pi:
-                raise HarmophaseError(
-                    "invalid_parameter",
-                    f"{name} is {value:g}. It is counted per sample, not per second, and lies within ±π.",
-                    name,
-                )
-
     def __bool__(self) -> bool:
         return bool(self.rate or self.acceleration)
 
     def phase(self, time: FloatArray) -> FloatArray:
-        return time * (float(self.rate) + float(self.acceleration) / 2 * time)
+        return time * (self.rate + self.acceleration / 2 * time)
 
 
 STILL = Motion()
+
+
+def check_motion(rate: float, acceleration: float) -> Motion:
+    for name, value in (("phase_rate", rate), ("phase_acceleration", acceleration)):
+        if abs(finite(name, value)) > np.pi:
+            raise HarmophaseError(
+                "invalid_parameter",
+                f"{name} is {value:g}. It is counted per sample, not per second, and lies within ±π.",
+                name,
+            )
+    return Motion(float(rate), float(acceleration))

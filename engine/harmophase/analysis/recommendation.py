@@ -7,7 +7,7 @@ import numpy as np
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.analysis.criteria import SOURCES, BudgetRule, FactorRule, Rule
 from harmophase.analysis.curves import Expected, evaluate
-from harmophase.analysis.inputs import SMALLEST_ERROR, Motion, check_max_error, check_noise
+from harmophase.analysis.inputs import SMALLEST_ERROR, Motion, check_max_error, check_motion, check_noise
 from harmophase.analysis.setting import BenchArgument, Setting, make_setting
 from harmophase.analysis.survey import Ranges, Survey, first_points
 from harmophase.analysis.work import check_work
@@ -135,7 +135,7 @@ def recommend(
     stated = Expected(
         check_between("delta_psi", delta_psi, -1, 1),
         check_between("delta_theta", delta_theta, -np.pi / 2, np.pi / 2),
-        Motion(phase_rate, phase_acceleration),
+        check_motion(phase_rate, phase_acceleration),
         check_noise(noise),
     )
     points = _POINTS_PER_FIRST_POINT * len(first_points(psi_m_max))

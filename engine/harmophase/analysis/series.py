@@ -71,7 +71,7 @@ class Series:
         """δ and γ as one parameter, which keeps their product where an algorithm cancels each alone."""
         # Per quarter period, so that a coefficient's size means the same at every N.
         quarter = samples_per_period / 4
-        size = abs(float(motion.rate)) * quarter + abs(float(motion.acceleration)) * quarter**2
+        size = abs(motion.rate) * quarter + abs(motion.acceleration) * quarter**2
         course = motion.phase(self._windows.time) / (size or 1.0)
         # Long windows and filters leave many orders of the motion weak without cancelling them.
         return self.term(lambda order: course if order == 1 else None, np.array([size]), HIGHEST_ORDER)

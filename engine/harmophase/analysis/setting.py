@@ -232,7 +232,7 @@ def make_setting(
     _check_window(scheme.length)
     theta = float(wrap(theta))
     is_ml = isinstance(algorithm, str) and canonical_name(algorithm) == "ml"
-    return Setting(scheme, theta, guards, examined_lags(scheme, theta), bench, correct_bench or is_ml, is_ml)
+    return Setting(scheme, theta, guards, _lags(scheme, theta), bench, correct_bench or is_ml, is_ml)
 
 
 def make_setting_at(
@@ -269,7 +269,7 @@ def _check_window(samples: float) -> None:
         )
 
 
-def examined_lags(scheme: Scheme, theta: float) -> FloatArray:
+def _lags(scheme: Scheme, theta: float) -> FloatArray:
     """Every lag that occurs if they are few, else an even spread from −½ to ½."""
     occurring = Fraction(scheme.step).denominator
     divisions = min(occurring, 2 * math.ceil(_LAG_RESOLUTION / scheme.step / 2))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.analysis.exact import Bracket, respond
 from harmophase.analysis.grid import GridBlock, ParameterGrid
-from harmophase.analysis.inputs import Motion, check_noise
+from harmophase.analysis.inputs import check_motion, check_noise
 from harmophase.analysis.setting import BenchArgument, make_setting_at
 from harmophase.analysis.work import BLOCK, check_work
 from harmophase.arrays import TURN, FloatArray
@@ -93,7 +93,7 @@ def simulated_error(
     setting, amplitudes = make_setting_at(
         psi_m, algorithm, theta, samples_per_period, order, guards, bench, correct_bench
     )
-    motion, noise = Motion(phase_rate, phase_acceleration), check_noise(noise)
+    motion, noise = check_motion(phase_rate, phase_acceleration), check_noise(noise)
     trials, seed = whole("trials", trials, 1, _MAX_TRIALS), whole("seed", seed, 0, MAX_SEED)
     grid = ParameterGrid(setting, amplitudes, phi0, delta_psi, delta_theta)
     work = grid.work(_EVALUATIONS)
