@@ -69,8 +69,11 @@ class Synthesis:
     phase: FloatArray
     """The true phase at every sample, in radians, not wrapped."""
     samples_per_period: float
+    """N."""
     sample_rate: float | None
+    """In Hz, if it was stated or implied."""
     warnings: tuple[ResultWarning, ...]
+    """Reasons why a demodulation may not give `phase` back."""
 
 
 def synthesize(

@@ -21,6 +21,13 @@ from harmophase.problems import HarmophaseError, ResultWarning
 DEFAULT_ORDER = 2
 MAX_ORDER = 8
 _WARNED_NOISE_GAIN = 15.0
+_ROBUST_PERIOD = 8
+"""Below this N, robust's second-order error at a miscalibration of 2 % is as large as the error of ols."""
+_MARGINAL = ResultWarning(
+    "robust_marginal",
+    f"With fewer than {_ROBUST_PERIOD} samples a period, robust cancels the first order only at the price "
+    "of a large second order. Check the simulated error at the expected miscalibration, or sample faster.",
+)
 _AMPLE_PERIOD = 64
 """Where robust fails at this N, more samples a period will not help."""
 
@@ -163,7 +170,9 @@ class Guards:
         """Refuse a choice that is not allowed, and warn of a noisy one."""
         allowed = self.allow(scheme, psi_m, noise_gain)
         if allowed and noise_gain <= _WARNED_NOISE_GAIN:
-            return ()
+            return (
+                (_MARGINAL,) if scheme.name == "robust" and scheme.samples_per_period < _ROBUST_PERIOD else ()
+            )
         if not allowed and scheme.singular_at_multiples_of_pi:
             raise self._guard_band_refusal(scheme.name, psi_m)
         if not allowed and scheme.name == "robust":

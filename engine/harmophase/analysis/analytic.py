@@ -39,12 +39,15 @@ class AnalyticError:
     error: FloatArray
     """Radians: the sum of the terms at φ0, or that sum's largest magnitude over φ0."""
     terms: ErrorTerms
+    """The share of each source: `amplitude`, `start_phase` and `motion`."""
     noise_rms: FloatArray
     """Radians: at φ0, or the RMS over φ0."""
     valid: BoolArray
     """False where `error` is further from the exact value than 10 % of the exact worst case."""
     algorithm: str
+    """The name of the algorithm analysed."""
     warnings: tuple[ResultWarning, ...]
+    """Reasons why the figures may be wrong or missing."""
 
 
 def analytic_error(

@@ -43,11 +43,15 @@ class Weights:
     noise_gain: float
     """The phase noise ÷ its limit for one period, (σ/Um) √(2/N)."""
     scale: float
+    """The factor on the exact weights before rounding; 1 without `bits`."""
     bits: int | None
+    """The word length that the weights were rounded to."""
     rounding_error: float | None
     """Radians: the most by which rounding changes a still phase; `None` without `bits`."""
     algorithm: str
+    """The name of the algorithm."""
     warnings: tuple[ResultWarning, ...]
+    """Reasons why the weights may not serve."""
     shifts: FloatArray | None = None
     """Those of own coefficients that were given with shifts."""
 

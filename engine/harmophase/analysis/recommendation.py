@@ -57,16 +57,22 @@ class Budget:
 
 @dataclass(frozen=True, eq=False)
 class Recommendation:
+    """The modulation amplitudes to use. It has `notes` where other results have `warnings`."""
+
     ranges: Ranges
     """The (low, high) pairs of ψm where every criterion holds, rounded inwards to 1e-5."""
     by_source: SourceRanges
+    """The ranges for `amplitude`, `start_phase`, `motion`, `noise` and `bench`, each alone."""
     best_psi_m: float | None
     """Where `budget.total` is least within `ranges`; `None` if they are empty."""
     best_error: float | None
     """`budget.total` there, in radians."""
     notes: tuple[str, ...]
+    """What was assumed, any doubts, and what would have to improve if `ranges` is empty."""
     algorithm: str
+    """The name of the algorithm analysed."""
     budget: Budget
+    """Each source's error and their total against ψm."""
 
 
 def recommend(

@@ -37,7 +37,9 @@ class SimulatedError:
     noise_rms: FloatArray
     """Radians: the RMS of what noise adds to `error`, at φ0 or over all φ0."""
     algorithm: str
+    """The name of the algorithm analysed."""
     warnings: tuple[ResultWarning, ...]
+    """Reasons why the figures may be wrong or missing."""
 
 
 def simulated_error(

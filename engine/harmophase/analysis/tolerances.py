@@ -40,7 +40,9 @@ class Tolerance:
     delta_theta: FloatArray
     """The same for the start phase, in radians."""
     algorithm: str
+    """The name of the algorithm analysed."""
     warnings: tuple[ResultWarning, ...]
+    """Reasons why the figures may be wrong or missing."""
 
 
 def tolerance(

@@ -70,6 +70,7 @@ def test_small_whole_numbers_are_not_taken_for_rounded_ones():
 
 def test_doubts_and_refusals():
     assert codes(weights(psi_m=2.7, samples_per_period=16.3)) == ["weights_vary"]
+    assert codes(weights(psi_m=3, theta=0.3, samples_per_period=7, algorithm="robust")) == ["robust_marginal"]
     assert codes(weights(**SETTING, bits=3)) == ["coarse_weights"]
     assert codes(weights(**SETTING, bench={"fringe": [{"order": 2, "size": 0.1}]})) == ["fringe_uncorrected"]
     for code, parameter, wrong in [
