@@ -9,10 +9,12 @@ from harmophase.analysis import (
     Recommendation,
     SimulatedError,
     Tolerance,
+    Weights,
     analytic_error,
     recommend,
     simulated_error,
     tolerance,
+    weights,
 )
 from harmophase.calibration import Calibration, Effect, calibrate
 from harmophase.demodulation import Demodulation, StreamDemodulator, demodulate, join
@@ -44,6 +46,7 @@ __all__ = [
     "Synthesis",
     "Tolerance",
     "Tone",
+    "Weights",
     "analytic_error",
     "calibrate",
     "demodulate",
@@ -53,4 +56,5 @@ __all__ = [
     "spectrum",
     "synthesize",
     "tolerance",
+    "weights",
 ]

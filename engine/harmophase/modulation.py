@@ -26,7 +26,12 @@ MAX_ANGLE = 1e12
 
 @dataclass(frozen=True)
 class IntensityModulation:
-    """The factor `1 + depth · sin(carrier + phase)` on the light, as a current-tuned laser has it."""
+    """The factor `1 + depth · sin(carrier + phase)` on the light, as a current-tuned laser has it.
+
+    Attributes:
+        depth: A share of the mean light, from 0 to below 1.
+        phase: Radians by which it leads the phase modulation.
+    """
 
     depth: float = 0.0
     phase: float = 0.0

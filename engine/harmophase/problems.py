@@ -25,10 +25,12 @@ class TooLargeError(HarmophaseError):
 
 @dataclass(frozen=True)
 class ResultWarning:
-    """A reason why a result may be wrong. `code` is stable; `message` is for people."""
+    """A reason why a result may be wrong."""
 
     code: str
+    """A stable name for programs. The manual's troubleshooting page lists them all."""
     message: str
+    """The cause and the remedy, for people."""
     channel: int | None = None
     """The index in the result of the channel concerned; `None` where it concerns them all."""
     ranges: tuple[tuple[int, int], ...] | None = None

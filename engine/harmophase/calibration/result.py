@@ -63,38 +63,49 @@ class Effect:
 
 @dataclass(frozen=True)
 class Calibration:
-    """The measured parameters of the model in `harmophase.model`. Angles in radians, rates in Hz."""
+    """The measured parameters of the model in `harmophase.model`.
+
+    Attributes:
+        psi_m: The modulation amplitude, in radians.
+        theta: The carrier's phase at the record's index 0, in radians.
+        samples_per_period: N.
+        modulation_frequency: In Hz; `None` if no rate was stated.
+        sample_rate: In Hz; `None` if no rate was stated.
+        offset: U0 plus `dark_offset`, in the samples' unit.
+        amplitude: Um, in the samples' unit.
+        intensity_modulation: The light's first harmonic.
+        dark_offset: The reading without light, in the samples' unit.
+        uncertainty: The standard error of each of the above.
+        residual: What the model leaves unexplained, noise included: RMS ÷ Um.
+        delta_psi: ψm ÷ nominal ψm − 1; `None` without a nominal value.
+        delta_theta: θ − nominal θ, in radians; `None` without nominal values.
+        predicted_error: The worst phase error, in radians, that those two would cause if left uncorrected.
+        warnings: Reasons why these values may be wrong.
+        bench: The hardware's terms that the samples support. Its light begins with `intensity_modulation`.
+        effects: The faults found, the most harmful first.
+        phase_speed: The phase's fastest motion in the stretches examined, in radians a period.
+        from_reference: Whether θ counts from a reference channel's carrier, and not from index 0.
+    """
 
     psi_m: float
     theta: float
-    """The carrier's phase at the record's index 0."""
     samples_per_period: float
     modulation_frequency: float | None
     sample_rate: float | None
     offset: float
-    """U0 as the samples show it, `dark_offset` included."""
     amplitude: float
-    """Um, in the samples' unit."""
     intensity_modulation: IntensityModulation
     dark_offset: float
     uncertainty: Uncertainty
     residual: float
-    """What the model leaves unexplained, noise included: RMS ÷ Um."""
     delta_psi: float | None = None
-    """ψm ÷ nominal ψm − 1."""
     delta_theta: float | None = None
-    """θ − nominal θ."""
     predicted_error: float | None = None
-    """The worst phase error that Δψ and Δθ would cause if the nominal values were used."""
     warnings: tuple[ResultWarning, ...] = ()
     bench: Bench = IDEAL_BENCH
-    """The hardware's terms that the samples support. Its light begins with `intensity_modulation`."""
     effects: tuple[Effect, ...] = ()
-    """The faults found, the most harmful first."""
     phase_speed: float | None = None
-    """The phase's fastest motion in the stretches examined, in radians a period; `None` if not recorded."""
     from_reference: bool = False
-    """Whether θ counts from a reference channel's carrier, and not from the record's index 0."""
 
     def __post_init__(self) -> None:
         light = self.intensity_modulation

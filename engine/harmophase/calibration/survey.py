@@ -133,12 +133,14 @@ class TermSurvey:
     def _corner(self, chosen: Collection[Block]) -> float:
         return float(self.regression.solution(chosen)[self.regression.blocks[COUPLING][0]])
 
-    def next_estimate(self, *, new_poles: bool) -> Estimate:
+    def next_estimate(self, *, new_poles: bool, coupling: bool) -> Estimate:
         """The start of the next fit: the chosen terms, with first values for those that need them."""
-        chosen, low_pass = self._choice, tuple(self.wide.bench.response.low_pass)
+        terms: list[Block] = [term for term in self._terms if coupling or term != COUPLING]
+        chosen = self._choice if coupling else self._choose([*terms, _RESPONSE])
+        low_pass = tuple(self.wide.bench.response.low_pass)
         if _RESPONSE in chosen:
             # The probes are more pliable than any filter, so the filter found must earn its place again.
-            with_poles, chosen = chosen - {_RESPONSE}, self._choose([*self._terms])
+            with_poles, chosen = chosen - {_RESPONSE}, self._choose(terms)
             if new_poles:
                 found, cost = self._best_low_pass(with_poles)
                 if cost < self.regression.cost(chosen) + len(low_pass) * price(1):

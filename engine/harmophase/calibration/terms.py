@@ -87,15 +87,19 @@ def _select(survey: TermSurvey, zero: float, fixed: Collection[int]) -> TermSurv
     Only the detector's poles can be chosen far from where the linearisation holds, so a round that fails is
     tried again without new ones.
     """
-    new_poles = True
+    new_poles = coupling = True
     for _ in range(_ROUNDS):
-        start, present = survey.next_estimate(new_poles=new_poles), survey.fit.estimate
+        start, present = survey.next_estimate(new_poles=new_poles, coupling=coupling), survey.fit.estimate
         if start.terms == present.terms and survey.is_settled:
             break
         if (COUPLING in start.terms) != (COUPLING in present.terms):
             start = _with_plain_dark(start, zero)
+        # AC coupling frees each window's baseline, which lowers any misfit, so only its corner may decide.
+        uncoupled = COUPLING in present.terms and COUPLING not in start.terms
+        coupling &= not uncoupled
         fit = refit(survey.fit, start, fixed=fixed, steps=_STEPS_A_ROUND)
-        if fit and (trial := TermSurvey.of(fit)).cost(survey.unit) < survey.cost(survey.unit):
+        trial = fit and TermSurvey.of(fit)
+        if trial and (uncoupled or trial.cost(survey.unit) < survey.cost(survey.unit)):
             survey, new_poles = trial, True
         elif start.bench.response.low_pass != present.bench.response.low_pass:
             new_poles = False

@@ -1,0 +1,182 @@
+"""Calibration of faulty benches, against a simulator that shares no code with the model."""
+
+import json
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from harmophase import Calibration, HarmophaseError, calibrate, demodulate, spectrum
+from harmophase.calibration.linearisation import Estimate, Nuisance, jacobian
+from harmophase.calibration.record import Record, WindowLayout, polynomials
+from harmophase.model import Bench, DetectorResponse, Harmonic
+from harmophase.model.parameters import OFFSET
+from tests.signals import codes
+from tests.simulator import PLAIN, SINGLE_FAULTS, Hardware, random_hardware, rms_error
+
+PERIODS = 600
+SERIES = ("drive", "light", "fringe", "crosstalk")
+
+
+def nominal(hardware):
+    return {"psi_m": 1.03 * hardware.psi_m, "theta": hardware.theta, "samples_per_period": hardware.period}
+
+
+def calibrated(hardware, **keywords):
+    return calibrate(hardware.record(periods=PERIODS), **nominal(hardware), **keywords)
+
+
+@cache
+def single_fault(name):
+    hardware = SINGLE_FAULTS[name][1]
+    return demodulate(hardware.record(periods=PERIODS), calibrate="once", **nominal(hardware))
+
+
+def stated_error(hardware):
+    """Of `compensated` with the true modulation and no correction."""
+    stated = nominal(hardware) | {"psi_m": hardware.psi_m}
+    delay = sum(-1 / pole for pole in hardware.poles).real if hardware.poles else 0
+    result = demodulate(hardware.record(periods=PERIODS), **stated | {"theta": hardware.theta - delay})
+    return rms_error(result, hardware.tone())
+
+
+@pytest.mark.parametrize("name", SINGLE_FAULTS)
+def test_each_fault_is_named_alone_and_removed(name):
+    (effect, hardware), result = SINGLE_FAULTS[name], single_fault(name)
+    assert [each.name for each in result.calibration.effects] == [effect]
+    assert rms_error(result, hardware.tone()) < 1.3 * stated_error(hardware.without_faults())
+    assert codes(result) <= {"leftover_samples"}
+
+
+@pytest.mark.parametrize("name", SINGLE_FAULTS)
+def test_an_effects_phase_error_is_what_the_fault_costs_uncorrected(name):
+    hardware = SINGLE_FAULTS[name][1]
+    predicted = np.hypot(single_fault(name).calibration.effects[0].phase_error, hardware.noise_limit)
+    assert predicted == pytest.approx(stated_error(hardware), rel=0.25)
+
+
+@pytest.mark.parametrize("theta", [0.3, 0.3 + np.pi], ids=["the true branch", "the other branch"])
+def test_every_term_is_measured_on_the_branch_reported(theta):
+    hardware = Hardware(
+        drive={2: (0.03, 0.7), 3: (0.01, -1.1)},
+        light={1: (0.1, 1.0), 2: (0.02, 2.2)},
+        fringe={2: (0.06, 0.9)},
+        crosstalk={1: (0.04, -0.5)},
+    )
+    found = calibrate(hardware.record(periods=PERIODS), theta=theta, samples_per_period=hardware.period)
+    bench = found.bench if theta == hardware.theta else found.bench.mirrored()
+    for name in SERIES:
+        expected = {order: size * np.exp(1j * lag) for order, (size, lag) in getattr(hardware, name).items()}
+        measured = {each.order: each.coefficient for each in getattr(bench, name)}
+        assert measured == pytest.approx(expected, abs=2e-4), name
+    assert (found.offset, found.dark_offset, bench.visibility) == pytest.approx((1.5, 0, 1 / 1.5), abs=1e-3)
+    sizes = {each.name: each.size for each in found.effects}
+    assert sizes["drive_distortion"] == pytest.approx(np.hypot(0.03, 0.01), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "corner", "coupling"),
+    [
+        ("one pole at 4 carriers", 4, 0),
+        ("Butterworth, 4 poles at 6", 6, 0),
+        ("AC coupling at 1/25", None, 0.04),
+    ],
+)
+def test_the_detectors_corners_are_measured(name, corner, coupling):
+    response = single_fault(name).calibration.bench.response
+    assert (response.corner, response.ac_coupling) == pytest.approx((corner, coupling), rel=0.01)
+
+
+@pytest.mark.parametrize("seed", [3, 7, 25])
+def test_all_faults_at_once_are_removed(seed):
+    hardware = random_hardware(np.random.default_rng(seed))
+    result = demodulate(hardware.record(periods=PERIODS), calibrate="once", **nominal(hardware))
+    assert result.calibration.residual == pytest.approx(hardware.noise, rel=0.02)
+    assert rms_error(result, hardware.tone()) < 1.5 * stated_error(hardware.without_faults())
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3, 0.3])
+def test_a_plain_bench_keeps_the_basic_fit_and_version_1(noise):
+    hardware = replace(PLAIN, noise=noise)
+    found = calibrated(hardware)
+    assert found == calibrated(hardware, model="basic")
+    assert (found.effects, found.warnings, found.needs_likelihood) == ((), (), False)
+    assert found.to_dict()["version"] == 1
+
+
+def test_the_basic_model_fits_no_further_term_and_warns():
+    found = calibrated(SINGLE_FAULTS["fringe, 15 % second harmonic"][1], model="basic")
+    assert found.bench.is_basic
+    assert "calibration_misfit" in codes(found)
+
+
+def test_an_unknown_model_is_refused():
+    with pytest.raises(HarmophaseError, match="auto, basic"):
+        calibrated(PLAIN, model="full")
+
+
+@pytest.mark.parametrize(
+    ("faults", "dark", "crosstalk"),
+    [
+        ({"dark": 30.0}, 30, 0),
+        ({"dark": -1.5}, -1.5, 0),
+        ({"crosstalk": {1: (0.1, -1.5)}}, 0, 0.1),
+    ],
+    ids=["offset binary", "mean removed", "crosstalk"],
+)
+def test_a_dark_offset_is_told_from_crosstalk(faults, dark, crosstalk):
+    found = calibrated(replace(PLAIN, light={1: (0.05, 1.0)}, fringe={2: (0.03, 0.0)}, **faults))
+    assert found.dark_offset == pytest.approx(dark, abs=0.02)
+    assert found.offset - found.dark_offset == pytest.approx(1.5, abs=0.02)
+    assert sum(each.size for each in found.bench.crosstalk) == pytest.approx(crosstalk, abs=1e-3)
+
+
+def test_too_few_samples_to_name_a_fault_are_said_to_be_so():
+    hardware = replace(SINGLE_FAULTS["fringe, 15 % second harmonic"][1], period=4)
+    found = calibrate(hardware.record(periods=1500), **nominal(hardware))
+    assert "bench_unresolved" in codes(found)
+    assert found.residual == pytest.approx(hardware.noise, rel=0.05)
+
+
+def test_a_bench_is_saved_as_version_2_and_opens_whole(tmp_path):
+    found = single_fault("two poles at 6 and 9").calibration
+    found.save(tmp_path / "bench.json")
+    document = json.loads((tmp_path / "bench.json").read_text(encoding="utf-8"))
+    assert document["version"] == 2
+    assert Calibration.load(tmp_path / "bench.json") == found
+    del document["bench"]
+    with pytest.raises(HarmophaseError, match="bench is missing"):
+        Calibration.from_dict(document)
+
+
+@pytest.mark.parametrize("coupling", [0, 0.03])
+def test_the_filtered_jacobian_equals_finite_differences(coupling):
+    """At the solution, where variable projection's Jacobian is exact."""
+    hardware = replace(PLAIN, noise=0, light={1: (0.1, 1.0)}, poles=(-5.0,), ac_coupling=coupling)
+    samples = hardware.record(lambda index: 0.4 + 0 * index, periods=8.2)
+    record = Record(samples, len(samples))
+    windows = record.windows(WindowLayout.of(hardware.period), 0, len(samples), 1)
+    zero, unit = record.scale.zero, record.scale.unit
+    values = [hardware.psi_m, hardware.theta - 0.2, 2 * np.pi / hardware.period, zero + 1.5 / unit, 1 / unit]
+    bench = Bench(light=[Harmonic(1, 0.1, 1.0)], response=DetectorResponse([0.2], coupling))
+    estimate = Estimate(np.array([*values, 0, 0, zero, 0]), origin=0).with_bench(bench)
+    own = Nuisance(np.array([[0.4 * np.sign(polynomials(windows.layout.length)[0, 0])]]), np.zeros((1, 2)))
+
+    def rows(change):
+        return jacobian(windows, replace(estimate, values=estimate.values + change), own, slice(None)).rows[0]
+
+    assert np.abs(rows(0)[-1]).max() < 1e-4
+    for place in set(range(len(estimate.values))) - ({OFFSET} if coupling else set()):
+        step = 1e-7 * (np.arange(len(estimate.values)) == place)
+        slope = (rows(-step)[-1] - rows(step)[-1]) / 2e-7
+        np.testing.assert_allclose(rows(0)[1 + place], slope, atol=1e-3 * np.abs(slope).max(), err_msg=place)
+
+
+def test_the_measured_recording_has_crosstalk_and_a_physical_dark_offset(shared):
+    samples = np.loadtxt(shared / "recordings" / "eom_vibration.csv")
+    result = demodulate(samples, sample_rate=200_000, calibrate="once")
+    found = result.calibration
+    assert found.effects[0].name == "crosstalk"
+    assert found.offset - found.dark_offset >= found.amplitude
+    assert spectrum(result.phase, result.output_rate).tone.thd_db < -36
