@@ -130,7 +130,9 @@ def _with_plain_dark(estimate: Estimate, zero: float) -> Estimate:
     is_offset = math.hypot(*pickup) > _LARGEST_CROSSTALK and _is_light(present)
     if is_offset or abs(present - plain) < LEAST_SIZE:
         return replace(estimate, dark_is_free=False)
-    moved = estimate.with_terms([*estimate.terms, _PICKUP])
+    matters = math.hypot(*pickup) > LEAST_SIZE
+    moved = estimate.with_terms([*estimate.terms, *[_PICKUP] * matters])
     moved.values[DARK] = values[OFFSET] - plain * values[AMPLITUDE] if lost_offset else zero
-    moved.values[moved.places[_PICKUP]] += pickup
+    if matters:
+        moved.values[moved.places[_PICKUP]] += pickup
     return replace(moved, dark_is_free=False)

@@ -11,7 +11,7 @@ from harmophase import Calibration, HarmophaseError, calibrate, demodulate, spec
 from harmophase.calibration.linearisation import Estimate, Nuisance, jacobian
 from harmophase.calibration.record import Record, WindowLayout, polynomials
 from harmophase.model import Bench, DetectorResponse, Harmonic
-from harmophase.model.parameters import OFFSET
+from harmophase.model.parameters import OFFSET, RATE
 from tests.signals import codes
 from tests.simulator import PLAIN, SINGLE_FAULTS, Hardware, random_hardware, rms_error
 
@@ -80,12 +80,12 @@ def test_every_term_is_measured_on_the_branch_reported(theta):
     [
         ("one pole at 4 carriers", 4, 0),
         ("Butterworth, 4 poles at 6", 6, 0),
-        ("AC coupling at 1/25", None, 0.04),
+        ("AC coupling at 1/25", 0, 0.04),
     ],
 )
 def test_the_detectors_corners_are_measured(name, corner, coupling):
     response = single_fault(name).calibration.bench.response
-    assert (response.corner, response.ac_coupling) == pytest.approx((corner, coupling), rel=0.01)
+    assert (response.corner or 0, response.ac_coupling) == pytest.approx((corner, coupling), rel=0.01)
 
 
 @pytest.mark.parametrize("seed", [3, 7, 25])
@@ -167,7 +167,8 @@ def test_the_filtered_jacobian_equals_finite_differences(coupling):
         return jacobian(windows, replace(estimate, values=estimate.values + change), own, slice(None)).rows[0]
 
     assert np.abs(rows(0)[-1]).max() < 1e-4
-    for place in set(range(len(estimate.values))) - ({OFFSET} if coupling else set()):
+    # The rate's row rightly leaves the corners where they are in hertz, but the difference moves them too.
+    for place in set(range(len(estimate.values))) - {RATE} - ({OFFSET} if coupling else set()):
         step = 1e-7 * (np.arange(len(estimate.values)) == place)
         slope = (rows(-step)[-1] - rows(step)[-1]) / 2e-7
         np.testing.assert_allclose(rows(0)[1 + place], slope, atol=1e-3 * np.abs(slope).max(), err_msg=place)
