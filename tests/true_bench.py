@@ -7,6 +7,7 @@ import numpy as np
 from harmophase.likelihood import Likelihood
 from harmophase.model import Bench, DetectorResponse, Harmonic
 from harmophase.modulation import Modulation
+from tests.simulator import Hardware
 
 TURN = 2 * np.pi
 
@@ -58,3 +59,39 @@ def error(index, found, phase):
 
 def rms(values):
     return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def in_blocks(likelihood, samples, parts):
+    """The phase of a record that is solved in `parts` blocks, each with only the samples that it needs."""
+    half, previous, phases = likelihood.length // 2, None, []
+    for instants in np.array_split(instants_within(likelihood, len(samples)), parts):
+        start, stop = round(instants[0]) - half, round(instants[-1]) + half + 1
+        phases.append(likelihood.solve(samples[start:stop], start, instants - start, previous).phase)
+        known = phases[-1][np.isfinite(phases[-1])]
+        previous = known[-1] if len(known) else previous
+    return np.concatenate(phases)
+
+
+def fast_tone(hardware, peak_rate, periods):
+    """A tone whose steepest slope is `peak_rate` radians a period."""
+    return hardware.tone(peak_rate * periods / TURN, periods)
+
+
+def edges(hardware, rate=6.0, length=3.0, every=50.0):
+    """A staircase: every so many periods the phase runs at `rate` for `length` periods."""
+
+    def phase(index):
+        steps, within = np.divmod(index / hardware.period, every)
+        return rate * (steps * length + np.clip(within - every / 2, 0, length))
+
+    return phase
+
+
+ALL_FAULTS = Hardware(
+    drive={2: (0.03, 1.0), 3: (0.02, 2.0)},
+    light={1: (0.15, 1.0), 2: (0.02, 2.0)},
+    fringe={2: (0.08, 1.0)},
+    crosstalk={1: (0.05, 1.0)},
+    poles=(-10.0,),
+    ac_coupling=0.02,
+)

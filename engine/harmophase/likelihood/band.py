@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import TURN, BoolArray, FloatArray, SampleArray, wrap
+from harmophase.arrays import BoolArray, FloatArray, SampleArray
 from harmophase.drift import Drift
+from harmophase.likelihood.carrier import CarrierTable
 from harmophase.likelihood.equaliser import Equaliser
 from harmophase.likelihood.knots import Knots, Matrix
 from harmophase.likelihood.levels import KnownLevels, QuadratureStrength, held_share
@@ -18,8 +19,7 @@ from harmophase.likelihood.result import PhaseEstimate
 from harmophase.likelihood.spline import evaluate, noise_bandwidth, phase_response, phase_spline
 from harmophase.likelihood.start import FringeBias, starting_coefficients
 from harmophase.likelihood.tile import Tile, local_offset, subtract_offset
-from harmophase.model.harmonics import phasor
-from harmophase.modulation import Modulation, carrier_phase
+from harmophase.modulation import Modulation
 
 MARGIN_PERIODS = 14
 """A tile's edge disturbs the phase about 4 times less with each period, and by under 1e-6 rad this far in."""
@@ -45,7 +45,7 @@ class Band:
         period, psi_m = modulation.samples_per_period, modulation.psi_m
         stiffening = quadratures.stiffening(period)
         self.narrowing = narrowing * stiffening
-        self._modulation, self._drift, self._is_shallow = modulation, drift, quadratures.is_shallow
+        self._modulation, self._is_shallow = modulation, quadratures.is_shallow
         self._search = RateSearch(highest_rate(period, psi_m)) if narrowing == 1 else FAINT_SEARCH
         self._held = levels if levels and levels.are_needed(quadratures, narrowing) else None
         self._equaliser = Equaliser(modulation, restore_mean=self._held is None)
@@ -53,6 +53,7 @@ class Band:
         single = period >= _FLOAT32_PERIOD and _FLOAT32_PSI_M[0] <= psi_m <= _FLOAT32_PSI_M[1]
         self._exact = Knots(period * narrowing, np.float64, stiffening)
         self._knots = Knots(period * narrowing, np.float32, stiffening) if single else self._exact
+        self._carrier = CarrierTable(modulation, drift, self._knots, self._equaliser)
         self.margin = math.ceil(MARGIN_PERIODS * self._knots.phase_period) + self._equaliser.reach
         """The samples needed on each side of an instant."""
 
@@ -117,15 +118,9 @@ class Band:
 
     def _tile(self, readings: Readings, start: int) -> tuple[Tile, FloatArray, float]:
         """The tile, the offset that was removed at each knot, and the unit of what is left."""
-        knots, bench = self._knots, self._modulation.bench
-        values = self._exact.fold(readings.values)
-        psi_m, carrier = self._carrier(start, values.shape[1])
-        turn = phasor(carrier)
-        gain = bench.gain(turn) if bench.light else np.ones_like(carrier)
-        base, pickup = gain, bench.pickup(turn) if bench.crosstalk else None
-        if bench.response.ac_coupling and bench.light:
-            passed = (gain - 1) / bench.visibility
-            base, pickup = np.ones_like(gain), passed if pickup is None else pickup + passed
+        knots, values = self._knots, self._exact.fold(readings.values)
+        terms = self._carrier.at(start, values.shape[1])
+        gain, base, pickup = terms.gain, terms.base, terms.pickup
         present = np.full(values.shape[1], knots.spacing, knots.dtype)
         if readings.missing is not None:
             known = knots.fold(~readings.missing)
@@ -142,8 +137,15 @@ class Band:
             return None if array is None else array.astype(knots.dtype, copy=False)
 
         values /= unit
-        shift = psi_m * bench.shift(turn)
-        arrays = cast(values), cast(shift), cast(gain), cast(base), cast(pickup), cast(present), cast(held)
+        arrays = (
+            cast(values),
+            cast(terms.shift),
+            cast(gain),
+            cast(base),
+            cast(pickup),
+            cast(present),
+            cast(held),
+        )
         return Tile(knots, *arrays, self._is_shallow), removed, unit
 
     def _remove_offset(
@@ -158,14 +160,3 @@ class Band:
             offset -= held * departure
         subtract_offset(self._exact, values, base, offset)
         return offset, held
-
-    def _carrier(self, start: int, spans: int) -> tuple[Matrix | float, Matrix]:
-        """ψm, and the carrier's phase within a turn of 0, from record index `start` on."""
-        modulation, knots = self._modulation, self._knots
-        period, count = modulation.samples_per_period, spans * knots.spacing
-        if self._drift is not None:
-            psi_m, theta = self._drift.at(np.arange(count, dtype=np.float64) + start)
-            return knots.fold(psi_m), knots.fold(wrap(carrier_phase(period, 0.0, start, count) + theta))
-        of_spans = wrap(np.arange(spans) * (TURN * knots.spacing / period) + modulation.carrier(start, 1))
-        within = wrap(np.arange(knots.spacing) * (TURN / period))
-        return modulation.psi_m, within.astype(knots.dtype)[:, None] + of_spans.astype(knots.dtype)

@@ -5,11 +5,13 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from numpy.typing import NDArray
 
 from harmophase.arrays import TURN, FloatArray
 from harmophase.likelihood.knots import Matrix, span_dot
 from harmophase.model import DetectorResponse
+from harmophase.model.harmonics import phasor
 from harmophase.modulation import Modulation
 
 _USUAL_GAIN, _HIGHEST_GAIN = 20.0, 300.0
@@ -17,7 +19,9 @@ _USUAL_GAIN, _HIGHEST_GAIN = 20.0, 300.0
 _CAP_ORDER = 8
 """The cap sets in like a Butterworth filter of this order: late, and with a short impulse response."""
 _LEAST_REACH, _MOST_PERIODS = 16, 2
-"""Taps on each side: a period's worth, and for a small N this many, within this many periods."""
+"""Taps on each side: half a period's worth, and for a small N this many, within this many periods."""
+_MATRIX_REACH = 48
+"""Longer filters are faster by Fourier transforms."""
 _LEAST_SQUARES_REACH = 512
 """Longer filters are cut from the impulse response, which has died away by then."""
 _OUTSIDE_WEIGHT = 1e-3
@@ -25,6 +29,8 @@ _OUTSIDE_WEIGHT = 1e-3
 _NYQUIST_WEIGHT, _NYQUIST_ZONE = 1e-7, 0.85
 """Its weight from this share of half the sample rate on, where no real filter has the right phase."""
 _GRID_PER_TAP = 8
+_OFFSET_BAND = 0.2
+"""What the local offset follows, as a share of the carrier's frequency."""
 _WHITENED_RUN = 32
 """Samples whose noise is made white again by one matrix."""
 
@@ -48,10 +54,46 @@ class Equaliser:
         """The samples lost at each end."""
 
     def __call__(self, values: FloatArray) -> FloatArray:
-        equalised = _filter(values, self._taps) if self.reach else values
+        if not self.reach:
+            return values
+        if self.reach <= _MATRIX_REACH:
+            return self._by_matrices(values)
+        from scipy.signal import oaconvolve
+
+        equalised: FloatArray = oaconvolve(values, self._taps, "valid")
+        return equalised + self._corner * np.cumsum(equalised)
+
+    def _by_matrices(self, values: FloatArray) -> FloatArray:
+        """The same in a third of the time: each run of outputs is a product of two runs of samples."""
+        run, count = 2 * self.reach, len(values) - 2 * self.reach
+        runs = np.zeros((-(-count // run) + 1, run))
+        runs.reshape(-1)[: len(values)] = values
+        taps, summed = self._matrices
+        equalised: FloatArray = runs[:-1] @ summed[:run]
+        equalised += runs[1:] @ summed[run:]
         if self._corner:
-            equalised += self._corner * np.cumsum(equalised)
-        return equalised
+            weights = self._corner * taps.sum(axis=1)
+            equalised[1:] += np.cumsum(runs[:-2] @ weights[:run] + runs[1:-1] @ weights[run:])[:, None]
+        return equalised.reshape(-1)[:count]
+
+    @cached_property
+    def _matrices(self) -> tuple[FloatArray, FloatArray]:
+        """Samples × outputs: the filter, and the filter followed by the running sum within one run."""
+        from scipy.linalg import convolution_matrix
+
+        run = 2 * self.reach
+        taps = convolution_matrix(self._taps, 2 * run, "valid").T
+        return taps, taps + self._corner * np.cumsum(taps, axis=1)
+
+    def overall_gain(self, harmonics: FloatArray) -> NDArray[np.complex128]:
+        """Of the detector, the sampling and the equaliser in turn, at harmonics of the carrier. Ideally 1."""
+        period = self._modulation.samples_per_period
+        delay = phasor(-TURN * harmonics / period)
+        gain = polyval(delay, self._taps) / delay**self.reach * self._modulation.bench.response.at(harmonics)
+        # What is aliased to near zero frequency is summed into the offset, and removed with it.
+        summed = np.abs(np.angle(delay)) * period > TURN * _OFFSET_BAND
+        gain[summed] *= 1 + self._corner / (1 - delay[summed])
+        return np.where(harmonics == 0, 1.0, gain)
 
     def squares(self, residual: Matrix) -> NDArray[Any]:
         """Each span's sum of squares as it would be before the filter, which amplifies the noise."""
@@ -62,7 +104,8 @@ class Equaliser:
         run = length // runs
         whitening = self._whitening[:run, :run].astype(residual.dtype)
         white = (whitening @ residual[: runs * run].reshape(runs, run, spans)).reshape(-1, spans)
-        return span_dot(white, white) * (length / len(white))
+        squares: NDArray[Any] = span_dot(white, white) * (length / len(white))
+        return squares
 
     @cached_property
     def _whitening(self) -> FloatArray:
@@ -92,7 +135,9 @@ def _design(response: DetectorResponse, samples_per_period: float, band: float) 
     """Taps for 1 ÷ H, less what the running sum will do, by weighted least squares over frequency."""
     from scipy.linalg import solve_toeplitz
 
-    reach = math.ceil(max(samples_per_period, min(_LEAST_REACH, _MOST_PERIODS * samples_per_period)))
+    delay = abs(response.low_pass[0]) / TURN if response.low_pass else 0.0
+    periods = min(max(0.5 + delay, _LEAST_REACH / samples_per_period), _MOST_PERIODS)
+    reach = math.ceil(periods * samples_per_period)
     size = 2 * _GRID_PER_TAP * reach
     cycles = np.fft.rfftfreq(size)
     harmonics = cycles * samples_per_period
@@ -112,17 +157,3 @@ def _design(response: DetectorResponse, samples_per_period: float, band: float) 
     correlation = np.fft.irfft(weight, size)[: len(lags)]
     taps: FloatArray = solve_toeplitz(correlation, np.fft.irfft(weight * target, size)[lags])
     return taps
-
-
-def _filter(values: FloatArray, taps: FloatArray) -> FloatArray:
-    """The valid part of a convolution, by overlap-save on short transforms."""
-    from scipy import fft
-
-    size = 1 << (8 * len(taps)).bit_length()
-    hop, count = size - len(taps) + 1, len(values) - len(taps) + 1
-    padded = np.zeros(-(-count // hop) * hop + len(taps) - 1)
-    padded[: len(values)] = values
-    spectra = fft.rfft(np.lib.stride_tricks.sliding_window_view(padded, size)[::hop])
-    spectra *= fft.rfft(taps, size)
-    filtered: FloatArray = fft.irfft(spectra, size)[:, len(taps) - 1 :].reshape(-1)[:count]
-    return filtered

@@ -26,15 +26,15 @@ _BRIDGED_PERIODS = 4
 _NARROWING_STEP = 3.0
 _LONGEST_UNIT = 2**15
 """Samples. It bounds the memory of the narrowest band."""
-_FAINT = 0.15
+_FAINT = 0.17
 """A standard error in radians above which turns could slip, and a narrower band is tried."""
-_FAINT_PERIODS = 8
-"""That standard error is the mean over so many of the band's own units of time on each side."""
-_COHERENT, _JUDGEABLE = 0.75, 0.4
-"""A narrower band that keeps less than this share of the amplitude has lost the phase's motion, and is not
-taken. Beyond this standard error in radians, the wider band's amplitude is too much noise to tell."""
+_JUDGED_PERIODS = 8
+"""A band is judged by means over so many of its own units of time on each side."""
+_AGREEMENT, _RELIABLE = 0.75, 0.4
+"""A narrower band has lost the phase's motion if the mean cosine of its difference from the wider one is
+below the first. A wider band whose standard error is beyond the second is too noisy to tell."""
 _FIELDS = tuple(field.name for field in fields(PhaseEstimate))
-_PHASE, _AMPLITUDE, _ERROR = map(_FIELDS.index, ("phase", "amplitude", "standard_error"))
+_PHASE, _ERROR = _FIELDS.index("phase"), _FIELDS.index("standard_error")
 
 
 class Likelihood:
@@ -114,33 +114,34 @@ class Likelihood:
         return PhaseEstimate(*table[:-1])
 
     def _tile(self, samples: SampleArray, start: int, instants: FloatArray) -> FloatArray:
-        """The fields of the estimate, and in a last row each phase's advance on the one before it."""
-        best, error, amplitude = self._fit(self._bands[0], samples, start, instants)
-        faint = (error > _FAINT) & ~np.isnan(best[_PHASE])
-        for band in self._bands[1:]:
+        """The table of the narrowest band that each instant needs; see `_fit`."""
+        reaches = [math.ceil(_JUDGED_PERIODS * band.narrowing) for band in self._bands[:-1]]
+        context = max(reaches, default=0)
+        kept = slice(context, context + len(instants))
+        instants = self._extended(instants, context, context)
+        wider = self._fit(self._bands[0], samples, start, instants)
+        best, faint = wider[:, kept], ~np.isnan(wider[_PHASE, kept])
+        for band, reach in zip(self._bands[1:], reaches, strict=True):
+            error = _moving_mean(np.minimum(wider[_ERROR], np.pi), reach)[kept]
+            faint &= error > _FAINT
             if not faint.any():
                 break
-            # Noise adds to a fitted amplitude.
-            least = np.where(error < _JUDGEABLE, _COHERENT * amplitude / (1 + error**2 / 2), 0)
-            table, error, amplitude = self._fit(band, samples, start, instants)
-            faint &= table[_AMPLITUDE] > least
-            best[:, faint] = table[:, faint]
-            faint &= error > _FAINT
+            narrower = self._fit(band, samples, start, instants)
+            agreement = _moving_mean(np.cos(narrower[_PHASE] - wider[_PHASE]), reach)[kept]
+            faint &= ((agreement > _AGREEMENT) | (error > _RELIABLE)) & ~np.isnan(narrower[_PHASE, kept])
+            best, wider = np.where(faint, narrower[:, kept], best), narrower
         return best
 
-    def _fit(
-        self, band: Band, samples: SampleArray, start: int, instants: FloatArray
-    ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """One band's table as in `_tile`, and the local means of its standard error and its amplitude."""
-        period = self.modulation.samples_per_period
+    def _fit(self, band: Band, samples: SampleArray, start: int, instants: FloatArray) -> FloatArray:
+        """The fields of the estimate, and in a last row each phase's advance on the one before it."""
         lead = math.ceil(_BRIDGED_PERIODS * band.narrowing)
-        context = 0 if band is self._bands[-1] else math.ceil(_FAINT_PERIODS * band.narrowing)
-        before = instants[0] - period * np.arange(lead + context, 0, -1)
-        after = instants[-1] + period * np.arange(1, context + 1)
-        estimate = band.estimate(samples, start, np.concatenate([before, instants, after]), lead)
-        table = np.array([*vars(estimate).values(), _advances(estimate.phase, lead)])[:, lead:]
-        error = _moving_mean(np.minimum(table[_ERROR], np.pi), context)
-        return table[:, context : context + len(instants)], error, _moving_mean(table[_AMPLITUDE], context)
+        estimate = band.estimate(samples, start, self._extended(instants, lead, 0), lead)
+        return np.array([*vars(estimate).values(), _advances(estimate.phase, lead)])[:, lead:]
+
+    def _extended(self, instants: FloatArray, before: int, after: int) -> FloatArray:
+        period = self.modulation.samples_per_period
+        earlier, later = period * np.arange(-before, 0), period * np.arange(1, after + 1)
+        return np.concatenate([instants[0] + earlier, instants, instants[-1] + later])
 
 
 def _narrowings(samples_per_period: float, decimate: float) -> list[float]:
@@ -153,14 +154,10 @@ def _narrowings(samples_per_period: float, decimate: float) -> list[float]:
 
 
 def _moving_mean(values: FloatArray, reach: int) -> FloatArray:
-    """Of the known values within `reach` on each side, at those places that have as many."""
-    if not reach:
-        return values
-    window = np.full(2 * reach + 1, 1 / (2 * reach + 1))
-    known = np.isfinite(values)
-    return ratio(
-        np.convolve(np.where(known, values, 0), window, "valid"), np.convolve(known, window, "valid")
-    )
+    """Of the known values within `reach` on each side."""
+    known = ~np.isnan(values)
+    totals = np.cumsum(np.pad([np.where(known, values, 0), known], [(0, 0), (reach + 1, reach)]), axis=1)
+    return ratio(*(totals[:, 2 * reach + 1 :] - totals[:, : -2 * reach - 1]))
 
 
 def _advances(phase: FloatArray, reach: int) -> FloatArray:

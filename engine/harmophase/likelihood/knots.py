@@ -63,8 +63,8 @@ class Knots:
         """Weights of the spans around a knot. They give the mean over samples when applied to span sums."""
         width = periods * self.period / self.spacing
         reach = math.ceil(width / 2 - 0.75)
-        weights = np.cos(np.pi * (np.arange(-reach, reach) + 0.5) / width) ** 2
-        return weights / (weights.sum() * self.spacing)
+        weights: FloatArray = np.cos(np.pi * (np.arange(-reach, reach) + 0.5) / width) ** 2
+        return weights / float(weights.sum() * self.spacing)
 
     def effective_samples(self, window: FloatArray) -> float:
         """The number of equally weighted samples whose mean is as noisy as the window's."""

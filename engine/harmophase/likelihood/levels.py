@@ -2,10 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from harmophase.arrays import FloatArray
 from harmophase.likelihood.knots import LEVEL_PERIODS
@@ -42,9 +40,10 @@ class KnownLevels:
         return quadratures.is_shallow and self.residual**2 > _ROUGH**2 * narrowing and self.amplitude != 0
 
 
-def held_share(departure: NDArray[Any], amplitude: float) -> NDArray[Any]:
+def held_share(departure: FloatArray, amplitude: float) -> FloatArray:
     """1 where the local mean's departure from the known offset can be the fringe's, falling to 0 beyond."""
-    return np.interp(np.abs(departure), np.multiply(_CONTRADICTED, abs(amplitude)), (1.0, 0.0))
+    share: FloatArray = np.interp(np.abs(departure), np.multiply(_CONTRADICTED, abs(amplitude)), (1.0, 0.0))
+    return share
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ class _RateBank:
         self._window = np.hanning(2 * reach + 2)[1:-1].astype(np.float32)
 
         def around_knots(matrix: NDArray[Any], dtype: type) -> NDArray[Any]:
-            padded = np.pad(matrix.T.astype(dtype, order="C").reshape(-1), reach)
+            padded: NDArray[Any] = np.pad(matrix.T.astype(dtype, order="C").reshape(-1), reach)
             return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach)[:: knots.spacing]
 
         back = tile.gain * phasor(-argument)

@@ -1,4 +1,4 @@
-"""Samples of any real type and scale as float64 values near 1, equalised, with their gaps marked."""
+"""Samples of any real type and scale as float64 values, equalised, with their gaps marked."""
 
 import math
 from dataclasses import dataclass
@@ -9,6 +9,8 @@ from harmophase.arrays import BoolArray, FloatArray, SampleArray
 from harmophase.likelihood.equaliser import Equaliser
 
 _EXACT_INTEGERS = 2**53
+_PLAIN_SIZES = (1e-100, 1e100)
+"""Samples of these sizes need no unit of their own for their sums to stay finite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,10 @@ def read(samples: SampleArray, origin: float | None, equaliser: Equaliser) -> Re
         values[missing] = origin
         size = np.abs(values).max()
     unit = power_of_two(max(size, abs(origin)))
-    values /= unit
+    if _PLAIN_SIZES[0] < unit < _PLAIN_SIZES[1]:
+        unit = 1.0
+    else:
+        values /= unit
     if origin:
         values -= origin / unit
     values = equaliser(values)

@@ -25,7 +25,7 @@ _SETTLED_ERRORS, _SETTLED_MISFIT, _SETTLED_RADIANS = 3.0, 0.5, 2e-6
 """After a step below this sum of standard errors, misfit and radians, the next would be lost in the noise."""
 _IMPATIENCE = 4.0
 """Each step adds this many squared misfits to that sum. Where the model is far off, steps never settle."""
-_LEFT_OF_SMOOTH, _LEFT_PER_RATE, _LEFT_OF_ROUGH, _LEFT_OF_SQUARE = 0.005, 0.1, 0.25, 1.0
+_LEFT_OF_SMOOTH, _LEFT_PER_RATE, _LEFT_OF_ROUGH, _LEFT_OF_SQUARE = 0.01, 0.1, 0.25, 0.5
 """The start's error is mostly smooth, and one step leaves little of that. These bound what it leaves, as
 shares of: the step, the step times the phase's advance a knot, its part near half the carrier, its square."""
 _NEIGHBOURS = 3
@@ -115,7 +115,8 @@ def _residual_share(tile: Tile) -> float:
 
 
 def _left_by_first_step(step: NDArray[Any], coefficients: FloatArray) -> NDArray[Any]:
-    size, advance = np.abs(step), np.abs(coefficients[2:] - coefficients[:-2]).astype(step.dtype) / 2
+    size: NDArray[Any] = np.abs(step)
+    advance = np.abs(coefficients[2:] - coefficients[:-2]).astype(step.dtype) / 2
     share = _LEFT_OF_SMOOTH + _LEFT_PER_RATE * advance + _LEFT_OF_SQUARE * size[1:-1]
     size[1:-1] *= np.minimum(share, 1)
     size[2:-2] += _LEFT_OF_ROUGH * np.abs(step[4:] - 2 * step[2:-2] + step[:-4])

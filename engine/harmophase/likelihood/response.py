@@ -24,8 +24,8 @@ _TONE = 1e-3
 _WORKING_POINTS = 24
 _DEEPEST = 30.0
 """Beyond this ψm the image changes the gain by under 0.2 %."""
-_DENSE = 64
-"""Samples a period, beyond those that the modulation's depth takes, from which more change nothing."""
+_DENSE = 256
+"""More samples a period than this change nothing."""
 
 
 def departure(
@@ -38,7 +38,7 @@ def departure(
     if modulation.psi_m > _DEEPEST or not len(phase):
         return np.ones(np.shape(harmonics))
     place = first_instant / modulation.samples_per_period % 1
-    period = min(modulation.samples_per_period, math.ceil(_DENSE + 4 * modulation.psi_m))
+    period = min(modulation.samples_per_period, _DENSE)
     bench = replace(modulation.bench, response=DetectorResponse())
     trial = replace(modulation, samples_per_period=period, bench=bench, dark_offset=0.0)
     # Each phase is shared between the two working points beside it.
@@ -47,7 +47,8 @@ def departure(
     shares = np.bincount((below % _WORKING_POINTS).astype(np.intp), 1 - (position - below), _WORKING_POINTS)
     shares += np.bincount(((below + 1) % _WORKING_POINTS).astype(np.intp), position - below, _WORKING_POINTS)
     mean = sum(shares[point] * _measure(trial, place, int(point)) for point in np.flatnonzero(shares))
-    return np.interp(np.abs(harmonics), np.arange(1, _CYCLE // 2) / _CYCLE, np.abs(mean) / len(phase))
+    gain: FloatArray = np.interp(np.abs(harmonics), np.arange(1, _CYCLE // 2) / _CYCLE, np.abs(mean))
+    return gain / len(phase)
 
 
 @lru_cache(maxsize=4 * _WORKING_POINTS)
@@ -62,7 +63,7 @@ def _measure(modulation: Modulation, place: float, point: int) -> NDArray[np.com
         values: FloatArray = _TONE * np.sin(angles).sum(axis=1)
         return values
 
-    instants = (math.ceil(band.margin / period) + place + np.arange(_CYCLE)) * period
+    instants = (math.ceil(band.margin / period) + place + np.arange(_CYCLE, dtype=np.float64)) * period
     count = math.ceil(instants[-1]) + band.margin + 1
     phase = TURN * point / _WORKING_POINTS + tones(np.arange(count, dtype=np.float64))
     found = band.estimate(

@@ -55,7 +55,8 @@ class FringeBias:
         self._bias = np.interp(self._grid, seen, bias, period=TURN) * is_invertible
 
     def __call__(self, seen: FloatArray) -> FloatArray:
-        return np.interp(seen - TURN * np.floor(seen / TURN), self._grid, self._bias)
+        bias: FloatArray = np.interp(seen - TURN * np.floor(seen / TURN), self._grid, self._bias)
+        return bias
 
 
 def starting_coefficients(
@@ -75,7 +76,8 @@ def starting_coefficients(
     angle[1:] -= TURN * np.cumsum(np.rint(np.diff(angle) / TURN))
     if bias is not None and tile.held is None:
         angle -= bias(angle + reference[OVERHANG:-OVERHANG])
-    return reference + extend(_sharpened(angle, tile.knots))
+    reference += extend(_sharpened(angle, tile.knots))
+    return reference
 
 
 def _sharpened(angle: FloatArray, knots: Knots) -> FloatArray:
