@@ -17,6 +17,8 @@ from harmophase.formats.source import FileSource
 from harmophase.formats.text import read_text
 from harmophase.problems import HarmophaseError, ResultWarning, TooLargeError
 
+_FEWEST_ROWS = 3
+"""Beside a longer table, a sheet with fewer rows holds notes."""
 _GROWTH = 6
 """Bytes of memory for a byte of a sheet's XML: calamine holds each cell twice, and then comes the text."""
 
@@ -44,6 +46,8 @@ def _read(path: Path, limits: ReadLimits) -> Recording:
                     raise
                 if error.code not in ("no_samples", "unknown_format"):
                     refusals[sheet.name] = error
+    if any(table.n_samples >= _FEWEST_ROWS for table in tables.values()):
+        tables = {name: table for name, table in tables.items() if table.n_samples >= _FEWEST_ROWS}
     faults = [
         HarmophaseError(e.code, f"In sheet {listed([name])}: {e.detail}") for name, e in refusals.items()
     ]

@@ -18,16 +18,13 @@ import scipy.sparse
 
 from harmophase.formats import ReadLimits, Recording, open_recording, read_recording
 from harmophase.problems import HarmophaseError, TooLargeError
+from tests.engine.formats import made_files as made
+from tests.engine.formats.made_files import written
 
 X = np.sin(np.arange(40.0))
 T = np.arange(40) / 2000
 PAIR = (1000 * np.array([X, -X[::-1]])).astype("<i2")
 SMALL = ReadLimits(max_binary_bytes=2**20, max_text_bytes=2**19)
-
-
-def written(write, *arguments, **keywords):
-    write(stream := io.BytesIO(), *arguments, **keywords)
-    return stream.getvalue()
 
 
 def tdms(stream, values=PAIR[0], **more):
@@ -58,9 +55,7 @@ def rf64():
 
 
 def refusal(data, **keywords):
-    with pytest.raises(HarmophaseError) as caught:
-        read_recording(data, **keywords)
-    return caught.value.code
+    return made.refusal(data, **keywords).code
 
 
 # The bytes, their samples, and their sample rate.
@@ -83,6 +78,7 @@ FILES = {
 
 
 @pytest.mark.parametrize("name", FILES)
+@pytest.mark.usefixtures("in_process")
 def test_reads_from_memory_gzip_and_disk(name, tmp_path):
     data, samples, rate = FILES[name]
     in_two_members = gzip.compress(data[:50]) + gzip.compress(data[50:])
@@ -127,6 +123,7 @@ def test_damage_is_read_or_refused(name):
 
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize("cut", [1, 13, 30])
+@pytest.mark.usefixtures("in_process")
 def test_truncation_is_reported(name, cut):
     try:
         codes = [warning.code for warning in read_recording(FILES[name][0][:-cut]).warnings]
@@ -203,6 +200,7 @@ def test_mat73():
 
 
 @pytest.mark.parametrize("way", ["link", "storage", "virtual", "filter"])
+@pytest.mark.usefixtures("in_process")
 def test_mat73_opens_no_other_file(way, tmp_path):
     other = str(tmp_path / "other.h5")
     with h5py.File(other, "w") as file:
@@ -262,3 +260,24 @@ def test_select():
     with pytest.raises(HarmophaseError, match="differ in length"):
         _ = read_recording(written(np.savez, a=X, b=X[:9])).samples
     np.testing.assert_array_equal(Recording.from_array(PAIR).select(["1", "0"]).samples, PAIR[::-1])
+
+
+@pytest.mark.parametrize("width", [3, 5, 6, 7])
+def test_wav_samples_of_any_width(width):
+    values = [0, 1, -1, 2 ** (8 * width - 1) - 1, -(2 ** (8 * width - 1))]
+    block = b"".join(value.to_bytes(width, "little", signed=True) for value in values)
+    header = struct.pack("<4sIHHIIHH", b"fmt ", 16, 1, 1, 2000, 2000 * width, width, 8 * width)
+    data = b"RIFF\0\0\0\0WAVE" + header + b"data" + struct.pack("<I", len(block)) + block
+    assert read_recording(data).samples.tolist() == values
+
+
+@pytest.mark.parametrize(("byte_rate", "warnings"), [(88_200, []), (1234, ["sample_rate_conflict"])])
+def test_the_byte_rate_of_cd_audio_is_a_leftover(byte_rate, warnings):
+    data = FILES["wav"][0]
+    recording = read_recording(data[:28] + struct.pack("<I", byte_rate) + data[32:])
+    assert (recording.sample_rate, made.codes(recording)) == (2000, warnings)
+
+
+def test_time_in_nanoseconds_since_1970():
+    recording = read_recording(written(np.savez, time=1_780_000_000 * 10**9 + 8 * np.arange(40), pd=X))
+    assert (recording.sample_rate, recording.warnings) == (125e6, ())

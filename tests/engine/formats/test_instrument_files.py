@@ -10,7 +10,7 @@ from harmophase.formats import read_recording
 
 def test_real_exports(shared):
     folder = shared / "instrument-files"
-    for expected in json.loads((folder / "expected.json").read_text()):
+    for expected in json.loads((folder / "expected.json").read_text("utf-8")):
         recording = read_recording((folder / expected["file"]).read_bytes())
         first, rate = recording.channels[0], expected["sample_rate_hz"]
         names = expected["channel_names"] or [str(k) for k in range(expected["n_channels"])]

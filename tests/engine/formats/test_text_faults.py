@@ -213,3 +213,70 @@ def test_untidy_equals_clean(seed, shape, dialect, preamble, noise, quote, trail
     assert [channel.name for channel in recording.channels] == names
     np.testing.assert_array_equal(np.atleast_2d(recording.samples), values.T)
     assert (recording.sample_rate, recording.warnings) == (4000, ())
+
+
+@pytest.mark.parametrize("header", [["PD"], ["A title", "", "PD (V)"], []])
+@pytest.mark.parametrize("n_gaps", [1, 4])
+def test_empty_first_cells_of_a_lone_column_are_gaps(header, n_gaps):
+    recording = read([*header, *['""'] * n_gaps, "0.5", "1.5", "0.25", "0.75"])
+    np.testing.assert_array_equal(recording.samples, [np.nan] * n_gaps + [0.5, 1.5, 0.25, 0.75])
+    assert codes(recording) == ["missing_values"]
+
+
+@pytest.mark.parametrize("cell", ["ERR 0.53", "error 5", "about -12", '"see note 3"'])
+def test_a_word_beside_the_first_number_of_a_lone_column_is_refused(cell):
+    with pytest.raises(HarmophaseError, match="line 2,"):
+        read(["PD", cell, "0.5", "1.5", "0.25", "0.75"])
+
+
+@pytest.mark.parametrize("line", ["Channel 12", "Sample rate 2500", "Range 2.5", "Photodiode 2"])
+def test_a_header_may_end_in_a_word_and_a_number(line):
+    assert read(["Second bench", line, "0.5", "1.5", "0.25", "0.75"]).n_samples == 4
+
+
+@pytest.mark.parametrize("n_rows", [7, 100, 150, 1000])
+def test_channels_without_samples_leave_the_names_and_the_rate_of_the_others(n_rows):
+    header = [
+        "LabVIEW Measurement",
+        "Channels\t4",
+        f"Samples\t{n_rows}\t0\t0\t{n_rows}",
+        "X0" + "\t0.0000000000000000E+0" * 4,
+        "Delta_X\t0.002000\t1.000000\t1.000000\t0.002000",
+        "***End_of_Header***",
+        "X_Value\tai0\tUntitled 1\tUntitled 2\tai0 1\tComment",
+    ]
+    recording = read(header + [f"{k / 500:.3f}\t{np.sin(k):.3f}\t\t\t{np.cos(k):.3f}" for k in range(n_rows)])
+    assert [channel.name for channel in recording.channels] == ["ai0", "ai0 1"]
+    assert (recording.n_samples, recording.sample_rate, codes(recording)) == (n_rows, 500, [])
+
+
+@pytest.mark.parametrize("header", [[], ["time,pd"], ["timestamp (ns),pd"]])
+def test_nanoseconds_since_1970_keep_every_digit(header):
+    before_midnight = 20_000 * 86_400 * 10**9 - 83
+    lines = header + [f"{before_midnight + 8 * k},{np.sin(k):.3f}" for k in range(50)]
+    recording = read(lines)
+    assert (recording.n_samples, recording.sample_rate, codes(recording)) == (50, 125e6, [])
+    assert codes(read(lines[:20] + lines[21:])) == ["dropped_rows"]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_peak_detect_export_is_called_an_envelope(order):
+    pairs = [(k / 1e3, np.sin(k / 3) + order * side) for k in range(40) for side in (-0.2, 0.2)]
+    with pytest.raises(HarmophaseError, match=r"envelope.*sample \(normal\) mode") as refusal:
+        read(["Time,CH1"] + [f"{time},{value:.3f}" for time, value in pairs])
+    assert refusal.value.code == "envelope"
+    assert codes(read(["Point Format,ENV", *timed(np.arange(30) / 1e3)])) == ["envelope"]
+
+
+@pytest.mark.parametrize("signal", [np.sin, np.sqrt, np.zeros_like])
+def test_coarse_stamps_that_come_twice_are_no_envelope(signal):
+    recording = read(["Time (s),U (V)"] + [f"{k // 2 / 1e3:.3f},{signal(k / 1.0):.3f}" for k in range(2000)])
+    assert recording.sample_rate == pytest.approx(2000, rel=1e-3)
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-16-be", "utf-16"])
+def test_a_fault_in_foreign_text_is_not_blamed_on_binary(encoding):
+    lines = ["Время;Напряжение;Заметка"] + [f"{k};{k % 7};измерение идёт" for k in range(2000)]
+    lines[900] = "899;1.2.3;измерение идёт"
+    with pytest.raises(HarmophaseError, match="line 901,"):
+        read_recording("\n".join(lines).encode(encoding))

@@ -5,8 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from harmophase.arrays import SampleArray
 from harmophase.formats.booking import reserve_for_library
 from harmophase.formats.file_format import Glimpse, ParsedFormat
@@ -36,9 +34,9 @@ def trace(name: str, unit: str | None, samples: SampleArray, interval: float) ->
     if not 1e-30 < interval < 1e30:
         return Channel(name, unit, samples)
     # Many headers hold a float32, in which 1e-9 is 9.9999997e-10.
-    if float(single := np.float32(interval)) == interval:
-        interval = float(str(single))
-    return Channel(name, unit, samples, sample_rate=rate_of(interval))
+    rate = rate_of(interval)
+    rounded = float(f"{rate:.4g}")
+    return Channel(name, unit, samples, sample_rate=rounded if abs(rounded / rate - 1) < 2**-23 else rate)
 
 
 def recording_of(

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 
-from harmophase.formats.booking import reserved
+from harmophase.formats.booking import reserve
 from harmophase.formats.vocabulary import TIME_WORDS
 
 _MARKS = (
@@ -19,9 +19,14 @@ _MARKS = (
 )
 _HEAD_BYTES = 2**14
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_LIKE_LINES = re.compile(r"[\n\r]|(?:\d[,; \t|]\D{0,3}\d[\d.eE+-]{0,30}){4}")
+_LONG_LINE = 256
+"""Lines of more characters than this are text only if they fall into words and numbers."""
+_CELL_BREAK = re.compile(r"[\s,;|\"]")
+_READABLE_CELL = re.compile(r"[-+]?\d{1,20}(?:\.\d{0,20})?(?:[eE][-+]?\d{1,3})?|[^\W\d]{2,20}")
 _DECODING_GROWTH = 6
 """One wide character makes Python store all others in up to 4 bytes, and copy those that it had in 2."""
+_TIDYING_GROWTH = 3
+"""The text, and two copies of it while characters are replaced."""
 _FULL_WIDTH = re.compile("[\\uff01-\\uff5e]")
 _FOREIGN_TIME = re.compile("|".join(word for word in TIME_WORDS.split("|") if not word.isascii()), re.I)
 
@@ -30,6 +35,8 @@ def is_text(data: memoryview) -> bool:
     """Whether the bytes start as text does. Instruments leave the odd NUL in their headers."""
     head = bytes(data[:_HEAD_BYTES])
     text = head.decode(_unicode_form(head) or "latin-1", "replace").rstrip("\0")
+    if len(text) > _LONG_LINE and not _CELL_BREAK.search(text):
+        return False
     return bool(text) and len(_CONTROL.findall(text)) <= len(text) // 50
 
 
@@ -38,29 +45,36 @@ def is_binary(data: memoryview) -> bool:
 
     Samples of 8 bits may avoid the control characters, and a header of text may stand before binary samples.
     """
-    for part in (data[:_HEAD_BYTES], data[-_HEAD_BYTES:]):
-        text = str(part, _unicode_form(bytes(data[:_HEAD_BYTES])) or "utf-8", "replace").rstrip("\0")
-        if 10 * (len(_CONTROL.findall(text)) + text.count("\ufffd")) > len(text):
-            return True
-        if len(text) > _HEAD_BYTES // 4 and not _LIKE_LINES.search(text):
-            return True
-    return False
+    if form := _unicode_form(head := bytes(data[:_HEAD_BYTES])):
+        return _is_gibberish(head.decode(form, "replace"))
+    return any(_is_gibberish(str(part, "utf-8", "replace")) for part in (head, data[-_HEAD_BYTES:]))
+
+
+def _is_gibberish(text: str) -> bool:
+    """Whether little of it is words and numbers, and it has strange characters or hardly any lines."""
+    text = text.rstrip("\0")
+    readable = sum(map(len, filter(_READABLE_CELL.fullmatch, _CELL_BREAK.split(text))))
+    strange = len(_CONTROL.findall(text)) + text.count("\ufffd")
+    lines = text.count("\n") + text.count("\r")
+    return 3 * readable < len(text) and (10 * strange > len(text) or lines < len(text) // _LONG_LINE)
 
 
 def decode(data: memoryview) -> str:
     """The text. Code pages agree on digits, so a wrong guess can spoil a name but never a value."""
     is_ascii = np.frombuffer(data, np.uint8).max(initial=0) < 128
-    with reserved(len(data) * (1 if is_ascii else _DECODING_GROWTH)):
-        text = _decoded(data)
-    with reserved(3 * sys.getsizeof(text)):
-        if "\r" in text:
-            text = text.replace("\r\n", "\n").replace("\r", "\n")
-        if not text.isascii():
-            text = text.replace("\ufeff", "").replace("\u2212", "-")
-            text = text.replace("∞", "inf")
-            if _FULL_WIDTH.search(text):
-                text = text.translate({code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)})
-        return text.rstrip("\0\x1a")
+    reserve(room := len(data) * (1 if is_ascii else _DECODING_GROWTH))
+    text = _decoded(data)
+    reserve(-room + (room := _TIDYING_GROWTH * sys.getsizeof(text)))
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if not text.isascii():
+        text = text.replace("\ufeff", "").replace("\u2212", "-")
+        text = text.replace("∞", "inf")
+        if _FULL_WIDTH.search(text):
+            text = text.translate({code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)})
+    text = text.rstrip("\0\x1a")
+    reserve(sys.getsizeof(text) - room)
+    return text
 
 
 def _decoded(data: memoryview) -> str:

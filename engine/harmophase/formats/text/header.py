@@ -19,9 +19,7 @@ _KEY = re.compile(
 )
 _RATE_KEY = re.compile(f"{words.RATE_KEY}|{words.INTERVAL_KEY}")
 _HOLDS_NUMBER = re.compile(r"(?<![\w.])[-+]?\d++[.,]\d|^\D{0,20}+(?<![\w#])\d++$")
-_WORDS_AND_NUMBER = re.compile(
-    r"((?:[^\W\d_]++\.? ){0,3})([-+]?\d++(?:[.,]\d++)?(?:[eE][-+]?\d++)?)((?: [^\W\d_]++)?)"
-)
+_WORDS_AND_NUMBER = re.compile(r"((?:[^\W\d_]++\.? ){1,3})([-+]?\d++(?:[.,]\d++)?(?:[eE][-+]?\d++)?)")
 _HEADER_WORD = re.compile(
     r"\b(?:ch|chan|channel|ai|input|trace|signal|sensor|detector|pd|adc|run|test|record|range|gain|scale|offset"
     r"|version|rev|firmware|samples|points|bits?|nm)\b"
@@ -159,10 +157,9 @@ def _is_marked_sample(line: str, above: list[str]) -> bool:
 
     "Channel 12" and "Rate 2.5" belong to the header, and so does "Photodiode 2" under a title.
     """
-    if not (match := _WORDS_AND_NUMBER.fullmatch(line)) or bool(match[1]) == bool(match[3]):
+    if not (match := _WORDS_AND_NUMBER.fullmatch(line)):
         return False
-    word = words.plain(match[1] or match[3])
-    if _KEY.search(word) or _HEADER_WORD.search(word) or words.hertz_in(match[3].strip() or "?"):
+    if _KEY.search(word := words.plain(match[1])) or _HEADER_WORD.search(word):
         return False
     return len(match[2]) > 1 or len(" ".join(above).split()) == 1
 

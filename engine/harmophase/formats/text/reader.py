@@ -37,7 +37,8 @@ from harmophase.problems import HarmophaseError, ResultWarning
 _SCPI_INFINITY, _SCPI_NAN = 9.9e37, 9.91e37
 _FRACTION_NAME = re.compile(r"fractional seconds?")
 _TAIL_ROWS = 20
-_NOT_A_TABLE = ("no_samples", "unreadable_line", "complex_samples", "several_tables")
+_FEW_SAMPLES = 4
+_NOT_A_TABLE = ("no_samples", "unreadable_line", "complex_samples", "several_tables", "too_many_channels")
 _ENVELOPE_FORMAT = re.compile(r"(?:pt|point) ?(?:fmt|format)\W{1,9}env", re.I)
 
 
@@ -45,15 +46,18 @@ def read_text(data: memoryview, limits: ReadLimits) -> Recording:
     """Read the table in a text."""
     check_bytes(len(data), limits.max_text_bytes, "The text")
     try:
-        return _read_decoded(decode(data), limits)
+        recording = _read_decoded(decode(data), limits)
     except HarmophaseError as error:
         if error.code in _NOT_A_TABLE and is_binary(data):
             raise unknown_format() from None
         raise
+    # Among bytes that are no text, a few may spell numbers by chance.
+    if recording.n_samples < _FEW_SAMPLES and is_binary(data):
+        raise unknown_format()
+    return recording
 
 
 def _read_decoded(text: str, limits: ReadLimits) -> Recording:
-    reserve(sys.getsizeof(text))
     text = _unwrapped(text)
     sample = sample_lines(text)
     dialect = find_dialect(sample)
@@ -245,9 +249,9 @@ def _gaps(channel: Channel, locate: Callable[[int], str]) -> list[ResultWarning]
     samples = channel.samples
     if samples.min() > -_SCPI_INFINITY / 2 and samples.max() < _SCPI_INFINITY / 2:
         return []
-    size = np.abs(samples)
-    samples[np.abs(size - _SCPI_NAN) < 1e33] = np.nan
-    samples[np.abs(size - _SCPI_INFINITY) < 1e33] *= np.inf
+    for stand_in, meaning in ((_SCPI_NAN, np.nan), (_SCPI_INFINITY, np.inf)):
+        for sign in (1, -1):
+            samples[(samples > sign * stand_in - 1e33) & (samples < sign * stand_in + 1e33)] = sign * meaning
     warnings = []
     for code, what, where in (
         ("missing_values", "missing", np.isnan(samples)),
