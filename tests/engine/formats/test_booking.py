@@ -14,7 +14,7 @@ import psutil
 import pytest
 import scipy.io
 
-from harmophase.formats import ReadLimits, Recording, read_recording
+from harmophase.formats import ReadLimits, Recording, read_recording, vocabulary
 from harmophase.formats import settings as stated
 from harmophase.formats.booking import booking_with, reserve
 from harmophase.formats.isolation import IsolatedReader
@@ -193,3 +193,11 @@ class TestChild:
 def test_without_a_temporary_folder_the_refusal_says_so(monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
     assert "temporary folder" in refusal(made.trc()).detail
+
+
+def test_a_vast_header_is_not_looked_at_cell_by_cell(monkeypatch):
+    calls = counted(monkeypatch, vocabulary, "plain")
+    text = b"fs=2000\n" + (b"a," * 5000 + b"\n") * 100 + b"U,V\n" + b"1.5,2.5\n0.5,1.5\n" * 200_000
+    recording = read_recording(text)
+    assert ([channel.name for channel in recording.channels], recording.sample_rate) == (["U", "V"], 2000)
+    assert len(calls) < 300_000

@@ -274,7 +274,7 @@ def test_coarse_stamps_that_come_twice_are_no_envelope(signal):
     assert recording.sample_rate == pytest.approx(2000, rel=1e-3)
 
 
-@pytest.mark.parametrize("encoding", ["cp1251", "utf-16-be", "utf-16"])
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-8", "utf-16"])
 def test_a_fault_in_foreign_text_is_not_blamed_on_binary(encoding):
     lines = ["Время;Напряжение;Заметка"] + [f"{k};{k % 7};измерение идёт" for k in range(2000)]
     lines[900] = "899;1.2.3;измерение идёт"

@@ -19,6 +19,8 @@ _FEWEST_SAMPLES = 17
 """Several lines with fewer values than this are a table with few rows."""
 _MOST_LINES = 2000
 _LABEL_CELLS = 8
+_TELLING_CELLS = 1024
+"""So many cells of a line show whether it holds numbers."""
 _LINE_COPIES = 5
 """Held at once while a line is turned into a column."""
 _VALUES = (Kind.NUMBER, Kind.MARK)
@@ -33,8 +35,8 @@ def runs_across(text: str, dialect: Dialect, limits: ReadLimits) -> bool:
     for number, (_, line) in enumerate(lines_of(text)):
         checkpoint()
         cells = split(line.lstrip("#% "), dialect.separator)
-        numbers = sum(kind_of(cell) in _VALUES for cell in cells)
-        is_names = not count and sum(map(bool, cells)) == width and 2 * numbers < width
+        numbers = _count_values(cells)
+        is_names = not count and sum(map(bool, cells)) == width and 2 * numbers < min(width, _TELLING_CELLS)
         count += not is_comment(line, dialect.separator) and 2 * numbers >= min(width, _FEWEST_SAMPLES)
         too_many = count > (min(width - 1, 2 * limits.max_channels + 1) if width >= _FEWEST_SAMPLES else 1)
         if (is_names and width <= limits.max_channels) or too_many or number > _MOST_LINES:
@@ -51,7 +53,7 @@ def read_across(text: str, dialect: Dialect, limits: ReadLimits) -> tuple[list[C
     for number, (offset, line) in enumerate(lines_of(text), 1):
         checkpoint()
         cells = split(line, separator)
-        if is_comment(line, separator) or 2 * sum(kind_of(cell) in _VALUES for cell in cells) < fewest:
+        if is_comment(line, separator) or 2 * _count_values(cells) < fewest:
             others.append(line)
             continue
         end = text.find("\n", offset)
@@ -67,6 +69,10 @@ def read_across(text: str, dialect: Dialect, limits: ReadLimits) -> tuple[list[C
         check_columns(len(found), limits)
     settings = read_settings(others, separator, decimal)
     return [Column(name, unit, values, settings) for (name, unit), values in found], settings
+
+
+def _count_values(cells: list[str]) -> int:
+    return sum(kind_of(cell) in _VALUES for cell in cells[:_TELLING_CELLS])
 
 
 def _labels(cells: list[str], place: str) -> list[str]:

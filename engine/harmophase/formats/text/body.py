@@ -26,6 +26,8 @@ _LONGEST_LINE = 2**20
 _MOST_FOOTER_LINES = 10_000
 _BLOCK_GROWTH = 64
 """Bytes of memory for a character of the block in hand, whose shortest lines each become a Python string."""
+_BARE_ROW_BYTES = 40
+"""Its index, and the copies of that with which such rows are taken out."""
 _MOST_REMEMBERED = 2**17
 """Characters of tidied lines. Compression makes lines cheap to send only if they repeat within 32 KiB."""
 _TYPES = {Holds.NUMBERS: "f8", Holds.STAMPS: STAMP_TYPE, Holds.NOTHING: "U1", Holds.ANYTHING: "U1"}
@@ -148,6 +150,7 @@ class _Parser:
             )
             numbers = self.line + np.flatnonzero(is_row)
         if bare:
+            reserve(_BARE_ROW_BYTES * len(bare))
             self.bare.append(self.n_rows + np.searchsorted(numbers, bare))
         if self.unknown and np.any(np.setdiff1d(numbers, bare) > self.unknown[0]):
             raise self.unknown[1]

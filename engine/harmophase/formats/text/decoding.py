@@ -47,7 +47,8 @@ def is_binary(data: memoryview) -> bool:
     """
     if form := _unicode_form(head := bytes(data[:_HEAD_BYTES])):
         return _is_gibberish(head.decode(form, "replace"))
-    return any(_is_gibberish(str(part, "utf-8", "replace")) for part in (head, data[-_HEAD_BYTES:]))
+    page = _code_page(head)
+    return any(_is_gibberish(str(part, page, "replace")) for part in (head, data[-_HEAD_BYTES:]))
 
 
 def _is_gibberish(text: str) -> bool:

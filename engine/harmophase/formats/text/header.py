@@ -11,6 +11,7 @@ from harmophase.formats.text.dialect import SEPARATORS
 from harmophase.formats.text.table import Table
 
 _MOST_LINES = 1000
+_MOST_CHARACTERS = 2**18
 _HEADING_ROWS = 4
 _MARKS = "".join(COMMENT_MARKS)
 _EMPTY_NAME = re.compile(r"(?:waveform )?data|values?|")
@@ -35,11 +36,9 @@ class Heading:
 
 def read_header(table: Table) -> tuple[list[Heading], StatedSettings]:
     """The heading of each column that is read, and the settings of the whole file."""
-    lines = (
-        table.preamble
-        if len(table.preamble) <= _MOST_LINES
-        else (table.preamble[: _MOST_LINES // 2] + table.preamble[-_MOST_LINES // 2 :])
-    )
+    lines = table.preamble
+    first, last = _affordable(lines), _affordable(lines[::-1])
+    lines = lines if first + last >= len(lines) else lines[:first] + lines[-last:]
     lines = [line for line in lines if any(map(str.isalnum, line))]
     rows = [split(_uncommented(line, table.separator), table.separator) for line in lines]
     columns = table.columns
@@ -72,6 +71,12 @@ def read_header(table: Table) -> tuple[list[Heading], StatedSettings]:
     return headings, overall
 
 
+def _affordable(lines: list[str]) -> int:
+    """How many lines from one end of a header are looked at, cell by cell."""
+    sizes = itertools.accumulate(map(len, lines[: _MOST_LINES // 2]))
+    return sum(size <= _MOST_CHARACTERS // 2 for size in sizes)
+
+
 class _Keyed:
     """Rows in which a key is followed by its value, or by one value above each column."""
 
@@ -80,7 +85,9 @@ class _Keyed:
         self.rates = [
             cells
             for cells in rows[-50:]
-            if cells and _RATE_KEY.fullmatch(words.plain(words.split_unit(cells[0])[0]))
+            if cells
+            and _RATE_KEY.fullmatch(words.plain(words.split_unit(cells[0])[0]))
+            and sum(kind_of(cell) is Kind.NUMBER for cell in cells) > 1
         ]
         for cells in rows:
             for k, cell in enumerate(cells[:-1]):
@@ -113,11 +120,7 @@ class _Keyed:
 
     def rate_lines(self, column: int) -> list[str]:
         """Rates that are stated column by column."""
-        return [
-            f"{cells[0]}={cells[column]}"
-            for cells in self.rates
-            if 0 < column < len(cells) and sum(kind_of(cell) is Kind.NUMBER for cell in cells) > 1
-        ]
+        return [f"{cells[0]}={cells[column]}" for cells in self.rates if 0 < column < len(cells)]
 
 
 def _uncommented(line: str, separator: str | None) -> str:

@@ -64,8 +64,9 @@ def find_table(text: str, dialect: Dialect, sample: list[str], limits: ReadLimit
     start, preamble, warnings = _find_start(text, separator, typical)
     lines = (line for _, line in itertools.islice(lines_of(text, start), 2 * _HEAD_ROWS) if line.strip())
     head = [split(line, separator) for line in lines if not is_comment(line, separator)][:_HEAD_ROWS]
+    above = set(preamble)
     others = (
-        split(line, separator) for line in sample if line not in preamble and not is_comment(line, separator)
+        split(line, separator) for line in sample if line not in above and not is_comment(line, separator)
     )
     rows = [cells for cells in itertools.chain(head, others) if _is_row(cells, typical)] or dialect.rows
     check_columns(max(map(len, rows)) // 4, limits)
@@ -125,7 +126,7 @@ def _column_kinds(rows: list[list[str]]) -> list[Kind]:
 
 def _is_row(cells: list[str], typical: list[Kind]) -> bool:
     """Whether the cells are those of the typical row, gaps allowed."""
-    kinds = [kind_of(cell) for cell in cells]
+    kinds = [kind_of(cell) for cell in cells[: len(typical)]]
     valued = [k for k, kind in enumerate(typical) if kind in (Kind.NUMBER, Kind.STAMP, Kind.MALFORMED)]
     found = [(kinds[k], typical[k]) for k in valued if k < len(kinds) and kinds[k] is not Kind.EMPTY]
     if not all(
