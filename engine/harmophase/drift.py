@@ -28,9 +28,13 @@ class Drift:
         return np.interp(index, self.index, self.psi_m), np.interp(index, self.index, self.theta)
 
     def theta_rate(self, index: FloatArray, span: float) -> FloatArray:
-        """θ's mean slope, in radians a sample, over `span` samples around each index."""
-        ahead, behind = (np.interp(index + side * span / 2, self.index, self.theta) for side in (1, -1))
-        return (ahead - behind) / span
+        """θ's slope in radians a sample: the lesser of those within `span` samples on the two sides.
+
+        So a step of θ, where samples were lost, is not taken for a slope.
+        """
+        behind, here, ahead = (np.interp(index + side * span, self.index, self.theta) for side in (-1, 0, 1))
+        before, after = here - behind, ahead - here
+        return np.where(np.abs(before) < np.abs(after), before, after) / span
 
     def between(self, start: float, stop: float) -> "Drift":
         """The knots from sample index `start` up to `stop`."""

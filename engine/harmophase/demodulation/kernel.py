@@ -20,6 +20,7 @@ from harmophase.demodulation.drifting_weights import WeightLattice
 from harmophase.demodulation.grid import WindowGrid
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
+from harmophase.likelihood import Likelihood
 from harmophase.modulation import Modulation
 from harmophase.problems import HarmophaseError, ResultWarning
 
@@ -77,6 +78,8 @@ class Kernel:
     sums: Sums
     """From finite values that span exactly these windows to the rows Um sin φ, Um cos φ and U0."""
     warnings: tuple[ResultWarning, ...]
+    likelihood: Likelihood | None = None
+    """If set, this gives the phase on `grid`'s longer windows, and the linear scheme only stands in for it."""
 
     def following(self, drift: Drift) -> "Kernel":
         """This drifting kernel for later knots. It keeps the weights that it has designed."""
@@ -95,19 +98,19 @@ def build_kernel(
     """Design the weights, and refuse a choice that is singular or too noisy."""
     grid = WindowGrid(scheme.step, scheme.length)
     designer = _Designer(scheme, modulation, guards, grid)
-    first = designer.algorithm(modulation.psi_m, modulation.theta, 0.0, 0.0)
+    theta = modulation.theta if drift is None else float(drift.theta[0])
+    first = designer.algorithm(modulation.psi_m, theta, 0.0, 0.0)
+    warnings = scheme.warnings + guards.check(scheme, modulation.psi_m, theta, float(first.noise_gain))
     if drift is not None:
         short = scheme.length <= drifting_weights.MAX_LENGTH
         lattice = WeightLattice(scheme, modulation, designer.allowed_weights, _ROWS) if short else None
-        drifting = _DriftingSums(designer, lattice, drift)
-        return Kernel(scheme, modulation, drift, grid, first, drifting, scheme.warnings)
-    warnings = guards.check(scheme, modulation.psi_m, modulation.theta, float(first.noise_gain))
-    if grid.step.is_integer():
+        sums: Sums = _DriftingSums(designer, lattice, drift)
+    elif grid.step.is_integer():
         fixed = StridedFilter(first.weights, int(grid.step))
-        sums: Sums = lambda values, _: fixed(values)  # noqa: E731
+        sums = lambda values, _: fixed(values)  # noqa: E731
     else:
         sums = designer.lag_series() or _DriftingSums(designer, None, None)
-    return Kernel(scheme, modulation, None, grid, first, sums, scheme.warnings + warnings)
+    return Kernel(scheme, modulation, drift, grid, first, sums, warnings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +126,7 @@ class _Designer:
         self, psi_m: ArrayLike, theta: ArrayLike, lag: ArrayLike, rate: ArrayLike
     ) -> LinearAlgorithm:
         checkpoint()
-        return self.scheme.design(psi_m, theta, intensity=self.modulation.intensity, lag=lag, theta_rate=rate)
+        return self.scheme.design(psi_m, theta, bench=self.modulation.bench, lag=lag, theta_rate=rate)
 
     def allowed_weights(self, *parameters: ArrayLike) -> FloatArray | None:
         """Windows × rows × Q for ψm, θ, lags and θ's rates; `None` if the guards refuse one window."""
@@ -197,7 +200,7 @@ class _DriftingSums:
             at[0], at[1], at[3] = self.designer.modulation.psi_m, self.designer.modulation.theta, 0.0
         else:
             at[0], at[1] = self.drift.at(centres)
-            at[3] = self.drift.theta_rate(centres, grid.step / 2)
+            at[3] = self.drift.theta_rate(centres, grid.step / 4)
         view, sums = sliding_window_view(values, grid.length), np.empty((_ROWS, len(windows)))
         rest = later if self.lattice is None else self.lattice.apply(view, starts, at, sums)
         sums[:, rest] = self.designer.window_by_window(view, starts[rest], at[:, rest], centres[rest])

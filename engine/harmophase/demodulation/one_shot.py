@@ -21,6 +21,7 @@ from harmophase.demodulation.block import (
 from harmophase.demodulation.options import CalibrationMode, Extra, check_options, options_among
 from harmophase.demodulation.plan import calibrate_channels, for_each_channel, make_plan
 from harmophase.demodulation.result import Demodulation
+from harmophase.model import Bench
 from harmophase.modulation import IntensityModulation
 from harmophase.problems import ResultWarning
 
@@ -41,6 +42,7 @@ def demodulate(
     modulation_frequency: float | None = None,
     intensity_modulation: IntensityModulation | None = None,
     dark_offset: float | None = None,
+    bench: Bench | None = None,
     algorithm: str | Coefficients = "auto",
     order: int | None = None,
     unwrap: bool = True,
@@ -67,6 +69,7 @@ def demodulate(
         modulation_frequency: The carrier's frequency, in Hz.
         intensity_modulation: The depth and phase (radians) with which the drive modulates the light.
         dark_offset: The reading without light, in the samples' unit (default 0).
+        bench: The hardware's faults, as a calibration reports them. They are taken out of the phase.
         algorithm: `auto`, `ols4`, `4+1`, `ols`, `compensated`, `pgc`, `robust`, `ml`, or `Coefficients`.
         order: The degree of the phase's motion that `compensated` or `robust` cancels.
         unwrap: Whether to remove jumps of 2π.

@@ -11,6 +11,7 @@ from harmophase.arrays import FloatArray
 from harmophase.calibration import Calibration
 from harmophase.checks import finite, positive, whole
 from harmophase.demodulation.decimation import MAX_FACTOR
+from harmophase.model import Bench
 from harmophase.modulation import MAX_START_INDEX, IntensityModulation, Rates, check_angle, resolve_rates
 from harmophase.problems import HarmophaseError
 
@@ -28,6 +29,7 @@ class Options(TypedDict, total=False):
     modulation_frequency: float | None
     intensity_modulation: IntensityModulation | None
     dark_offset: float | None
+    bench: Bench | None
     algorithm: str | Coefficients
     order: int | None
     unwrap: bool
@@ -52,6 +54,7 @@ class CheckedOptions:
     rates: Rates
     intensity: IntensityModulation | None
     dark_offset: float | None
+    bench: Bench | None
     algorithm: str | Coefficients
     order: int | None
     unwrap: bool
@@ -64,9 +67,6 @@ class CheckedOptions:
     previous_phases: tuple[float | None, ...]
     guards: Guards
     threads: int | None
-
-
-Request = CheckedOptions
 
 
 def options_among(arguments: Mapping[str, Any]) -> Options:
@@ -104,6 +104,7 @@ def check_options(options: Options) -> CheckedOptions:
         ),
         intensity=_intensity(options.get("intensity_modulation")),
         dark_offset=None if (dark := options.get("dark_offset")) is None else finite("dark_offset", dark),
+        bench=None if (bench := options.get("bench")) is None else Bench.from_dict(bench),
         algorithm=options.get("algorithm", "auto"),
         order=options.get("order"),
         unwrap=options.get("unwrap", True),
@@ -122,7 +123,7 @@ def check_options(options: Options) -> CheckedOptions:
 def with_calibrations(options: Options, found: Sequence[Calibration]) -> Options:
     """The options with which blocks use what calibrate=once found, in place of the nominal values."""
     unset = Options(psi_m=None, theta=None, samples_per_period=None, modulation_frequency=None)
-    unset |= Options(intensity_modulation=None, dark_offset=None)
+    unset |= Options(intensity_modulation=None, dark_offset=None, bench=None)
     return options | unset | Options(calibrate="off", calibration=list(found))
 
 

@@ -15,11 +15,15 @@ from harmophase.demodulation.kernel import Kernel, build_kernel
 from harmophase.demodulation.options import CheckedOptions
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
+from harmophase.likelihood import Likelihood
+from harmophase.model import IDEAL_BENCH
 from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MIN_PSI_M, STEADY_LIGHT, Modulation, check_psi_m
 from harmophase.problems import HarmophaseError, ResultWarning
+from harmophase.reference.survey import NEAR_PERIOD, far_from_expected
 
 _GENERAL_FORM = {"auto": "compensated", "4+1": "compensated", "ols4": "ols"}
 _CACHED_LENGTH = 4096
+"""Kernels of longer windows are not kept, which bounds the cache to some tens of MB."""
 _Each = TypeVar("_Each")
 
 
@@ -35,17 +39,28 @@ class Plan:
     warnings: tuple[ResultWarning, ...]
     grid: WindowGrid
     decimator: Decimator
+    by_likelihood: bool
+    """Whether `ml` gives the phase. `scheme` is then its linear stand-in."""
 
-    def kernels(self, drifts: Sequence[Drift] = ()) -> list[Kernel]:
-        guards = self.request.guards
-        if drifts:
-            return [
-                build_kernel(self.scheme, modulation, guards, drift=drift)
-                for modulation, drift in zip(self.modulations, drifts, strict=True)
-            ]
-        build = _cached_kernel if self.scheme.length <= _CACHED_LENGTH else _cached_kernel.__wrapped__
-        built = {each: build(self.scheme, each, guards) for each in set(self.modulations)}
-        return [built[each] for each in self.modulations]
+    def kernels(self, drifts: Sequence[Drift] = (), earlier: Sequence[Kernel] = ()) -> list[Kernel]:
+        """One for each channel. The `earlier` kernels of a stream pass on the weights that they designed."""
+        scheme, guards = self.scheme, self.request.guards
+        if drifts and earlier:
+            kernels = list(map(Kernel.following, earlier, drifts))
+        elif drifts:
+            pairs = zip(self.modulations, drifts, strict=True)
+            kernels = [build_kernel(scheme, modulation, guards, drift=drift) for modulation, drift in pairs]
+        else:
+            build = _cached_kernel if scheme.length <= _CACHED_LENGTH else build_kernel
+            built = {each: build(scheme, each, guards) for each in set(self.modulations)}
+            kernels = [built[each] for each in self.modulations]
+        if not self.by_likelihood:
+            return kernels
+        factor = self.decimator.factor
+        return [
+            replace(each, grid=self.grid, likelihood=Likelihood(each.modulation, factor, each.drift))
+            for each in kernels
+        ]
 
     def samples_needed(self, start: int) -> int:
         """How many samples from index `start` give one output."""
@@ -64,40 +79,83 @@ def _named_scheme(name: str, samples_per_period: float | None, theta: float, ord
     return choose_scheme(name, samples_per_period=samples_per_period, theta=theta, order=order)
 
 
-def make_plan(request: CheckedOptions, channels: int, measured: Sequence[Calibration] = ()) -> Plan:
-    """The plan for stated parameters, for saved calibrations, or for those just `measured`."""
+def make_plan(
+    request: CheckedOptions,
+    channels: int,
+    measured: Sequence[Calibration] = (),
+    *,
+    reference_period: float | None = None,
+    n_samples: int | None = None,
+) -> Plan:
+    """The plan for stated parameters, for saved calibrations, or for those just `measured`.
+
+    `reference_period` is the N that a reference channel shows, and `n_samples` the record's length if known.
+    """
     calibrations = tuple(measured or for_each_channel("calibration", request.calibrations, channels))
     sample_rate = request.rates.sample_rate
     warnings: list[ResultWarning] = []
     if calibrations:
-        modulations = tuple(each.modulation for each in calibrations)
-        scheme = _calibrated_scheme(request, calibrations, warnings)
+        period = _common_period(calibrations)
         if not measured:
-            _check_saved(request, calibrations[0], warnings)
+            _check_saved(request, calibrations, warnings, referenced=reference_period is not None)
+            if reference_period:
+                period = _period_beside_reference(request, calibrations[0], reference_period, warnings)
+        modulations = tuple(replace(each.modulation, samples_per_period=period) for each in calibrations)
+        scheme = _general_scheme(request, period, warnings)
         sample_rate = sample_rate or calibrations[0].sample_rate
+        needed = any(each.needs_likelihood for each in calibrations)
     else:
-        scheme, modulation = _stated(request, warnings)
-        modulations = (modulation,) * channels
+        scheme, modulation = _stated(request, reference_period, warnings)
+        modulations, needed = (modulation,) * channels, not modulation.bench.is_basic
         if not sample_rate and request.rates.modulation_frequency:
             sample_rate = request.rates.modulation_frequency * scheme.samples_per_period
     grid, decimator = WindowGrid(scheme.step, scheme.length), Decimator(request.decimate)
-    return Plan(request, scheme, modulations, calibrations, sample_rate, tuple(warnings), grid, decimator)
+    plan = Plan(
+        request, scheme, modulations, calibrations, sample_rate, tuple(warnings), grid, decimator, False
+    )
+    name = None if isinstance(request.algorithm, Coefficients) else canonical_name(request.algorithm)
+    # An order belongs to a linear algorithm, so whoever states one has chosen.
+    if name == "ml" or (name == "auto" and needed and request.order is None):
+        return _with_likelihood(plan, n_samples if name == "auto" else None)
+    return plan
 
 
-def _stated(request: CheckedOptions, warnings: list[ResultWarning]) -> tuple[Scheme, Modulation]:
+def _with_likelihood(linear: Plan, n_samples: int | None) -> Plan:
+    """The plan for `ml`, unless a whole record of `n_samples` is too short for it."""
+    request, period = linear.request, linear.scheme.samples_per_period
+    linear = replace(linear, scheme=_named_scheme("compensated", period, 0.0, None))
+    linear = replace(linear, grid=WindowGrid(period, linear.scheme.length))
+    length = max(Likelihood(each, request.decimate).length for each in set(linear.modulations))
+    plan = replace(linear, grid=WindowGrid(period, length), by_likelihood=True)
+    # A later block must keep the time axis of those before it.
+    if n_samples is None or request.previous_phases:
+        return plan
+    if n_samples >= (needed := plan.samples_needed(request.start_index)):
+        return plan
+    message = (
+        f"This bench or this fast a phase calls for ml, which takes {needed} samples, so compensated ran. It "
+        "leaves the error from a distorted fringe or from fast motion. Record for longer."
+    )
+    return replace(linear, warnings=(*linear.warnings, ResultWarning("algorithm_replaced", message)))
+
+
+def _stated(
+    request: CheckedOptions, reference_period: float | None, warnings: list[ResultWarning]
+) -> tuple[Scheme, Modulation]:
     own, period, theta = request.algorithm, request.rates.samples_per_period, request.theta or 0.0
-    psi_m = request.psi_m
+    psi_m, bench = request.psi_m, request.bench or IDEAL_BENCH
     light, dark = request.intensity or STEADY_LIGHT, request.dark_offset or 0.0
-    if isinstance(own, Coefficients):
-        if light.depth:
-            _calibratable_name(request)
+    if reference_period:
+        period = _period_beside_reference(request, None, reference_period, warnings)
+        scheme = _general_scheme(request, period, warnings)
+    elif isinstance(own, Coefficients):
         psi_m = None if psi_m is None else check_psi_m(psi_m)
-        scheme = choose_scheme(own, samples_per_period=period, theta=theta, order=request.order, psi_m=psi_m)
         # With shifts of its own an algorithm ignores ψm.
-        return scheme, Modulation(psi_m or 1.0, theta)
-    scheme = _named_scheme(own, period, theta, request.order)
-    if light.depth:
-        scheme = _general_scheme(request, scheme.samples_per_period, warnings)
+        modulation = Modulation(psi_m or 1.0, theta, DEFAULT_SAMPLES_PER_PERIOD, light, dark, bench)
+        stated = {"samples_per_period": period, "theta": theta, "psi_m": psi_m, "bench": modulation.bench}
+        return choose_scheme(own, order=request.order, **stated), modulation
+    else:
+        scheme = _named_scheme(own, period, theta, request.order)
     if psi_m is None:
         raise HarmophaseError(
             "missing_parameter",
@@ -106,12 +164,25 @@ def _stated(request: CheckedOptions, warnings: list[ResultWarning]) -> tuple[Sch
         )
     if scheme.singular_at_multiples_of_pi and abs(finite("psi_m", psi_m)) < MIN_PSI_M:
         request.guards.check(scheme, psi_m, theta, math.inf)
-    return scheme, Modulation(psi_m, theta, period or DEFAULT_SAMPLES_PER_PERIOD, light, dark)
+    return scheme, Modulation(psi_m, theta, period or DEFAULT_SAMPLES_PER_PERIOD, light, dark, bench)
 
 
-def _calibrated_scheme(
-    request: CheckedOptions, calibrations: Sequence[Calibration], warnings: list[ResultWarning]
-) -> Scheme:
+def _period_beside_reference(
+    request: CheckedOptions, saved: Calibration | None, measured: float, warnings: list[ResultWarning]
+) -> float:
+    """The N of the time axis: the expected one while the reference stays near it, so that blocks share it."""
+    expected = saved.samples_per_period if saved else request.rates.samples_per_period
+    if expected is None:
+        return measured
+    period = expected if abs(measured / expected - 1) < NEAR_PERIOD else measured
+    if saved and saved.sample_rate and request.rates.sample_rate:
+        # The same carrier on another digitiser is no surprise.
+        expected *= request.rates.sample_rate / saved.sample_rate
+    warnings += far_from_expected(measured, expected)
+    return period
+
+
+def _common_period(calibrations: Sequence[Calibration]) -> float:
     periods = {each.samples_per_period for each in calibrations}
     if len(periods) > 1:
         raise HarmophaseError(
@@ -120,20 +191,16 @@ def _calibrated_scheme(
             "Calibrate the channels in one call, or demodulate them one by one.",
             "calibration",
         )
-    return _general_scheme(request, periods.pop(), warnings)
+    return periods.pop()
 
 
 def _general_scheme(request: CheckedOptions, period: float, warnings: list[ResultWarning]) -> Scheme:
-    """The algorithm asked for, in the form whose weights can be designed for any θ and bench."""
+    """The algorithm asked for, in the form whose weights can be designed for any θ."""
     name = _calibratable_name(request)
     general = _GENERAL_FORM.get(name, name)
     if name not in ("auto", general):
-        warnings.append(
-            ResultWarning(
-                "algorithm_replaced",
-                f"{name} holds only for theta 0 on an ideal bench, so its general form {general} ran.",
-            )
-        )
+        message = f"{name} cannot use a measured theta, so its general form {general} ran."
+        warnings.append(ResultWarning("algorithm_replaced", message))
     return _named_scheme(general, period, 0.0, request.order)
 
 
@@ -141,15 +208,35 @@ def _calibratable_name(request: CheckedOptions) -> str:
     if isinstance(request.algorithm, Coefficients):
         raise HarmophaseError(
             "conflicting_parameters",
-            "Own coefficients are fixed and cannot follow a calibration, a bench or a reference. "
+            "Own coefficients are fixed and cannot follow a calibration or a reference. "
             "Choose a built-in algorithm.",
             "algorithm",
         )
     return canonical_name(request.algorithm)
 
 
-def _check_saved(request: CheckedOptions, saved: Calibration, warnings: list[ResultWarning]) -> None:
-    rate = request.rates.sample_rate
+def _check_saved(
+    request: CheckedOptions,
+    calibrations: Sequence[Calibration],
+    warnings: list[ResultWarning],
+    *,
+    referenced: bool,
+) -> None:
+    if any(each.from_reference and not referenced for each in calibrations):
+        raise HarmophaseError(
+            "missing_parameter",
+            "The calibration's theta counts from a reference channel, but there is none. Give reference, or "
+            "add calibrate=once to measure theta on this record.",
+            "reference",
+        )
+    if any(referenced and not each.from_reference for each in calibrations):
+        raise HarmophaseError(
+            "conflicting_parameters",
+            "The calibration was made without a reference, so its theta does not count from one. Add "
+            "calibrate=once to measure it against the reference, or leave the reference out.",
+            "calibration",
+        )
+    saved, rate = calibrations[0], None if referenced else request.rates.sample_rate
     if rate and saved.sample_rate and not math.isclose(rate, saved.sample_rate, rel_tol=1e-4):
         raise HarmophaseError(
             "conflicting_parameters",
@@ -163,6 +250,7 @@ def _check_saved(request: CheckedOptions, saved: Calibration, warnings: list[Res
         "samples_per_period": request.rates.samples_per_period,
         "intensity_modulation": request.intensity,
         "dark_offset": request.dark_offset,
+        "bench": request.bench,
     }
     if replaced := [name for name, value in stated.items() if value not in (None, getattr(saved, name))]:
         message = f"The calibration's values were used in place of the stated {' and '.join(replaced)}."

@@ -22,6 +22,7 @@ from harmophase.demodulation.kernel import Kernel
 from harmophase.demodulation.options import CalibrationMode, Extra, check_options, options_among
 from harmophase.demodulation.plan import Plan, calibrate_channels, for_each_channel, make_plan
 from harmophase.demodulation.result import Demodulation
+from harmophase.model import Bench
 from harmophase.modulation import IntensityModulation
 from harmophase.problems import HarmophaseError, ResultWarning
 
@@ -44,6 +45,7 @@ class StreamDemodulator:
         modulation_frequency: The carrier's frequency, in Hz.
         intensity_modulation: The depth and phase (radians) with which the drive modulates the light.
         dark_offset: The reading without light, in the samples' unit (default 0).
+        bench: The hardware's faults, as a calibration reports them. They are taken out of the phase.
         algorithm: `auto`, `ols4`, `4+1`, `ols`, `compensated`, `pgc`, `robust`, `ml`, or `Coefficients`.
         order: The degree of the phase's motion that `compensated` or `robust` cancels.
         unwrap: Whether to remove jumps of 2π.
@@ -78,6 +80,7 @@ class StreamDemodulator:
         modulation_frequency: float | None = None,
         intensity_modulation: IntensityModulation | None = None,
         dark_offset: float | None = None,
+        bench: Bench | None = None,
         algorithm: str | Coefficients = "auto",
         order: int | None = None,
         unwrap: bool = True,

@@ -139,7 +139,10 @@ class ReferenceCarrier:
                 position = sum(bracket) // 2 + 0.25
                 jumps.append((position, bracket))
             held = float(after - before > _LONGEST_BRIDGE)
-            more += [[position, np.nan, np.nan, np.nan, held], _continued(knots[:, after], position + STEP_WIDTH)]
+            more += [
+                [position, np.nan, np.nan, np.nan, held],
+                _continued(knots[:, after], position + STEP_WIDTH),
+            ]
         if not pieces or pieces[0][0] >= _LONGEST_BRIDGE:
             more.append([self._index(0), np.nan, np.nan, np.nan, 1])
         held = not pieces or count - pieces[-1][1] > _LONGEST_BRIDGE
@@ -167,14 +170,18 @@ class ReferenceCarrier:
 
         # A segment that holds a jump, or the end of a gap, has a phase that is neither the old nor the new.
         every = np.arange(len(phase))
-        sound = (jumps(np.maximum(every - 1, 0), np.minimum(every + 1, len(phase) - 1)) <= 0) & ~np.isnan(phase)
+        sound = (jumps(np.maximum(every - 1, 0), np.minimum(every + 1, len(phase) - 1)) <= 0) & ~np.isnan(
+            phase
+        )
         neighbours = np.pad(sound, 1)
         kept = np.flatnonzero(sound & (neighbours[:-2] | neighbours[2:]))
         span = np.diff(kept)
         apart = (span > _LONGEST_BRIDGE) | ((span > 1) & (jumps(kept[:-1], kept[1:]) > 0))
         return kept, scatter, 1 + np.flatnonzero(apart)
 
-    def _locate(self, values: FloatArray, old: FloatArray, new: FloatArray, first: int, last: int) -> tuple[int, int]:
+    def _locate(
+        self, values: FloatArray, old: FloatArray, new: FloatArray, first: int, last: int
+    ) -> tuple[int, int]:
         """The samples between which the old carrier gives way to the new: least squares for one change."""
         part = values[first * self._length : (last + 1) * self._length]
         start = self._start + (self._first + first) * self._length
@@ -185,13 +192,17 @@ class ReferenceCarrier:
         )
         cost = np.cumsum(misfit_old - misfit_new)
         variance = (cost.min() + misfit_new.sum()) / len(part)
-        plausible = start + np.flatnonzero(cost <= cost.min() + _PLATEAU_SIGMAS**2 * variance + _LEAST_JUMP**2)
+        plausible = start + np.flatnonzero(
+            cost <= cost.min() + _PLATEAU_SIGMAS**2 * variance + _LEAST_JUMP**2
+        )
         low, high = start + self._length // 2 + 1, start + len(part) - self._length // 2 - 2
         return int(np.clip(plausible[0], low, high)), int(np.clip(plausible[-1] + 1, low, high))
 
     def _append(self, new: FloatArray) -> None:
         """Continue the knots that have no phase, and count the turns on from the last knot."""
-        last = self._knots[:, -1:] if self._knots.size else np.array([[self._start, 0, 0, MAX_SCATTER, 1.0]]).T
+        last = (
+            self._knots[:, -1:] if self._knots.size else np.array([[self._start, 0, 0, MAX_SCATTER, 1.0]]).T
+        )
         knots = np.concatenate([last, new], axis=1)
         known = ~np.isnan(knots[_PHASE])
         source = knots[:, np.maximum.accumulate(np.where(known, np.arange(len(known)), 0))]

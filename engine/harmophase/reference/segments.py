@@ -54,7 +54,9 @@ class ReferenceShape:
 
     def ideal(self, carrier: FloatArray) -> FloatArray:
         """The scaled samples at these phases of the carrier."""
-        return np.sin(carrier) if self.duty is None else np.where(carrier % TURN < TURN * self.duty, 1.0, -1.0)
+        return (
+            np.sin(carrier) if self.duty is None else np.where(carrier % TURN < TURN * self.duty, 1.0, -1.0)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,9 @@ def segment_length(period: float) -> int:
     return round(period * max(_PERIODS, math.ceil(_LEAST_SAMPLES / period)))
 
 
-def read_segments(shape: ReferenceShape, period: float, start: int, values: FloatArray, lead: int = 0) -> Readings:
+def read_segments(
+    shape: ReferenceShape, period: float, start: int, values: FloatArray, lead: int = 0
+) -> Readings:
     """The whole segments in scaled `values[lead:]`, which begin at the record index `start`.
 
     ρ is counted against `period`. The `lead` samples before them tell whether a pulse was high or low.
@@ -96,7 +100,9 @@ def _sine_fit(period: float, length: int) -> tuple[FloatArray, FloatArray]:
     """
     carrier, time = TURN / period * np.arange(length), np.linspace(-1, 1, length)
     sine, cosine = np.sin(carrier), np.cos(carrier)
-    basis, factor = np.linalg.qr(np.stack([sine, cosine, np.ones(length), time * sine, time * cosine], axis=1))
+    basis, factor = np.linalg.qr(
+        np.stack([sine, cosine, np.ones(length), time * sine, time * cosine], axis=1)
+    )
     return basis.astype(np.float64), np.linalg.inv(factor)[:2].astype(np.float64)
 
 

@@ -11,7 +11,7 @@ from harmophase.calibration.record import Sliceable
 from harmophase.checks import sample_array
 from harmophase.interruption import checkpoint
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD
-from harmophase.problems import HarmophaseError
+from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase.reference.segments import (
     MAX_SCATTER,
     ReferenceShape,
@@ -23,6 +23,8 @@ from harmophase.reference.smoothing import roughness
 
 LENGTHS = tuple(4**power for power in range(6, 12))
 """The beginnings that are examined in turn. They are fixed, so that a stream finds what one call finds."""
+NEAR_PERIOD, _FAR_PERIOD = 0.005, 0.01
+"""Shares of the expected N. A reference within the first is counted against it; beyond the second, warned of."""
 _WANTED_PERIODS = 96
 """A beginning with fewer is used only if the record has no more: its noise would be known too roughly."""
 _LEAST_SEGMENTS = 2
@@ -34,6 +36,8 @@ _CLEAR_SHARE = 0.7
 """Of a pulse's intervals, and of the segments: so many must agree with one carrier."""
 _TWO_LEVEL_ADVANTAGE, _FLAT_LEVELS = 0.7, 1e-4
 """A pulse's two levels leave less than this share of the variance that a sine leaves, or next to none."""
+_BURIED = 0.29
+"""With this scaled variance a sine looks like a square wave. Either is then best read by its fundamental."""
 _RIVAL_LINE = 0.3
 """Of the carrier's power. A sawtooth's second harmonic has a quarter; in noise all lines are alike."""
 _AMPLITUDE_SCATTER = 0.1
@@ -56,7 +60,9 @@ def check_reference(reference: Any, count: int) -> SampleArray:
     try:
         array = sample_array(reference)
     except HarmophaseError as error:
-        raise HarmophaseError(error.code, f"The reference is not valid: {error.detail}", "reference") from None
+        raise HarmophaseError(
+            error.code, f"The reference is not valid: {error.detail}", "reference"
+        ) from None
     if array.shape not in ((count,), (1, count)):
         raise mismatch(f"the shape {array.shape}", count)
     return array.reshape(-1)
@@ -105,6 +111,15 @@ def survey(
     )
 
 
+def far_from_expected(measured: float, expected: float) -> list[ResultWarning]:
+    """A warning if the reference's N is not the one that was stated or saved."""
+    message = (
+        f"The reference has {measured:.6g} samples a period, not {expected:.6g}, and its own N was used. "
+        "Check the rates, and that the reference is the modulator's drive or its sync pulse."
+    )
+    return [ResultWarning("far_from_nominal", message)] if abs(measured / expected - 1) > _FAR_PERIOD else []
+
+
 def _recognise(samples: SampleArray) -> ReferenceShape | None:
     with np.errstate(over="ignore", invalid="ignore"):
         values = samples.astype(np.float64)
@@ -121,6 +136,13 @@ def _recognise(samples: SampleArray) -> ReferenceShape | None:
         if sine is None:
             sine, sine_residual = _as_sine(levels, values)
         pulse, pulse_residual = _as_pulse(levels, values, known)
+        if (
+            sine
+            and pulse
+            and pulse_residual > _BURIED * pulse.swing**2
+            and abs((pulse.duty or 0) - 0.5) < 0.1
+        ):
+            break
         if pulse and pulse_residual < _TWO_LEVEL_ADVANTAGE * sine_residual + _FLAT_LEVELS * pulse.swing**2:
             return pulse
     return sine
@@ -176,7 +198,9 @@ def _as_pulse(
             continue
         # Rounding each edge to a sample errs uniformly, though it may look smooth from segment to segment.
         rounding = edge_step * TURN / math.sqrt(12 * period * segment_length(period))
-        return replace(found, scatter=max(found.scatter, rounding, _LEAST_SCATTER)), variance * levels.swing**2
+        return replace(
+            found, scatter=max(found.scatter, rounding, _LEAST_SCATTER)
+        ), variance * levels.swing**2
     return None, math.inf
 
 
@@ -195,6 +219,8 @@ def _confirmed(shape: ReferenceShape, scaled: FloatArray) -> ReferenceShape | No
     departure = np.abs(steps - np.nanmedian(steps))
     if scatter > MAX_SCATTER or np.nanmedian(departure) > MAX_SCATTER:
         return None
-    smooth = departure <= _JUMP_MEDIANS * np.nanmedian(departure) + shape.edge_step * 1.5 * TURN / shape.period
+    smooth = (
+        departure <= _JUMP_MEDIANS * np.nanmedian(departure) + shape.edge_step * 1.5 * TURN / shape.period
+    )
     period = 1 / (1 / shape.period + float(steps[smooth].mean()) / length / TURN)
     return replace(shape, period=max(period, MIN_SAMPLES_PER_PERIOD), scatter=scatter)
