@@ -1,37 +1,53 @@
-"""Follow ψm, θ and the clock along a record or an endless stream."""
+"""Follow ψm, θ and the clock along a record or an endless stream.
 
-import cmath
+Each block is measured in up to three ways, of which the first that is good enough counts: a quick fit of a few
+of its windows, a quick fit of them all, and the full fit with a search (`recovery`). A Kalman filter (`trend`)
+joins the measurements.
+
+The quick fits run on many blocks at once. They start from a straight line, the anchor, which is drawn anew
+only when the filter's own forecast has left it. Blocks that were fitted from an outdated anchor are fitted
+again, so nothing depends on how many blocks happened to be at hand.
+"""
+
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from harmophase.arrays import TURN, FloatArray, wrap
-from harmophase.calibration import quality
-from harmophase.calibration.fit import ModelFit, fit_windows
-from harmophase.calibration.linearisation import Estimate
+from harmophase.arrays import TURN, FloatArray, IndexArray, SampleArray
+from harmophase.calibration.block_fit import PSI_M, THETA, THETA_SLOPE, BlockFits, BlockFitter
 from harmophase.calibration.pilot import MAX_UNEXPLAINED
-from harmophase.calibration.record import Scale, WindowLayout, Windows, one_channel
+from harmophase.calibration.record import Wander, one_channel
+from harmophase.calibration.recovery import is_surprising, recover
+from harmophase.calibration.report import MISFIT
 from harmophase.calibration.result import Calibration
-from harmophase.calibration.shifts import MAX_BLIND_PSI_M, valleys
 from harmophase.calibration.trend import Trend
 from harmophase.checks import positive, whole
 from harmophase.drift import Drift
-from harmophase.interruption import checkpoint
-from harmophase.model.parameters import BASIC, DARK, LIGHT, LIGHT_COS, LIGHT_SIN, PSI, PSI_RATE, RATE, THETA
-from harmophase.modulation import MAX_START_INDEX, carrier_phase
+from harmophase.modulation import MAX_START_INDEX
 from harmophase.problems import HarmophaseError, ResultWarning
 
-_BLOCK_SAMPLES = 4096
-_BLOCK_WINDOWS = (8, 32)
-
-_FIXED = (LIGHT_SIN, LIGHT_COS, DARK)
-_MAX_UNCERTAINTY = 0.03
-_LEAST_MOTION = 0.01
+_BLOCK_SAMPLES, _BLOCK_WINDOWS = 4096, (8, 32)
+"""A block has about so many samples, within these bounds on its windows of 8 periods."""
+_FEW_WINDOWS, _FEW_SAMPLES = 2, 128
+"""The least that a block's first fit takes. Its noise then adds about 1 % to that of the phase."""
+_SETTLING_BLOCKS = 16
+"""The first blocks are fitted whole, since the filter has no past to average them with."""
+_ENOUGH = 0.003
+"""Radians of standard error. Above this, or at twice the usual misfit, the other windows are worth fitting."""
+_MAX_STANDARD_ERROR = 0.03
+"""Radians. A vaguer block is no measurement: the model is not linear over its errors."""
+_LEAST_MISFIT = 1e-6
+_ANCHOR_REACH = 0.15
+"""Radians of shift between the anchor and the forecast, which two Gauss-Newton steps make up for."""
+_MAX_BATCH = 512
+_LEAST_PSI_M = 0.05
 _SIGN_AT_RISK = 0.8
-"""Radians of surprise in θ. At π/2 the other branch, with the opposite phase, would be as near."""
+"""Radians of innovation in θ. At π/2 the other branch, with the opposite phase, would be as near."""
+_CLEAR_BEND = 20.0
+"""Standard errors of θ by which its slope must change before straight lines between knots would be felt."""
+_BEND_KNOTS = (0.25, 0.5, 0.75)
 
 
 class _Knot(NamedTuple):
@@ -42,32 +58,60 @@ class _Knot(NamedTuple):
     held: bool
 
 
+class _Anchor(NamedTuple):
+    time: float
+    psi_m: float
+    theta: float
+    slope: float
+    unexplained: float
+    """The share of the fringes' power that a good fit misses on this signal."""
+
+
+class _Measurement(NamedTuple):
+    """One row of `BlockFits` in plain numbers."""
+
+    values: list[float]
+    variances: list[float]
+    unexplained: float
+    usable: bool
+    surprising: bool
+    moment: float
+    """The mean square of the fitted windows' times from the block's middle."""
+
+
 class Tracker:
-    """Measures ψm and θ in blocks of 64 to 256 periods, starting from a calibration.
+    """Measures ψm and θ in blocks of 64 to 256 periods, starting from a calibration, whose bench it keeps.
 
     The blocks lie at fixed indices, so the knots do not depend on how the samples are split among pushes.
+
+    Args:
+        calibration: Of the record's beginning, as `calibrate_start` gives it.
+        start_index: The record index of the first sample.
+        wander: From record indices to the radians that a reference adds to the carrier. θ leaves them out.
     """
 
-    def __init__(self, calibration: Calibration, start_index: int = 0) -> None:
-        self._calibration = calibration
+    def __init__(self, calibration: Calibration, start_index: int = 0, wander: Wander | None = None) -> None:
+        positive("amplitude", calibration.amplitude)
+        self._calibration, self._wander = calibration, wander
         self._start = whole("start_index", start_index, 0, MAX_START_INDEX)
-        self._period = calibration.modulation.samples_per_period
-        self._layout = WindowLayout.of(self._period)
-        self._block_length = self._layout.length * int(
-            np.clip(_BLOCK_SAMPLES // self._layout.length, *_BLOCK_WINDOWS)
-        )
-        self._block_span = self._block_length * self._layout.stride
-        self._scale = Scale(calibration.offset, positive("amplitude", calibration.amplitude))
-        self._buffer = np.empty(self._block_length)
-        self._filled = self._received = self._blocks = 0
+        self._fitter = BlockFitter(calibration.modulation, wander)
+        layout = self._layout = self._fitter.layout
+        self._windows = int(np.clip(_BLOCK_SAMPLES // layout.length, *_BLOCK_WINDOWS))
+        self._span = self._windows * layout.span
+        few = max(_FEW_WINDOWS, math.ceil(_FEW_SAMPLES / layout.length))
+        # A misfit that follows the phase averages out only over many windows.
+        few = self._windows if any(each.code == MISFIT for each in calibration.warnings) else few
+        self._few = ((np.arange(few) + 0.5) * self._windows / few).astype(np.int64)
+        self._waiting: SampleArray = np.empty(0)
+        self._received = self._blocks = 0
         # Times are in blocks since the first sample.
         self._psi_m, self._theta = Trend(calibration.psi_m), Trend(calibration.theta)
+        self._unexplained = 2 * calibration.residual**2
+        self._anchor, self._batch = self._new_anchor(0.0), _SETTLING_BLOCKS
         self._knots: list[_Knot] = []
-        self._unexplained = 0.0
         self._finished = False
-        self._held_samples = 0
-        self._first_held: int | None = None
-        self._first_leap: int | None = None
+        self._held: list[tuple[int, int]] = []
+        self._leaps: list[tuple[int, int]] = []
 
     def push(self, samples: ArrayLike) -> None:
         """Take the next samples of the record."""
@@ -76,25 +120,25 @@ class Tracker:
         array, stride = one_channel(samples), self._layout.stride
         taken = array[-self._received % stride :: stride]
         self._received += len(array)
-        while len(taken):
-            part, taken = np.split(taken, [self._block_length - self._filled])
-            self._buffer[self._filled : self._filled + len(part)] = self._scale.apply(part)
-            self._filled += len(part)
-            if self._filled == self._block_length:
-                self._take_block()
+        if len(self._waiting):
+            taken = np.concatenate([self._waiting, taken])
+        whole_blocks = len(taken) - len(taken) % (self._windows * self._layout.length)
+        blocks = taken[:whole_blocks].reshape(-1, self._windows, self._layout.length)
+        self._waiting = taken[whole_blocks:].copy()
+        while len(blocks):
+            blocks = blocks[self._take(blocks[: self._batch]) :]
 
     def finish(self) -> None:
         """End the record: use what is left, and carry the knots to the last sample."""
         if self._finished:
             return
         self._finished = True
-        if self._filled >= self._block_length // 2 or (
-            not self._blocks and self._filled >= self._layout.length
-        ):
-            self._take_block()
+        count = len(self._waiting) // self._layout.length
+        if count >= (self._windows / 2 if self._blocks else 1):
+            self._take(self._waiting[: count * self._layout.length].reshape(1, count, -1))
         held = self._knots[-1].held if self._knots else True
         if not self._knots:
-            self._note_held(0, self._received)
+            _note(self._held, self._start, self._received)
             self._knots.append(self._knot(0, held=True))
         if self._start + self._received > self._knots[-1].position:
             self._knots.append(self._knot(self._received, held=held))
@@ -114,125 +158,116 @@ class Tracker:
         return self._knots[-1].position if self._knots else self._start - 1.0
 
     def forget_before(self, index: float) -> None:
-        """Drop the knots that `drift.at` does not need from `index` on."""
+        """Drop the knots that `drift.at` does not need from `index` on, and the warnings that end before it."""
         earlier = sum(knot.position <= index for knot in self._knots)
         del self._knots[: max(earlier - 1, 0)]
+        self._held, self._leaps = (
+            [each for each in ranges if each[1] >= index] for ranges in (self._held, self._leaps)
+        )
 
     @property
     def warnings(self) -> tuple[ResultWarning, ...]:
-        messages = {}
-        if self._first_held is not None:
-            messages["tracking_held"] = (
-                f"For {self._held_samples} samples, first from sample {self._first_held}, the signal said "
-                "nothing about the modulation (a gap, no contrast, or a still phase at few samples a "
-                "period), so the last good values were kept."
+        found = []
+        if self._held:
+            message = (
+                f"From sample {self._held[0][0]} on, psi_m and theta could not be measured for a while (a gap, no "
+                "contrast, or a still phase at few samples a period), so the last good values were kept."
             )
-        if self._first_leap is not None:
-            messages["tracking_leap"] = (
-                f"Near sample {self._first_leap} the modulation was found far from where it was expected. "
-                "The phase around there is unreliable, and its sign may be reversed from there on."
+            found.append(ResultWarning("tracking_held", message, ranges=tuple(self._held)))
+        if self._leaps:
+            message = (
+                f"Near sample {sum(self._leaps[0]) // 2} the modulation was found far from where it was "
+                "expected. The phase around there is unreliable, and its sign may be reversed from there on."
             )
-        return tuple(ResultWarning(code, message) for code, message in messages.items())
+            found.append(ResultWarning("tracking_leap", message, ranges=tuple(self._leaps)))
+        return tuple(found)
 
-    def _take_block(self) -> None:
-        checkpoint()
-        layout, count = self._layout, self._filled // self._layout.length
-        first = self._blocks * self._block_span
-        values = self._buffer[: count * layout.length].reshape(count, -1).copy()
-        windows = Windows.of(layout, np.arange(count) * layout.span, values)
-        middle = first + count * layout.span // 2
-        time = middle / self._block_span
-        expected = self._expected(middle, middle - first)
-        fit = self._measure(windows, expected)
-        bend = 0.0
-        if fit is None:
-            self._psi_m.stop()
-            self._note_held(first, count * layout.span)
-        else:
-            bend = self._update(fit, expected, time, middle)
-        if not self._blocks:
-            self._knots.append(self._knot(0, held=fit is None))
-        self._append(self._knot(middle, held=fit is None), bend)
-        self._blocks, self._filled = self._blocks + 1, 0
+    def _take(self, blocks: SampleArray) -> int:
+        """Measure blocks × windows × samples from the anchor. Returns how many of them it still held for."""
+        anchor, length = self._anchor, blocks.shape[1] * self._layout.span
+        for number, measured in enumerate(self._measure(blocks)):
+            first = self._blocks * self._span
+            middle = first + length // 2
+            time = middle / self._span
+            if recovered := measured.surprising:
+                measured = self._recover(blocks[number], first, time)
+            bend = 0.0
+            if measured.usable:
+                bend = self._update(measured, time, first, length)
+            else:
+                self._psi_m.stop()
+                _note(self._held, self._start + first, length)
+            if not self._blocks:
+                self._knots.append(self._knot(0, held=not measured.usable))
+            self._append(self._knot(middle, held=not measured.usable), bend, measured.moment)
+            self._blocks += 1
+            if (recovered and measured.usable) or self._has_left(anchor, time + 1):
+                self._anchor, self._batch = self._new_anchor(time + 1), number + 1
+                return number + 1
+        self._batch = min(max(self._batch, 2 * len(blocks)), _MAX_BATCH)
+        return len(blocks)
 
-    def _expected(self, index: int, origin: int) -> Estimate:
-        """The forecast for `index` samples after the first, which is sample `origin` of the block."""
-        time, light = index / self._block_span, self._calibration.intensity_modulation
-        values = np.zeros(len(BASIC))
-        values[PSI] = max(self._psi_m.at(time), 0.05)
-        values[THETA] = carrier_phase(self._period, self._theta.at(time), self._start + index, 1)[0]
-        values[RATE] = TURN / self._period + self._theta.slope / self._block_span
-        values[LIGHT] = light.depth * math.cos(light.phase), light.depth * math.sin(light.phase)
-        values[DARK] = (self._calibration.dark_offset - self._calibration.offset) / self._scale.unit
-        return Estimate(values, origin=origin)
+    def _new_anchor(self, time: float) -> _Anchor:
+        psi_m = max(self._psi_m.at(time), _LEAST_PSI_M)
+        return _Anchor(time, psi_m, self._theta.at(time), self._theta.slope, self._unexplained)
 
-    def _measure(self, windows: Windows, expected: Estimate) -> ModelFit | None:
-        """The block's fit, or `None` where the block says nothing."""
-        fit = fit_windows(windows, expected, fixed=_FIXED, steps=8)
-        if fit is None or fit.coverage < 0.5 or fit.unexplained > 3 * self._unexplained + 0.03:
-            fits = [each for each in (fit, *self._search(windows, expected)) if each and each.coverage >= 0.5]
-            least = min((each.variance for each in fits), default=0)
-            fit = next((each for each in fits if each.variance <= 1.5 * least), None)
-        if fit is None or fit.unexplained > MAX_UNEXPLAINED or quality.lacks_motion(fit, _LEAST_MOTION):
-            return None
-        blur = math.sqrt(np.abs(np.diag(fit.covariance))[[PSI, THETA]].max())
-        # Only a fit this vague can owe its information to the noise of its own phase.
-        doubtful = blur * math.sqrt(fit.own.phase[fit.kept].size) > 0.05
-        if blur > _MAX_UNCERTAINTY or (doubtful and quality.real_information(fit) < 0.7):
-            return None
-        return fit
+    def _has_left(self, anchor: _Anchor, time: float) -> bool:
+        theta = abs(self._theta.at(time) - anchor.theta - anchor.slope * (time - anchor.time))
+        theta += abs(self._theta.slope - anchor.slope) / 2
+        return abs(self._psi_m.at(time) - anchor.psi_m) + anchor.psi_m * theta > _ANCHOR_REACH
 
-    def _search(self, windows: Windows, expected: Estimate) -> list[ModelFit | None]:
-        """Fits from the map's best minima, those nearest the forecast first."""
-        psi_m, theta, rate = expected.values[[PSI, THETA, RATE]]
-        found = valleys(windows, rate, expected.origin, min(1.5 * psi_m + 1, 3 * MAX_BLIND_PSI_M))
-        starts = []
-        for valley in found:
-            if valley.cost < min(2 * found[0].cost + 0.1, 0.6):
-                turn = float(wrap(2 * (valley.theta - theta))) / 2
-                starts.append((abs(cmath.rect(valley.psi_m, turn) - psi_m), valley.psi_m, theta + turn))
-        return [
-            fit_windows(
-                windows,
-                replace(expected, values=np.array([*start[1:], *expected.values[RATE:]])),
-                fixed=_FIXED,
-            )
-            for start in sorted(starts)[:3]
-        ]
+    def _measure(self, blocks: SampleArray) -> list[_Measurement]:
+        """The quick fits: of a few windows, and where that is not good enough, of all."""
+        anchor, layout, count = self._anchor, self._layout, blocks.shape[1]
+        numbers, half = self._blocks + np.arange(len(blocks)), count * layout.span // 2
+        middles = (numbers * self._span + half).astype(np.float64)
+        forecast = np.zeros((len(blocks), 4))
+        forecast[:, PSI_M], forecast[:, THETA_SLOPE] = anchor.psi_m, anchor.slope
+        forecast[:, THETA] = anchor.theta + anchor.slope * (middles / self._span - anchor.time)
+        fits, moments = BlockFits.failed(forecast), np.zeros(len(blocks))
 
-    def _update(self, fit: ModelFit, expected: Estimate, time: float, index: int) -> float:
+        def fit(rows: IndexArray, windows: IndexArray) -> None:
+            offsets = windows * layout.span + (layout.span - layout.stride) / 2 - half
+            samples = blocks[rows[:, None], windows]
+            fits.put(rows, self._fitter.fit(samples, self._start + middles[rows], offsets, self._span, forecast[rows]))
+            moments[rows] = (np.square(offsets).mean() + layout.span**2 / 12) / self._span**2
+
+        if len(self._few) < count == self._windows:
+            fit(np.flatnonzero(numbers >= _SETTLING_BLOCKS), self._few)
+        enough = fits.decided & (fits.standard_error < _ENOUGH)
+        enough &= fits.unexplained < 2 * anchor.unexplained + _LEAST_MISFIT
+        if not enough.all():
+            fit(np.flatnonzero(~enough), np.arange(count))
+        return _measurements(fits, is_surprising(fits.unexplained, anchor.unexplained) & ~fits.empty, moments)
+
+    def _recover(self, block: SampleArray, first: int, time: float) -> _Measurement:
+        now = self._new_anchor(time)
+        forecast = np.array([now.psi_m, now.theta, 0.0, now.slope])
+        start = self._start + first
+        fits = recover(self._calibration, block, start, self._span, forecast, now.unexplained, self._wander)
+        return _measurements(fits, np.zeros(1, dtype=np.bool_), np.array([(len(block) / self._windows) ** 2 / 12]))[0]
+
+    def _update(self, measured: _Measurement, time: float, first: int, length: int) -> float:
         """Feed the trends. Returns the change of θ's slope since the last block, if θ clearly curves."""
-        self._unexplained, before = fit.unexplained, self._theta.slope
-        spread: FloatArray = quality.covariance(fit)
-        change = fit.estimate.values - expected.values
-        if abs(change[THETA]) > _SIGN_AT_RISK and self._first_leap is None:
-            self._first_leap = self._start + index
-        psi_slope = (change[PSI_RATE] * self._block_span, spread[PSI_RATE, PSI_RATE] * self._block_span**2)
-        self._psi_m.update(time, fit.estimate.values[PSI], spread[PSI, PSI], psi_slope)
-        slope = self._theta.slope + change[RATE] * self._block_span
-        self._theta.update(
-            time,
-            self._theta.at(time) + change[THETA],
-            spread[THETA, THETA],
-            (slope, spread[RATE, RATE] * self._block_span**2),
-        )
+        (psi_m, theta, psi_slope, slope), variances = measured.values, measured.variances
+        self._unexplained, before, innovation = measured.unexplained, self._theta.slope, theta - self._theta.at(time)
+        if abs(innovation) > _SIGN_AT_RISK:
+            since = max(first - self._span, 0)
+            _note(self._leaps, self._start + since, first + length - since)
+        self._psi_m.update(time, psi_m, variances[0], psi_slope, variances[2])
+        self._theta.update(time, theta, variances[1], slope, variances[3])
         bend = self._theta.slope - before
         # On a parabola the forecast misses by half the bend; on a step it misses by anything.
-        smooth = abs(change[THETA] - bend / 2) < abs(bend) / 4
-        clear = bend**2 > 400 * spread[THETA, THETA]
+        smooth = abs(innovation - bend / 2) < abs(bend) / 4
+        clear = bend**2 > _CLEAR_BEND**2 * variances[THETA]
         return bend if smooth and clear and self._knots and not self._knots[-1].held else 0.0
 
-    def _note_held(self, index: int, count: int) -> None:
-        self._held_samples += count
-        if self._first_held is None:
-            self._first_held = self._start + index
-
-    def _append(self, knot: _Knot, bend: float) -> None:
+    def _append(self, knot: _Knot, bend: float, moment: float) -> None:
         """Add a knot, and before it those that make straight lines follow a curving θ."""
         if bend:
-            # A straight line fitted to a block of a parabola lies this far off its middle.
-            knot, last = knot._replace(theta=knot.theta - bend / 24), self._knots[-1]
-            for share in (0.25, 0.5, 0.75):
+            # A straight line fitted to the parabola bend · t² / 2 lies this far off its middle.
+            knot, last = knot._replace(theta=knot.theta - bend * moment / 2), self._knots[-1]
+            for share in _BEND_KNOTS:
                 index, psi_m, theta, period = (
                     a + share * (b - a) for a, b in zip(last[:4], knot[:4], strict=True)
                 )
@@ -240,6 +275,20 @@ class Tracker:
         self._knots.append(knot)
 
     def _knot(self, index: int, *, held: bool) -> _Knot:
-        time = index / self._block_span
-        period = 1 / (1 / self._period + self._theta.slope / self._block_span / TURN)
+        time = index / self._span
+        period = 1 / (1 / self._calibration.samples_per_period + self._theta.slope / self._span / TURN)
         return _Knot(float(self._start + index), self._psi_m.at(time), self._theta.at(time), period, held)
+
+
+def _measurements(fits: BlockFits, surprising: FloatArray, moments: FloatArray) -> list[_Measurement]:
+    usable = fits.decided & (fits.unexplained <= MAX_UNEXPLAINED) & (fits.standard_error <= _MAX_STANDARD_ERROR)
+    columns = (fits.values, fits.variances, fits.unexplained, usable, surprising, moments)
+    return list(map(_Measurement, *(column.tolist() for column in columns)))
+
+
+def _note(ranges: list[tuple[int, int]], first: int, count: int) -> None:
+    """Add a stretch of samples, joined to the last one if they touch."""
+    if ranges and ranges[-1][1] + 1 >= first:
+        ranges[-1] = (ranges[-1][0], first + count - 1)
+    else:
+        ranges.append((first, first + max(count, 1) - 1))

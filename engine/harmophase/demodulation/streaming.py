@@ -190,7 +190,7 @@ class StreamDemodulator:
         ready = stop - self._next >= plan.samples_needed(self._next)
         if ready and self._trackers:
             drifts = [tracker.drift for tracker in self._trackers]
-            self._kernels = list(map(Kernel.following, self._kernels, drifts)) or plan.kernels(drifts)
+            self._kernels = plan.kernels(drifts, self._kernels)
         # The model check needs a longer stretch than a small block has, so it then runs on a few together.
         due = self._finished or (ready and len(plan.grid.within(self._unprobed, stop)) >= _PROBED_WINDOWS)
         behind = self._unprobed < self._next
