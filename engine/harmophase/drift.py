@@ -7,6 +7,11 @@ import numpy as np
 from harmophase.arrays import BoolArray, FloatArray
 
 
+def knot_before(knots: FloatArray, index: float) -> int:
+    """The number of the first knot that an interpolation needs from `index` on."""
+    return max(int(np.searchsorted(knots, index, "right")) - 1, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Drift:
     """ψm and θ at knots along the record: straight lines join the knots, and the outer values extend outward.

@@ -5,8 +5,8 @@ and there is no search and no test for outliers. A block is a few windows. At th
 
     ψm(t) = ψm + ψm′ t,      θ(t) = θ + θ′ t.
 
-The phase, a polynomial in each window, and the levels are nuisance parameters. The Schur complement takes them
-out of the normal equations, and the inverse of what remains gives the standard errors. No block's result
+The phase, a polynomial in each window, and the levels are nuisance parameters. The Schur complement takes
+them out of the normal equations, and the inverse of what remains gives the standard errors. No block's result
 depends on which others are fitted with it.
 """
 
@@ -38,7 +38,7 @@ _DAMPING = 1e-6
 _OWN_LEVELS_RUN = 12
 """From so many samples a period on, each window can afford levels of its own, and so may fade."""
 _FEW_SAMPLES, LEAST_MOTION = 5, 0.01
-"""With no more samples a period than ψm, θ, φ and the levels take, the phase must move so many radians RMS."""
+"""With no more samples a period than ψm, θ, φ and the levels take, φ must move so many radians RMS."""
 VAGUE = 0.05
 """Noise in the fitted phases alone would give standard errors of about 1 ÷ √(their number). A fit whose
 errors exceed this share of that is tested for it."""
@@ -75,6 +75,32 @@ class BlockFits:
         count = len(forecast)
         no = np.zeros(count, dtype=np.bool_)
         return cls(forecast.copy(), np.full((count, _CARRIER), np.inf), np.full(count, np.inf), no, no.copy())
+
+
+class BlockBuffer:
+    """Cuts the pushes of one channel into blocks × windows × samples, taken at the layout's stride."""
+
+    def __init__(self, layout: WindowLayout, windows: int) -> None:
+        self._layout, self._windows = layout, windows
+        self._waiting: SampleArray = np.empty(0)
+        self.received = 0
+
+    def whole_blocks(self, samples: SampleArray) -> SampleArray:
+        """Those that these samples complete."""
+        stride, length = self._layout.stride, self._layout.length
+        taken = samples[-self.received % stride :: stride]
+        self.received += len(samples)
+        if len(self._waiting):
+            taken = np.concatenate([self._waiting, taken])
+        used = len(taken) - len(taken) % (self._windows * length)
+        self._waiting = taken[used:].copy()
+        return taken[:used].reshape(-1, self._windows, length)
+
+    @property
+    def rest(self) -> SampleArray:
+        """The whole windows that fill no block."""
+        length = self._layout.length
+        return self._waiting[: len(self._waiting) // length * length].reshape(-1, length)
 
 
 @dataclass
@@ -123,7 +149,12 @@ class BlockFitter:
         self._from_periods = np.pad(np.linalg.pinv(means), ((0, 0), (0, PHASE_TERMS - _GUESSED_TERMS)))
 
     def fit(
-        self, samples: SampleArray, middles: FloatArray, offsets: FloatArray, span: float, forecast: FloatArray
+        self,
+        samples: SampleArray,
+        middles: FloatArray,
+        offsets: FloatArray,
+        span: float,
+        forecast: FloatArray,
     ) -> BlockFits:
         """Fit blocks × windows × samples, taken at the layout's stride.
 
@@ -156,7 +187,9 @@ class BlockFitter:
         piled = [(values == extreme(values, axis=1)[:, None]).sum(axis=1) for extreme in _EXTREMES]
         starts = np.zeros(samples.shape[1], dtype=np.int64)
         for block in np.flatnonzero(np.maximum(*piled) > _PILED):
-            usable[block] = Windows.of(self.layout, starts, values[block].reshape(len(starts), -1)).usable.flat
+            usable[block] = Windows.of(
+                self.layout, starts, values[block].reshape(len(starts), -1)
+            ).usable.flat
         count = usable.sum(axis=1, keepdims=True)
         values[~usable] = 0
         centre = values.sum(axis=1, keepdims=True) / count
@@ -166,7 +199,9 @@ class BlockFitter:
         scaled, dark = (values / unit).astype(np.float32), ((self._dark - centre) / unit).astype(np.float32)
         return scaled.reshape(samples.shape), usable.reshape(samples.shape), dark[..., None]
 
-    def _carrier(self, middles: FloatArray, offsets: FloatArray, span: float, forecast: FloatArray) -> Waveform:
+    def _carrier(
+        self, middles: FloatArray, offsets: FloatArray, span: float, forecast: FloatArray
+    ) -> Waveform:
         theta, slope = forecast[:, THETA, None], forecast[:, THETA_SLOPE, None] / span
         # The remainder is exact, however far into the record a block lies.
         turns = (np.fmod(middles, self._period)[:, None] + offsets) / self._period
@@ -193,7 +228,9 @@ class BlockFitter:
         turn = phasor(carrier)
         fringe = phasor(forecast[:, PSI_M, None, None].astype(np.float32) * self._bench.shift(turn))
         gain = self._bench.gain(turn)
-        cosine, sine, gain = self._detected(np.stack([fringe.real * gain, -fringe.imag * gain, gain])) * usable
+        cosine, sine, gain = (
+            self._detected(np.stack([fringe.real * gain, -fringe.imag * gain, gain])) * usable
+        )
         if self._decay is None:
             values_lit = values + dark * (gain - usable)
         else:
@@ -224,7 +261,10 @@ class BlockFitter:
     def _normal_equations(self, batch: _Batch, phase: FloatArray, time: Waveform) -> FloatArray:
         """For each window the Gram matrix of [J; r], with the rows phase, levels, carrier and residual."""
         bench, first = self._bench, PHASE_TERMS + self._levels
-        change, total = (each.T[..., None, None].astype(np.float32) for each in (batch.change, batch.forecast + batch.change))
+        change, total = (
+            each.T[..., None, None].astype(np.float32)
+            for each in (batch.change, batch.forecast + batch.change)
+        )
         offset, amplitude, *state = np.moveaxis(batch.levels.astype(np.float32), -1, 0)[..., None]
         psi_m = total[PSI_M] + total[PSI_M_SLOPE] * time
         turn = phasor(batch.carrier + (change[THETA] + change[THETA_SLOPE] * time))
@@ -268,7 +308,9 @@ class BlockFitter:
         gram[~sound] = 0
         unknowns = np.arange(gram.shape[-1] - 1)
         gram[..., unknowns, unknowns] = gram[..., unknowns, unknowns] * (1 + _DAMPING) + _DAMPING
-        response = np.linalg.solve(gram[..., :own, :own], gram[..., :own, own:]).astype(np.float64, copy=False)
+        response = np.linalg.solve(gram[..., :own, :own], gram[..., :own, own:]).astype(
+            np.float64, copy=False
+        )
         schur = gram[..., own:, own:] - gram[..., own:, :own] @ response
         inverse = np.linalg.inv(schur.sum(axis=1)[:, :-1, :-1]).astype(np.float64, copy=False)
         inverse[~sound] = np.nan
@@ -318,7 +360,7 @@ class BlockFitter:
     def _decided(
         self, batch: _Batch, time: Waveform, gram: FloatArray, variance: FloatArray, variances: FloatArray
     ) -> BoolArray:
-        """At few samples a period only motion fixes ψm and θ, and noise in the fitted phase looks like motion.
+        """At few samples a period only motion fixes ψm and θ, and noise in the fitted φ looks like motion.
 
         Adding as much noise again shows what share of the information is of that kind.
         """
@@ -328,7 +370,9 @@ class BlockFitter:
             decided = between + np.square(batch.phase[..., 1:]).sum(axis=2).mean(axis=1) >= LEAST_MOTION**2
         vague = decided & (variances[:, judged].max(axis=1) * batch.phase[0].size > VAGUE**2)
         if vague.any():
-            noise = np.sqrt(variance[vague, None, None] / np.einsum("bwii->bwi", gram[vague])[..., :PHASE_TERMS])
+            noise = np.sqrt(
+                variance[vague, None, None] / np.einsum("bwii->bwi", gram[vague])[..., :PHASE_TERMS]
+            )
             jitter = np.clip(noise * np.random.default_rng(0).standard_normal(noise.shape[1:]), -1, 1)
             shaken = batch.only(vague)
             inverse = self._eliminate(self._normal_equations(shaken, shaken.phase + jitter, time))[2]

@@ -10,6 +10,7 @@ from harmophase.calibration.attempts import measure
 from harmophase.calibration.beginning import measure_start
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.record import Sliceable, not_one_channel
+from harmophase.calibration.referenced import calibrate_with_reference
 from harmophase.calibration.report import CalibrationRequest
 from harmophase.calibration.result import Calibration
 from harmophase.checks import one_of, whole
@@ -22,6 +23,7 @@ ModelChoice = Literal["auto", "basic"]
 def calibrate(
     samples: Sliceable,
     *,
+    reference: Sliceable | None = None,
     psi_m: float | None = None,
     theta: float | None = None,
     samples_per_period: float | None = None,
@@ -41,6 +43,9 @@ def calibrate(
     Args:
         samples: Of any integer or float type and scale; NaN marks a gap. Only `len()` and slices are used,
             and the amount read is bounded, so an object that reads a file on demand will do.
+        reference: The drive's sine or its sync pulse, recorded beside the samples. It gives N and the
+            carrier's wander. θ then counts from its upward zero crossing or rising edge, so the calibration
+            fits any later record of the bench that has the same reference.
         psi_m: The nominal modulation amplitude, in radians.
         theta: The nominal phase of the carrier at the record's index 0, in radians. Of the two solutions
             (φ, θ) and (−φ, θ + π), the one nearer to it is returned; by default the one nearer to 0.
@@ -71,12 +76,16 @@ def calibrate(
     request = _request(
         _nominal(psi_m, theta, rates, fixed_period, start_index), rates, algorithm, order, model
     )
-    return measure(samples, _length(samples), request)
+    length = _length(samples)
+    if reference is not None:
+        return calibrate_with_reference(samples, reference, request, measure, at_start=False)
+    return measure(samples, length, request)
 
 
 def calibrate_start(
     samples: Sliceable,
     *,
+    reference: Sliceable | None = None,
     psi_m: float | None = None,
     theta: float | None = None,
     samples_per_period: float | None = None,
@@ -100,7 +109,10 @@ def calibrate_start(
     request = _request(
         _nominal(psi_m, theta, rates, fixed_period, start_index), rates, algorithm, order, model
     )
-    return measure_start(samples, _length(samples), request)
+    length = _length(samples)
+    if reference is not None:
+        return calibrate_with_reference(samples, reference, request, measure_start, at_start=True)
+    return measure_start(samples, length, request)
 
 
 def _length(samples: Any) -> int:

@@ -52,7 +52,9 @@ def recover(
     period = calibration.samples_per_period
     layout, scale = WindowLayout.of(period), Scale(calibration.offset, calibration.amplitude)
     length = len(samples) * layout.span
-    shifted = None if wander is None else lambda index: wander(start + np.clip(index, 0, length - layout.stride))
+    shifted = (
+        None if wander is None else lambda index: wander(start + np.clip(index, 0, length - layout.stride))
+    )
     windows = Windows.of(layout, np.arange(len(samples)) * layout.span, scale.apply(samples), shifted)
     per_sample = np.array([1, 1, span, span])
     values = np.zeros(len(BASIC))

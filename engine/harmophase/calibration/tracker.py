@@ -1,8 +1,8 @@
 """Follow ψm, θ and the clock along a record or an endless stream.
 
-Each block is measured in up to three ways, of which the first that is good enough counts: a quick fit of a few
-of its windows, a quick fit of them all, and the full fit with a search (`recovery`). A Kalman filter (`trend`)
-joins the measurements.
+Each block is measured in up to three ways, of which the first that is good enough counts: a quick fit of a
+few of its windows, a quick fit of them all, and the full fit with a search (`recovery`). A Kalman filter
+(`trend`) joins the measurements.
 
 The quick fits run on many blocks at once. They start from a straight line, the anchor, which is drawn anew
 only when the filter's own forecast has left it. Blocks that were fitted from an outdated anchor are fitted
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from harmophase.arrays import TURN, FloatArray, IndexArray, SampleArray
-from harmophase.calibration.block_fit import PSI_M, THETA, THETA_SLOPE, BlockFits, BlockFitter
+from harmophase.calibration.block_fit import PSI_M, THETA, THETA_SLOPE, BlockBuffer, BlockFits, BlockFitter
 from harmophase.calibration.pilot import MAX_UNEXPLAINED
 from harmophase.calibration.record import Wander, one_channel
 from harmophase.calibration.recovery import is_surprising, recover
@@ -35,7 +35,7 @@ _FEW_WINDOWS, _FEW_SAMPLES = 2, 128
 _SETTLING_BLOCKS = 16
 """The first blocks are fitted whole, since the filter has no past to average them with."""
 _ENOUGH = 0.003
-"""Radians of standard error. Above this, or at twice the usual misfit, the other windows are worth fitting."""
+"""Radians of standard error. Above this, or at twice the usual misfit, all the windows are fitted."""
 _MAX_STANDARD_ERROR = 0.03
 """Radians. A vaguer block is no measurement: the model is not linear over its errors."""
 _LEAST_MISFIT = 1e-6
@@ -102,8 +102,7 @@ class Tracker:
         # A misfit that follows the phase averages out only over many windows.
         few = self._windows if any(each.code == MISFIT for each in calibration.warnings) else few
         self._few = ((np.arange(few) + 0.5) * self._windows / few).astype(np.int64)
-        self._waiting: SampleArray = np.empty(0)
-        self._received = self._blocks = 0
+        self._buffer, self._blocks = BlockBuffer(layout, self._windows), 0
         # Times are in blocks since the first sample.
         self._psi_m, self._theta = Trend(calibration.psi_m), Trend(calibration.theta)
         self._unexplained = 2 * calibration.residual**2
@@ -117,14 +116,7 @@ class Tracker:
         """Take the next samples of the record."""
         if self._finished:
             raise HarmophaseError("stream_finished", "This record has ended. Start a new Tracker.", "samples")
-        array, stride = one_channel(samples), self._layout.stride
-        taken = array[-self._received % stride :: stride]
-        self._received += len(array)
-        if len(self._waiting):
-            taken = np.concatenate([self._waiting, taken])
-        whole_blocks = len(taken) - len(taken) % (self._windows * self._layout.length)
-        blocks = taken[:whole_blocks].reshape(-1, self._windows, self._layout.length)
-        self._waiting = taken[whole_blocks:].copy()
+        blocks = self._buffer.whole_blocks(one_channel(samples))
         while len(blocks):
             blocks = blocks[self._take(blocks[: self._batch]) :]
 
@@ -133,15 +125,15 @@ class Tracker:
         if self._finished:
             return
         self._finished = True
-        count = len(self._waiting) // self._layout.length
-        if count >= (self._windows / 2 if self._blocks else 1):
-            self._take(self._waiting[: count * self._layout.length].reshape(1, count, -1))
+        rest, received = self._buffer.rest, self._buffer.received
+        if len(rest) >= (self._windows / 2 if self._blocks else 1):
+            self._take(rest[None])
         held = self._knots[-1].held if self._knots else True
         if not self._knots:
-            _note(self._held, self._start, self._received)
+            _note(self._held, self._start, received)
             self._knots.append(self._knot(0, held=True))
-        if self._start + self._received > self._knots[-1].position:
-            self._knots.append(self._knot(self._received, held=held))
+        if self._start + received > self._knots[-1].position:
+            self._knots.append(self._knot(received, held=held))
 
     @property
     def drift(self) -> Drift:
@@ -158,7 +150,7 @@ class Tracker:
         return self._knots[-1].position if self._knots else self._start - 1.0
 
     def forget_before(self, index: float) -> None:
-        """Drop the knots that `drift.at` does not need from `index` on, and the warnings that end before it."""
+        """Drop the knots that `drift.at` does not need from `index` on, and the warnings before it."""
         earlier = sum(knot.position <= index for knot in self._knots)
         del self._knots[: max(earlier - 1, 0)]
         self._held, self._leaps = (
@@ -170,8 +162,9 @@ class Tracker:
         found = []
         if self._held:
             message = (
-                f"From sample {self._held[0][0]} on, psi_m and theta could not be measured for a while (a gap, no "
-                "contrast, or a still phase at few samples a period), so the last good values were kept."
+                f"From sample {self._held[0][0]} on, psi_m and theta could not be measured for a while "
+                "(a gap, no contrast, or a still phase at few samples a period), so the last good values "
+                "were kept."
             )
             found.append(ResultWarning("tracking_held", message, ranges=tuple(self._held)))
         if self._leaps:
@@ -229,7 +222,10 @@ class Tracker:
         def fit(rows: IndexArray, windows: IndexArray) -> None:
             offsets = windows * layout.span + (layout.span - layout.stride) / 2 - half
             samples = blocks[rows[:, None], windows]
-            fits.put(rows, self._fitter.fit(samples, self._start + middles[rows], offsets, self._span, forecast[rows]))
+            fits.put(
+                rows,
+                self._fitter.fit(samples, self._start + middles[rows], offsets, self._span, forecast[rows]),
+            )
             moments[rows] = (np.square(offsets).mean() + layout.span**2 / 12) / self._span**2
 
         if len(self._few) < count == self._windows:
@@ -245,12 +241,18 @@ class Tracker:
         forecast = np.array([now.psi_m, now.theta, 0.0, now.slope])
         start = self._start + first
         fits = recover(self._calibration, block, start, self._span, forecast, now.unexplained, self._wander)
-        return _measurements(fits, np.zeros(1, dtype=np.bool_), np.array([(len(block) / self._windows) ** 2 / 12]))[0]
+        return _measurements(
+            fits, np.zeros(1, dtype=np.bool_), np.array([(len(block) / self._windows) ** 2 / 12])
+        )[0]
 
     def _update(self, measured: _Measurement, time: float, first: int, length: int) -> float:
         """Feed the trends. Returns the change of θ's slope since the last block, if θ clearly curves."""
         (psi_m, theta, psi_slope, slope), variances = measured.values, measured.variances
-        self._unexplained, before, innovation = measured.unexplained, self._theta.slope, theta - self._theta.at(time)
+        self._unexplained, before, innovation = (
+            measured.unexplained,
+            self._theta.slope,
+            theta - self._theta.at(time),
+        )
         if abs(innovation) > _SIGN_AT_RISK:
             since = max(first - self._span, 0)
             _note(self._leaps, self._start + since, first + length - since)
@@ -281,7 +283,9 @@ class Tracker:
 
 
 def _measurements(fits: BlockFits, surprising: FloatArray, moments: FloatArray) -> list[_Measurement]:
-    usable = fits.decided & (fits.unexplained <= MAX_UNEXPLAINED) & (fits.standard_error <= _MAX_STANDARD_ERROR)
+    usable = (
+        fits.decided & (fits.unexplained <= MAX_UNEXPLAINED) & (fits.standard_error <= _MAX_STANDARD_ERROR)
+    )
     columns = (fits.values, fits.variances, fits.unexplained, usable, surprising, moments)
     return list(map(_Measurement, *(column.tolist() for column in columns)))
 

@@ -63,7 +63,13 @@ class Trend:
 
 
 def _corrected(
-    seen: float, other: float, of_seen: float, between: float, of_other: float, innovation: float, noise: float
+    seen: float,
+    other: float,
+    of_seen: float,
+    between: float,
+    of_other: float,
+    innovation: float,
+    noise: float,
 ) -> tuple[float, float, float, float, float]:
     """The state and its covariance after a measurement of the element `seen`."""
     total = of_seen + abs(noise) + _LEAST_VARIANCE

@@ -1,51 +1,104 @@
 """Each channel's ψm and θ along a record: from a reference channel, from tracking, or from both."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from harmophase.arrays import SampleArray
 from harmophase.calibration import Tracker
+from harmophase.calibration.sharpening import SharpenedCarrier
 from harmophase.demodulation.notices import by_channel, merge_ranges
 from harmophase.demodulation.plan import Plan
 from harmophase.drift import Drift
 from harmophase.problems import ResultWarning
 from harmophase.reference import ReferenceCarrier, ReferenceShape
 
+_Stage = ReferenceCarrier | SharpenedCarrier | Tracker
+
+
+class _Feed:
+    """Passes a channel's samples to a stage, as far as the stage that it builds on has settled."""
+
+    def __init__(
+        self, channel: int, stage: SharpenedCarrier | Tracker, guide: _Stage | None, start: int
+    ) -> None:
+        self._channel, self._stage, self._guide, self._next = channel, stage, guide, start
+        self._waiting: list[SampleArray] = []
+
+    def push(self, channels: SampleArray, *, last: bool) -> None:
+        if channels.size:
+            self._waiting.append(channels[self._channel])
+        settled = self._guide.settled_index if self._guide else math.inf
+        if self._waiting and settled >= self._next:
+            waiting = np.concatenate(self._waiting) if len(self._waiting) > 1 else self._waiting[0]
+            count = int(min(len(waiting), settled - self._next + 1))
+            self._stage.push(waiting[:count])
+            self._waiting, self._next = [waiting[count:]] if count < len(waiting) else [], self._next + count
+        if last:
+            self._stage.finish()
+
 
 class Follower:
-    """Takes a record's samples in any split, and gives the drifts that its kernels follow."""
+    """Takes a record's samples in any split, and gives the drifts that its kernels follow.
+
+    The reference's carrier is sharpened by each channel's own samples, and tracking measures what remains.
+    """
 
     def __init__(self, plan: Plan, shape: ReferenceShape | None) -> None:
-        start, period = plan.request.start_index, plan.scheme.samples_per_period
-        self._plan = plan
-        self._carrier = None if shape is None else ReferenceCarrier(shape, period, start)
-        tracked = plan.calibrations if plan.request.calibrate == "track" else ()
-        self._trackers = [Tracker(each, start) for each in tracked]
+        start, self._period = plan.request.start_index, plan.scheme.samples_per_period
+        self._modulations = plan.modulations
+        self._carrier = None if shape is None else ReferenceCarrier(shape, self._period, start)
+        self._sharpened: list[SharpenedCarrier] = []
+        self._trackers: list[Tracker] = []
+        self._feeds: list[_Feed] = []
+        for channel, modulation in enumerate(plan.modulations):
+            calibration, guide = plan.calibrations[channel] if plan.calibrations else None, None
+            if self._carrier:
+                self._sharpened.append(
+                    guide := SharpenedCarrier(self._carrier, modulation, start, calibration)
+                )
+                self._feeds.append(_Feed(channel, guide, self._carrier, start))
+            if calibration and plan.request.calibrate == "track":
+                self._trackers.append(Tracker(calibration, start, guide.phase_at if guide else None))
+                self._feeds.append(_Feed(channel, self._trackers[-1], guide, start))
+        self._stages: list[_Stage] = [
+            *self._trackers,
+            *self._sharpened,
+            *([self._carrier] if self._carrier else []),
+        ]
 
     def push(self, samples: SampleArray, reference: SampleArray | None, *, last: bool) -> None:
+        """Take samples that the caller will not change, and their reference. `last` ends the record."""
         if self._carrier and reference is not None:
             self._carrier.push(reference)
-            if last:
-                self._carrier.finish()
-        for tracker, channel in zip(self._trackers, np.atleast_2d(samples), strict=False):
-            tracker.push(channel)
-            if last:
-                tracker.finish()
-
-    @property
-    def _stages(self) -> list[Tracker | ReferenceCarrier]:
-        return [*([self._carrier] if self._carrier else []), *self._trackers]
+        if self._carrier and last:
+            self._carrier.finish()
+        for feed in self._feeds:
+            feed.push(np.atleast_2d(samples), last=last)
 
     @property
     def settled_index(self) -> float:
         """The record index up to which the drifts will never change again."""
-        return min((stage.settled_index for stage in self._stages), default=np.inf)
+        return min((stage.settled_index for stage in self._stages), default=math.inf)
 
     @property
     def drifts(self) -> tuple[Drift, ...]:
         """One for each channel; none if the modulation is taken to be steady."""
-        if self._carrier:
-            return tuple(self._carrier.drift(each.psi_m, each.theta) for each in self._plan.modulations)
-        return tuple(tracker.drift for tracker in self._trackers)
+        if not (self._sharpened and self._trackers):
+            return tuple(stage.drift for stage in self._sharpened or self._trackers)
+        stages = zip(self._sharpened, self._trackers, self._modulations, strict=True)
+        return tuple(self._sum(guide.drift, tracker.drift, each.theta) for guide, tracker, each in stages)
+
+    def _sum(self, guide: Drift, tracked: Drift, theta: float) -> Drift:
+        """The tracked drift with the guide's wander. Both hold the calibration's `theta`."""
+        index = np.union1d(guide.index, tracked.index)
+        frequency, held = -1 / self._period + 0 * index, np.zeros(len(index), dtype=np.bool_)
+        for part in (guide, tracked):
+            frequency += 1 / np.interp(index, part.index, part.samples_per_period)
+            held |= np.interp(index, part.index, part.held) > 0
+        psi_m, remainder = tracked.at(index)
+        return Drift(index, psi_m, guide.at(index)[1] + remainder - theta, 1 / frequency, held)
 
     @property
     def lost(self) -> tuple[tuple[int, int], ...]:
@@ -55,6 +108,7 @@ class Follower:
     @property
     def warnings(self) -> tuple[ResultWarning, ...]:
         tracking = by_channel([tracker.warnings for tracker in self._trackers])
+        tracking = tuple(replace(each, ranges=merge_ranges(each.ranges or ())) for each in tracking)
         if not (self._carrier and self._carrier.absent):
             return tracking
         ranges = merge_ranges(self._carrier.absent)

@@ -8,33 +8,42 @@ from numpy.typing import ArrayLike
 
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.arrays import FloatArray
-from harmophase.calibration import Calibration, Tracker, calibrate_start
+from harmophase.calibration import Calibration, calibrate_start
 from harmophase.calibration import calibrate as calibrate_record
+from harmophase.calibration.measure import ModelChoice
 from harmophase.checks import sample_array
 from harmophase.demodulation.block import (
-    by_channel,
     demodulate_block,
     leftover_warnings,
     require_one_output,
     standing_warnings,
 )
+from harmophase.demodulation.following import Follower
+from harmophase.demodulation.notices import one_for_each_cause
 from harmophase.demodulation.options import CalibrationMode, Extra, check_options, options_among
 from harmophase.demodulation.plan import calibrate_channels, for_each_channel, make_plan
 from harmophase.demodulation.result import Demodulation
 from harmophase.model import Bench
 from harmophase.modulation import IntensityModulation
 from harmophase.problems import ResultWarning
+from harmophase.reference import check_reference, survey
 
 _SEPARATE_BLOCKS = ResultWarning(
     "block_calibrated_alone",
     "This block was calibrated on its own, so its time axis and its sign may not continue the last block's. "
     "Pass the first reply's calibration with calibrate=off, or track over a stream.",
 )
+_OWN_PERIOD = ResultWarning(
+    "block_calibrated_alone",
+    "This block took samples_per_period from its own reference, so its time axis may not continue the last "
+    "block's. State the first block's samples_per_period or pass a calibration, or use a stream.",
+)
 
 
 def demodulate(
     samples: ArrayLike,
     *,
+    reference: ArrayLike | None = None,
     psi_m: float | None = None,
     theta: float | None = None,
     samples_per_period: float | None = None,
@@ -47,6 +56,7 @@ def demodulate(
     order: int | None = None,
     unwrap: bool = True,
     calibrate: CalibrationMode = "off",
+    model: ModelChoice = "auto",
     calibration: Calibration | Sequence[Calibration] | None = None,
     decimate: int = 1,
     wavelength: float | None = None,
@@ -61,8 +71,11 @@ def demodulate(
 
     Args:
         samples: One channel, or channels × samples, of any integer or float type. NaN marks a gap.
+        reference: The drive's sine or its sync pulse, one value for each sample. It gives N and the carrier's
+            phase along the record, so that every record of a bench has the same sign.
         psi_m: The modulation amplitude ψm, in radians. Required unless there is a calibration.
-        theta: The modulation's phase θ at the record's sample 0, in radians (default 0).
+        theta: The modulation's phase θ in radians (default 0): at the record's sample 0, or with a
+            reference at its upward zero crossing or rising edge.
         samples_per_period: N, which may be fractional. The default is `sample_rate / modulation_frequency`,
             else 4; a calibration searches for it.
         sample_rate: Samples a second, in Hz. It gives the result a time axis in seconds.
@@ -71,10 +84,13 @@ def demodulate(
         dark_offset: The reading without light, in the samples' unit (default 0).
         bench: The hardware's faults, as a calibration reports them. They are taken out of the phase.
         algorithm: `auto`, `ols4`, `4+1`, `ols`, `compensated`, `pgc`, `robust`, `ml`, or `Coefficients`.
+            `auto` takes `ml` where the bench or the phase's speed calls for it.
         order: The degree of the phase's motion that `compensated` or `robust` cancels.
         unwrap: Whether to remove jumps of 2π.
         calibrate: `once` measures the modulation from the samples, taking any stated values as nominal.
             `track` also follows its drift.
+        model: What a calibration fits. `auto` keeps every fault of the bench that the samples support, and
+            `basic` only the first harmonic of the intensity modulation.
         calibration: A saved `Calibration` to use, or one for each channel.
         decimate: Low-pass the phase and keep one value in this many.
         wavelength: In metres. It gives `displacement`, φ λ / (2π · passes).
@@ -101,25 +117,27 @@ def demodulate(
     array = sample_array(samples)
     channels, start = np.atleast_2d(array), request.start_index
     previous = for_each_channel("previous_phase", request.previous_phases, len(channels))
+    drive = None if reference is None else check_reference(reference, array.shape[-1])
+    shape = None if drive is None else survey(drive, request.expected_period)
     measured: tuple[Calibration, ...] = ()
     if request.calibrate != "off":
         method = calibrate_record if request.calibrate == "once" else calibrate_start
-        measured = calibrate_channels(request, list(channels), method)
-    plan = make_plan(request, len(channels), measured)
+        measured = calibrate_channels(request, list(channels), method, drive)
+    period = shape.period if shape else None
+    plan = make_plan(request, len(channels), measured, reference_period=period, n_samples=array.shape[-1])
     require_one_output(plan, start, array.shape)
 
-    trackers = [Tracker(each, start) for each in measured if request.calibrate == "track"]
-    for tracker, channel in zip(trackers, channels, strict=False):
-        tracker.push(channel)
-        tracker.finish()
-    drifts = tuple(tracker.drift for tracker in trackers)
+    follower = Follower(plan, shape)
+    follower.push(array, drive, last=True)
+    drifts = follower.drifts
     kernels = plan.kernels(drifts)
     result = demodulate_block(plan, kernels, array, start, previous or (None,) * len(channels))
     warnings = (
         *result.warnings,
         *standing_warnings(plan, kernels),
-        *by_channel([tracker.warnings for tracker in trackers]),
+        *follower.warnings,
         *([_SEPARATE_BLOCKS] if measured and previous else []),
+        *([_OWN_PERIOD] if previous and shape and not request.expected_period else []),
         *leftover_warnings(plan, start, start + channels.shape[1]),
     )
-    return replace(result, warnings=warnings, drifts=drifts)
+    return replace(result, warnings=one_for_each_cause(warnings), drifts=drifts)

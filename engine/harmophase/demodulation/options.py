@@ -9,7 +9,8 @@ import numpy as np
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.arrays import FloatArray
 from harmophase.calibration import Calibration
-from harmophase.checks import finite, positive, whole
+from harmophase.calibration.measure import ModelChoice
+from harmophase.checks import finite, one_of, positive, whole
 from harmophase.demodulation.decimation import MAX_FACTOR
 from harmophase.model import Bench
 from harmophase.modulation import MAX_START_INDEX, IntensityModulation, Rates, check_angle, resolve_rates
@@ -34,6 +35,7 @@ class Options(TypedDict, total=False):
     order: int | None
     unwrap: bool
     calibrate: CalibrationMode
+    model: ModelChoice
     calibration: Calibration | Sequence[Calibration] | None
     decimate: int
     wavelength: float | None
@@ -59,6 +61,7 @@ class CheckedOptions:
     order: int | None
     unwrap: bool
     calibrate: CalibrationMode
+    model: ModelChoice
     calibrations: tuple[Calibration, ...]
     decimate: int
     metres_per_radian: float | None
@@ -67,6 +70,12 @@ class CheckedOptions:
     previous_phases: tuple[float | None, ...]
     guards: Guards
     threads: int | None
+
+    @property
+    def expected_period(self) -> float | None:
+        """The N that was stated or saved, if any."""
+        saved = self.calibrations[0].samples_per_period if self.calibrations else None
+        return self.rates.samples_per_period or saved
 
 
 def options_among(arguments: Mapping[str, Any]) -> Options:
@@ -79,11 +88,10 @@ def check_options(options: Options) -> CheckedOptions:
         raise TypeError(
             f"Unknown keyword {min(unknown)!r}. Choose from {', '.join(Options.__annotations__)}."
         )
-    mode = options.get("calibrate", "off")
-    _check_choice("calibrate", [mode], get_args(CalibrationMode))
+    mode = one_of("calibrate", options.get("calibrate", "off"), get_args(CalibrationMode))
     asked = options.get("include", ())
-    include: frozenset[str] = frozenset([asked] if isinstance(asked, str) else asked)
-    _check_choice("include", include, get_args(Extra))
+    names = [asked] if isinstance(asked, str) else asked
+    include = frozenset(one_of("include", name, get_args(Extra)) for name in names)
     wavelength, threads = options.get("wavelength"), options.get("threads")
     passes = whole("passes", options.get("passes", 2), 1, 10_000)
     if wavelength is None and "displacement" in include:
@@ -109,6 +117,7 @@ def check_options(options: Options) -> CheckedOptions:
         order=options.get("order"),
         unwrap=options.get("unwrap", True),
         calibrate=mode,
+        model=one_of("model", options.get("model", "auto"), get_args(ModelChoice)),
         calibrations=_calibrations(options.get("calibration")),
         decimate=whole("decimate", options.get("decimate", 1), 1, MAX_FACTOR),
         metres_per_radian=None if wavelength is None else wavelength / (2 * np.pi * passes),
@@ -125,16 +134,6 @@ def with_calibrations(options: Options, found: Sequence[Calibration]) -> Options
     unset = Options(psi_m=None, theta=None, samples_per_period=None, modulation_frequency=None)
     unset |= Options(intensity_modulation=None, dark_offset=None, bench=None)
     return options | unset | Options(calibrate="off", calibration=list(found))
-
-
-def _check_choice(name: str, values: Collection[str], choices: tuple[str, ...]) -> None:
-    for value in values:
-        if value not in choices:
-            raise HarmophaseError(
-                "invalid_parameter",
-                f"{name} cannot be {value!r:.40}. Choose from {', '.join(choices)}.",
-                name,
-            )
 
 
 def _intensity(given: object) -> IntensityModulation | None:

@@ -15,7 +15,7 @@ from harmophase.demodulation.kernel import Kernel, build_kernel
 from harmophase.demodulation.options import CheckedOptions
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
-from harmophase.likelihood import Likelihood
+from harmophase.likelihood import KnownLevels, Likelihood
 from harmophase.model import IDEAL_BENCH
 from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MIN_PSI_M, STEADY_LIGHT, Modulation, check_psi_m
 from harmophase.problems import HarmophaseError, ResultWarning
@@ -24,6 +24,7 @@ from harmophase.reference.survey import NEAR_PERIOD, far_from_expected
 _GENERAL_FORM = {"auto": "compensated", "4+1": "compensated", "ols4": "ols"}
 _CACHED_LENGTH = 4096
 """Kernels of longer windows are not kept, which bounds the cache to some tens of MB."""
+_BLOCK_RUNS_ML = False
 _Each = TypeVar("_Each")
 
 
@@ -56,11 +57,15 @@ class Plan:
             kernels = [built[each] for each in self.modulations]
         if not self.by_likelihood:
             return kernels
-        factor = self.decimator.factor
         return [
-            replace(each, grid=self.grid, likelihood=Likelihood(each.modulation, factor, each.drift))
-            for each in kernels
+            replace(kernel, grid=self.grid, likelihood=self.likelihood(channel, kernel.drift))
+            for channel, kernel in enumerate(kernels)
         ]
+
+    def likelihood(self, channel: int, drift: Drift | None = None) -> Likelihood:
+        known = self.calibrations[channel] if self.calibrations else None
+        levels = known and KnownLevels(known.offset, known.amplitude, known.residual)
+        return Likelihood(self.modulations[channel], self.decimator.factor, drift, levels=levels)
 
     def samples_needed(self, start: int) -> int:
         """How many samples from index `start` give one output."""
@@ -115,7 +120,7 @@ def make_plan(
     )
     name = None if isinstance(request.algorithm, Coefficients) else canonical_name(request.algorithm)
     # An order belongs to a linear algorithm, so whoever states one has chosen.
-    if name == "ml" or (name == "auto" and needed and request.order is None):
+    if _BLOCK_RUNS_ML and (name == "ml" or (name == "auto" and needed and request.order is None)):
         return _with_likelihood(plan, n_samples if name == "auto" else None)
     return plan
 
@@ -125,7 +130,7 @@ def _with_likelihood(linear: Plan, n_samples: int | None) -> Plan:
     request, period = linear.request, linear.scheme.samples_per_period
     linear = replace(linear, scheme=_named_scheme("compensated", period, 0.0, None))
     linear = replace(linear, grid=WindowGrid(period, linear.scheme.length))
-    length = max(Likelihood(each, request.decimate).length for each in set(linear.modulations))
+    length = max(linear.likelihood(channel).length for channel in range(len(linear.modulations)))
     plan = replace(linear, grid=WindowGrid(period, length), by_likelihood=True)
     # A later block must keep the time axis of those before it.
     if n_samples is None or request.previous_phases:
@@ -258,38 +263,51 @@ def _check_saved(
 
 
 def calibrate_channels(
-    request: CheckedOptions, channels: Sequence[Any], method: Callable[..., Calibration]
+    request: CheckedOptions,
+    channels: Sequence[Any],
+    method: Callable[..., Calibration],
+    reference: Any = None,
 ) -> tuple[Calibration, ...]:
     """Calibrate each channel with `method`. The first sets N for all, since they share the clocks."""
     name = _calibratable_name(request)
     results: list[Calibration] = []
     for number, (samples, nominal) in enumerate(
-        zip(channels, nominal_values(request, len(channels)), strict=True)
+        zip(channels, nominal_values(request, len(channels), referenced=reference is not None), strict=True)
     ):
         checkpoint()
+        nominal |= {} if reference is None else {"reference": reference}
         if results:
             nominal |= {"samples_per_period": results[0].samples_per_period, "fixed_period": True}
             nominal |= {"sample_rate": results[0].sample_rate, "modulation_frequency": None}
         try:
             results.append(
                 method(
-                    samples, algorithm=name, order=request.order, start_index=request.start_index, **nominal
+                    samples,
+                    algorithm=name,
+                    order=request.order,
+                    model=request.model,
+                    start_index=request.start_index,
+                    **nominal,
                 )
             )
         except HarmophaseError as error:
-            if len(channels) == 1:
+            if len(channels) == 1 or error.parameter == "reference":
                 raise
             raise type(error)(error.code, f"Channel {number}: {error.detail}", error.parameter) from None
     return tuple(results)
 
 
-def nominal_values(request: CheckedOptions, channels: int) -> list[dict[str, Any]]:
+def nominal_values(
+    request: CheckedOptions, channels: int, *, referenced: bool = False
+) -> list[dict[str, Any]]:
     """Each channel's nominal keywords for `calibrate`: the stated ones, else its own saved calibration's."""
     saved = for_each_channel("calibration", request.calibrations, channels) or (None,) * channels
-    return [_nominal_values(request, each) for each in saved]
+    return [_nominal_values(request, each, referenced=referenced) for each in saved]
 
 
-def _nominal_values(request: CheckedOptions, saved: Calibration | None) -> dict[str, Any]:
+def _nominal_values(
+    request: CheckedOptions, saved: Calibration | None, *, referenced: bool
+) -> dict[str, Any]:
     rates = request.rates
     if saved is not None and rates.samples_per_period is None:
         if rates.sample_rate and saved.modulation_frequency:
@@ -297,9 +315,11 @@ def _nominal_values(request: CheckedOptions, saved: Calibration | None) -> dict[
         elif not rates.modulation_frequency:
             rate = rates.sample_rate or saved.sample_rate
             rates = replace(rates, samples_per_period=saved.samples_per_period, sample_rate=rate)
+    # A θ that counts from a reference says nothing about one that counts from index 0, nor the reverse.
+    theta = saved.theta if saved and saved.from_reference == referenced else None
     return {
         "psi_m": saved.psi_m if saved and request.psi_m is None else request.psi_m,
-        "theta": saved.theta if saved and request.theta is None else request.theta,
+        "theta": theta if request.theta is None else request.theta,
         "samples_per_period": rates.samples_per_period,
         "sample_rate": rates.sample_rate,
         "modulation_frequency": rates.modulation_frequency,

@@ -9,24 +9,37 @@ from numpy.typing import ArrayLike
 
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.arrays import FloatArray, SampleArray
-from harmophase.calibration import Calibration, Tracker, calibrate_start, refusals, samples_to_start
+from harmophase.calibration import Calibration, calibrate_start, refusals, samples_to_start
+from harmophase.calibration.measure import ModelChoice
 from harmophase.checks import sample_array
 from harmophase.demodulation.block import (
-    by_channel,
     demodulate_block,
     leftover_warnings,
     require_one_output,
     standing_warnings,
 )
+from harmophase.demodulation.following import Follower
 from harmophase.demodulation.kernel import Kernel
-from harmophase.demodulation.options import CalibrationMode, Extra, check_options, options_among
+from harmophase.demodulation.notices import one_for_each_cause
+from harmophase.demodulation.options import (
+    CalibrationMode,
+    CheckedOptions,
+    Extra,
+    check_options,
+    options_among,
+)
 from harmophase.demodulation.plan import Plan, calibrate_channels, for_each_channel, make_plan
 from harmophase.demodulation.result import Demodulation
+from harmophase.drift import Drift
 from harmophase.model import Bench
 from harmophase.modulation import IntensityModulation
 from harmophase.problems import HarmophaseError, ResultWarning
+from harmophase.reference import ReferenceShape, check_reference, survey
+from harmophase.reference.survey import LENGTHS
 
 _PROBED_WINDOWS = 64
+_ANY_PERIOD = 32.0
+"""Stands in for a reference's N while the other parameters are checked."""
 _CALIBRATION_ATTEMPTS = 4
 """Each has twice the samples of the last; after that the stream is refused rather than buffered further."""
 
@@ -37,8 +50,11 @@ class StreamDemodulator:
     When it calibrates, it holds the first samples back until it has enough, and then catches up.
 
     Args:
+        reference: Whether every push brings a reference: the drive's sine or its sync pulse. The first push
+            can also tell, but then a missing N is checked as if it were 4.
         psi_m: The modulation amplitude ψm, in radians. Required unless there is a calibration.
-        theta: The modulation's phase θ at the record's sample 0, in radians (default 0).
+        theta: The modulation's phase θ in radians (default 0): at the record's sample 0, or with a
+            reference at its upward zero crossing or rising edge.
         samples_per_period: N, which may be fractional. The default is `sample_rate / modulation_frequency`,
             else 4; a calibration searches for it.
         sample_rate: Samples a second, in Hz. It gives the result a time axis in seconds.
@@ -47,10 +63,13 @@ class StreamDemodulator:
         dark_offset: The reading without light, in the samples' unit (default 0).
         bench: The hardware's faults, as a calibration reports them. They are taken out of the phase.
         algorithm: `auto`, `ols4`, `4+1`, `ols`, `compensated`, `pgc`, `robust`, `ml`, or `Coefficients`.
+            `auto` takes `ml` where the bench or the phase's speed calls for it.
         order: The degree of the phase's motion that `compensated` or `robust` cancels.
         unwrap: Whether to remove jumps of 2π.
         calibrate: `once` measures the modulation from the samples, taking any stated values as nominal.
             `track` also follows its drift.
+        model: What a calibration fits. `auto` keeps every fault of the bench that the samples support, and
+            `basic` only the first harmonic of the intensity modulation.
         calibration: A saved `Calibration` to use, or one for each channel.
         decimate: Low-pass the phase and keep one value in this many.
         wavelength: In metres. It gives `displacement`, φ λ / (2π · passes).
@@ -73,6 +92,7 @@ class StreamDemodulator:
     def __init__(
         self,
         *,
+        reference: bool = False,
         psi_m: float | None = None,
         theta: float | None = None,
         samples_per_period: float | None = None,
@@ -85,6 +105,7 @@ class StreamDemodulator:
         order: int | None = None,
         unwrap: bool = True,
         calibrate: CalibrationMode = "off",
+        model: ModelChoice = "auto",
         calibration: Calibration | Sequence[Calibration] | None = None,
         decimate: int = 1,
         wavelength: float | None = None,
@@ -98,7 +119,15 @@ class StreamDemodulator:
         self._request = request = check_options(options_among(locals()))
         self._plan: Plan | None = None
         self._kernels: list[Kernel] = []
-        self._trackers: list[Tracker] = []
+        self._follower: Follower | None = None
+        if not isinstance(reference, bool):
+            detail = "A stream's reference is True or False. Pass its samples with each push."
+            raise HarmophaseError("invalid_parameter", detail, "reference")
+        self._referenced = reference or (request.calibrate == "off" and _count_from_reference(request))
+        # The reference's samples wait here until there is a plan.
+        self._drive: list[SampleArray] = []
+        self._shape: ReferenceShape | None = None
+        self._surveyed = 0
         self._previous: tuple[float | None, ...] = ()
         self._leading_shape: tuple[int, ...] | None = None
         self._chunks: list[SampleArray] = []
@@ -107,43 +136,59 @@ class StreamDemodulator:
         self._attempts = 0
         self._drift_sent = -math.inf
         self._said: set[tuple[str, int | None]] = set()
-        self._introduced = self._finished = False
+        self._finished = False
         if request.calibrate == "off":
             # Wrong parameters are refused now, not with the first samples.
-            make_plan(request, len(request.calibrations) or 1).kernels()
+            period = (request.expected_period or _ANY_PERIOD) if self._referenced else None
+            plan = make_plan(request, len(request.calibrations) or 1, reference_period=period)
+            if not self._referenced:
+                plan.kernels()
 
     @property
     def buffered(self) -> int:
         """How many samples of each channel are held."""
         return max(self._stop - self._unprobed, 0)
 
-    def push(self, samples: ArrayLike) -> Demodulation:
+    def push(self, samples: ArrayLike, reference: ArrayLike | None = None) -> Demodulation:
         """Take the next samples, and return the phases that they complete; there may be none.
 
         Args:
             samples: One channel, or channels × samples, of any length. NaN marks a gap.
+            reference: As many samples of the reference, if the stream has one.
 
         Returns:
             A `Demodulation` of the new phases, with the warnings that are new. `join` makes one of them all.
         """
         array = sample_array(samples)
-        self._check_continues(array)
+        drive = None if reference is None else check_reference(reference, array.shape[-1]).copy()
+        self._check_continues(array, referenced=drive is not None)
+        array = array.copy()
         if array.size:
-            self._chunks.append(array.copy())
+            self._chunks.append(array)
         self._stop += array.shape[-1]
-        for tracker, channel in zip(self._trackers, np.atleast_2d(array), strict=False):
-            tracker.push(channel)
+        if self._follower:
+            self._follower.push(array, drive, last=False)
+        elif drive is not None:
+            self._drive.append(drive)
         return self._advance()
 
     def finish(self) -> Demodulation:
         """End the record, and return the phases that were still held back."""
-        self._check_continues(np.empty((*(self._leading_shape or ()), 0)))
+        self._check_continues(nothing := self._samples(0, 0), referenced=self._referenced)
         self._finished = True
+        if self._follower:
+            self._follower.push(nothing, None, last=True)
         return self._advance()
 
-    def _check_continues(self, array: SampleArray) -> None:
+    def _check_continues(self, array: SampleArray, *, referenced: bool) -> None:
         if self._finished:
             raise HarmophaseError("stream_finished", "This stream has been finished. Start a new one.")
+        self._referenced |= referenced and self._leading_shape is None
+        if referenced != self._referenced:
+            detail = "The stream has a reference, but this push has none. Pass it with every push."
+            if referenced:
+                detail = "The stream began without a reference. Start a new one to use it."
+            raise HarmophaseError("invalid_samples", detail, "reference")
         if self._leading_shape is None:
             channels = len(np.atleast_2d(array))
             given = for_each_channel("previous_phase", self._request.previous_phases, channels)
@@ -165,31 +210,33 @@ class StreamDemodulator:
         return self._chunks[0][..., start - first : stop - first]
 
     def _advance(self) -> Demodulation:
-        plan = self._plan = self._plan or self._begin()
-        if plan is None:
+        if self._follower is None:
+            self._begin()
+        plan, follower = self._plan, self._follower
+        if plan is None or follower is None:
             nothing = self._samples(0, 0)
             return Demodulation(nothing, math.nan, math.nan, "", self._next, self._previous, ())
-        stop = self._stop
-        for tracker in self._trackers:
-            if self._finished:
-                tracker.finish()
-            stop = int(min(stop, max(tracker.settled_index, self._next)))
-        result = self._demodulate(plan, stop)
-        warnings = [*result.warnings, *self._news(plan)]
+        start = self._request.start_index
+        if self._finished and plan.by_likelihood and self._stop - start < plan.samples_needed(start):
+            plan, self._kernels = self._make_plan(plan.calibrations), []
+        settled = follower.settled_index
+        stop, drifts = (
+            int(min(self._stop, max(settled, self._next))),
+            follower.drifts if settled >= start else (),
+        )
+        result = self._demodulate(plan, drifts, stop)
+        warnings = [*result.warnings, *self._news(plan, follower)]
         if self._finished:
-            start = self._request.start_index
             require_one_output(plan, start, (self._stop - start,))
             warnings += leftover_warnings(plan, start, self._stop)
-        sent, self._drift_sent = self._drift_sent, math.inf if self._finished else stop
-        drifts = tuple(tracker.drift.between(sent, self._drift_sent) for tracker in self._trackers)
-        for tracker in self._trackers:
-            tracker.forget_before(self._unprobed)
-        return replace(result, warnings=tuple(warnings), drifts=drifts)
+        sent, self._drift_sent = self._drift_sent, settled
+        follower.forget_before(min(self._unprobed, settled))
+        drifts = tuple(drift.between(sent, self._drift_sent) for drift in drifts)
+        return replace(result, warnings=one_for_each_cause(warnings), drifts=drifts)
 
-    def _demodulate(self, plan: Plan, stop: int) -> Demodulation:
+    def _demodulate(self, plan: Plan, drifts: tuple[Drift, ...], stop: int) -> Demodulation:
         ready = stop - self._next >= plan.samples_needed(self._next)
-        if ready and self._trackers:
-            drifts = [tracker.drift for tracker in self._trackers]
+        if ready and (drifts or not self._kernels):
             self._kernels = plan.kernels(drifts, self._kernels)
         # The model check needs a longer stretch than a small block has, so it then runs on a few together.
         due = self._finished or (ready and len(plan.grid.within(self._unprobed, stop)) >= _PROBED_WINDOWS)
@@ -214,47 +261,67 @@ class StreamDemodulator:
             self._chunks = [self._samples(self._unprobed, self._stop).copy()] if self.buffered else []
         return result
 
-    def _news(self, plan: Plan) -> list[ResultWarning]:
+    def _news(self, plan: Plan, follower: Follower) -> list[ResultWarning]:
         """The warnings on the whole record that have not been given yet."""
-        standing = standing_warnings(plan, self._kernels) if self._kernels and not self._introduced else ()
-        tracking = []
-        for number, tracker in enumerate(self._trackers):
-            tracking.append([each for each in tracker.warnings if (each.code, number) not in self._said])
-            self._said.update((each.code, number) for each in tracking[-1])
-        self._introduced = bool(self._kernels)
-        return [*standing, *by_channel(tracking)]
+        found = (*standing_warnings(plan, self._kernels), *follower.warnings)
+        news = [each for each in found if _kind(each) not in self._said]
+        self._said.update(map(_kind, news))
+        return news
 
-    def _begin(self) -> Plan | None:
-        request, measured = self._request, self._calibrate()
-        if measured is None:
-            return None
-        plan = make_plan(request, len(self._previous), measured)
-        if request.calibrate != "track":
-            self._kernels = plan.kernels()
-            return plan
-        self._trackers = [Tracker(each, request.start_index) for each in measured]
-        for tracker, channel in zip(
-            self._trackers, np.atleast_2d(self._samples(self._next, self._stop)), strict=True
-        ):
-            tracker.push(channel)
-        return plan
+    def _begin(self) -> None:
+        """Make the plan, as soon as there are enough samples for the reference and the calibrations."""
+        if self._referenced and self._shape is None:
+            due = min(length for length in LENGTHS if length > self._surveyed)
+            if self.buffered < due and not self._finished:
+                return
+            expected = self._request.expected_period
+            self._shape = survey(self._whole_drive(), expected, ended=self._finished, examined=self._surveyed)
+            self._surveyed = self.buffered
+            if self._shape is None:
+                return
+        if (measured := self._calibrate()) is None:
+            return
+        self._plan = self._make_plan(measured)
+        self._follower = Follower(self._plan, self._shape)
+        drive, self._drive = self._whole_drive() if self._referenced else None, []
+        self._follower.push(self._samples(self._next, self._stop), drive, last=self._finished)
+
+    def _make_plan(self, calibrations: Sequence[Calibration]) -> Plan:
+        return make_plan(
+            self._request,
+            len(self._previous),
+            () if self._request.calibrate == "off" else calibrations,
+            reference_period=self._shape.period if self._shape else None,
+            n_samples=self._stop - self._request.start_index if self._finished else None,
+        )
+
+    def _whole_drive(self) -> SampleArray:
+        self._drive = [np.concatenate(self._drive) if self._drive else np.empty(0)]
+        return self._drive[0]
 
     def _calibrate(self) -> tuple[Calibration, ...] | None:
         """The calibrations, if any are to be measured; `None` while there are too few samples for them."""
         request = self._request
         if request.calibrate == "off":
             return ()
-        wanted = samples_to_start(request.rates.samples_per_period) * 2**self._attempts
+        period = self._shape.period if self._shape else request.rates.samples_per_period
+        wanted = samples_to_start(period) * 2**self._attempts
         if self.buffered < wanted and not self._finished:
             return None
         channels = list(np.atleast_2d(self._samples(self._next, self._stop)))
         self._attempts += 1
         try:
-            return calibrate_channels(request, channels, calibrate_start)
+            return calibrate_channels(
+                request, channels, calibrate_start, self._whole_drive() if self._referenced else None
+            )
         except HarmophaseError as error:
             if self._finished or self._attempts == _CALIBRATION_ATTEMPTS or error.code not in refusals.CODES:
                 raise
             return None
+
+
+def _count_from_reference(request: CheckedOptions) -> bool:
+    return any(each.from_reference for each in request.calibrations)
 
 
 def _kind(warning: ResultWarning) -> tuple[str, int | None]:

@@ -2,7 +2,7 @@
 
 `survey` recognises the waveform on the record's beginning. `segments` reads a phase from every few periods,
 `smoothing` takes the noise out of those, and `carrier` joins them along a record or a stream and finds the
-places where samples were lost. `sharpening` lets the detector's samples correct what noise remains.
+places where samples were lost.
 """
 
 from harmophase.reference.carrier import ReferenceCarrier

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from harmophase.arrays import TURN, FloatArray, IndexArray, SampleArray, wrap
-from harmophase.drift import Drift
+from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, SampleArray, wrap
+from harmophase.drift import Drift, knot_before
 from harmophase.interruption import checkpoint
 from harmophase.modulation import carrier_phase
 from harmophase.reference.segments import MAX_SCATTER, ReferenceShape, read_segments, segment_length
@@ -25,7 +25,7 @@ _JUMP_SIGMAS = 8.0
 _LEAST_JUMP = 0.01
 """Radians. A smaller jump harms no phase, however many samples it amounts to."""
 _PLATEAU_SIGMAS = 4.0
-STEP_WIDTH = 2.0**-10
+_STEP_WIDTH = 2.0**-10
 """Samples between the two knots of a jump."""
 _CHUNK = 2**19
 _INDEX, _PHASE, _SLOPE, _ERROR, _HELD = range(5)
@@ -82,6 +82,29 @@ class ReferenceCarrier:
     def standard_error_at(self, index: FloatArray) -> FloatArray:
         return np.interp(index, self._knots[_INDEX], self._knots[_ERROR])
 
+    @property
+    def knot_indices(self) -> FloatArray:
+        index: FloatArray = self._knots[_INDEX]
+        return index
+
+    def is_continuous(self, one: FloatArray, other: FloatArray) -> BoolArray:
+        """Whether the carrier makes no jump between each pair of record indices."""
+        index = self.knot_indices
+        jumps = index[1:][np.diff(index) < 2 * _STEP_WIDTH]
+        same: BoolArray = np.searchsorted(jumps, one, "right") == np.searchsorted(jumps, other, "right")
+        return same
+
+    def mean_period(self) -> tuple[float, float]:
+        """N between the first knot and the last, without jumps and interruptions, and its standard error."""
+        index, phase, _, error, held = self._knots
+        steps = np.diff(index)
+        sound = (steps > 2 * _STEP_WIDTH) & (held[1:] + held[:-1] == 0)
+        if not (span := float(steps[sound].sum())):
+            return self._period, math.inf
+        period = 1 / (1 / self._period + float(np.diff(phase)[sound].sum()) / span / TURN)
+        ends = np.diff(np.pad(sound, 1))
+        return period, float(np.linalg.norm(error[ends])) / span * period**2 / TURN
+
     def drift(self, psi_m: float, theta: float) -> Drift:
         """The modulation with this ψm that is `theta` ahead of the reference."""
         index, phase, slope, _, held = self._knots
@@ -90,7 +113,7 @@ class ReferenceCarrier:
 
     def forget_before(self, index: float) -> None:
         """Drop the knots and the findings that nothing from `index` on needs."""
-        self._knots = self._knots[:, max(np.searchsorted(self._knots[_INDEX], index, "right") - 1, 0) :]
+        self._knots = self._knots[:, knot_before(self.knot_indices, index) :]
         self.lost = [each for each in self.lost if each[1] >= index]
         self.absent = [each for each in self.absent if each[1] >= index]
 
@@ -116,7 +139,7 @@ class ReferenceCarrier:
             self._first += spent
 
     def _all_knots(self, values: FloatArray) -> tuple[FloatArray, list[tuple[float, tuple[int, int]]]]:
-        """Knots for all segments kept, with a NaN phase where the last one is to be continued; and the jumps."""
+        """The knots of all segments kept, and the jumps. A NaN phase stands for the last one, continued."""
         count, length = len(self._phases), self._length
         kept, scatter, cuts = self._pieces()
         knots = np.full((5, count), np.nan)
@@ -141,7 +164,7 @@ class ReferenceCarrier:
             held = float(after - before > _LONGEST_BRIDGE)
             more += [
                 [position, np.nan, np.nan, np.nan, held],
-                _continued(knots[:, after], position + STEP_WIDTH),
+                _continued(knots[:, after], position + _STEP_WIDTH),
             ]
         if not pieces or pieces[0][0] >= _LONGEST_BRIDGE:
             more.append([self._index(0), np.nan, np.nan, np.nan, 1])

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from harmophase.arrays import TURN, FloatArray, SampleArray, wrap
-from harmophase.calibration.record import Sliceable
 from harmophase.checks import sample_array
 from harmophase.interruption import checkpoint
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD
@@ -24,7 +23,7 @@ from harmophase.reference.smoothing import roughness
 LENGTHS = tuple(4**power for power in range(6, 12))
 """The beginnings that are examined in turn. They are fixed, so that a stream finds what one call finds."""
 NEAR_PERIOD, _FAR_PERIOD = 0.005, 0.01
-"""Shares of the expected N. A reference within the first is counted against it; beyond the second, warned of."""
+"""Shares of the expected N. Within the first it stays the time axis; beyond the second comes a warning."""
 _WANTED_PERIODS = 96
 """A beginning with fewer is used only if the record has no more: its noise would be known too roughly."""
 _LEAST_SEGMENTS = 2
@@ -32,8 +31,8 @@ _PATIENCE_PERIODS = 2048
 """Where N is stated, a reference with no carrier in so many periods is refused without waiting for more."""
 _MARKER = 1e30
 """Oscilloscopes write 9.9e37 for a sample out of range."""
-_CLEAR_SHARE = 0.7
-"""Of a pulse's intervals, and of the segments: so many must agree with one carrier."""
+_CLEAR_SHARE, _REGULAR_SHARE = 0.7, 0.9
+"""So many of the segments must hold a carrier, and so many of a pulse's intervals must be one period."""
 _TWO_LEVEL_ADVANTAGE, _FLAT_LEVELS = 0.7, 1e-4
 """A pulse's two levels leave less than this share of the variance that a sine leaves, or next to none."""
 _BURIED = 0.29
@@ -45,13 +44,18 @@ _AMPLITUDE_SCATTER = 0.1
 _OUTER_SHARE, _FEWEST_PULSES = 0.02, 4
 """The levels are first sought at this quantile, and then, for narrow pulses, at the fourth extreme."""
 _HARD_STEP = 1.8
-"""Of the 2 between a pulse's levels. After so large a step the edge could lie anywhere between the samples."""
+"""Of the 2 between a pulse's levels. After such a step the edge could lie anywhere between the samples."""
 _TRIGGER_NOISE = 0.22
 """Scaled RMS noise up to which the trigger makes no false edge: a low sample is 7σ from its upper level."""
 _REGULAR = 0.4
 """Intervals this near the median are whole periods; rounding parts them by a third at three samples."""
 _JUMP_MEDIANS = 6.0
 """A step of the phase that is so many times the median departure is a jump, and no part of the frequency."""
+_BINS_A_SAMPLE, _MOST_BINS = 4, 512
+_COMPARED_PERIODS = (1, 2, 3, 4)
+"""The period found may be that of a harmonic, so the waveform is also compared a few periods on."""
+_CHANGING = 0.08
+"""Of the waveform's power. Mains hum of a quarter of the drive's amplitude stays below this."""
 _LEAST_SCATTER = 1e-9
 
 
@@ -78,7 +82,7 @@ def mismatch(found: str, count: int) -> HarmophaseError:
 
 
 def survey(
-    reference: Sliceable, nominal_period: float | None = None, *, ended: bool = True, examined: int = 0
+    reference: SampleArray, nominal_period: float | None = None, *, ended: bool = True, examined: int = 0
 ) -> ReferenceShape | None:
     """The reference's shape. It is `None` if more samples are needed and the record has not `ended`.
 
@@ -95,7 +99,7 @@ def survey(
         # The later half may hold a drive that was switched on late.
         for start in (0, length // 2):
             checkpoint()
-            found = _recognise(check_reference(reference[start:length], length - start))
+            found = _recognise(reference[start:length])
             if found and (last or length - start >= _WANTED_PERIODS * found.period):
                 return found
             if found:
@@ -159,7 +163,7 @@ def _as_sine(levels: ReferenceShape, values: FloatArray) -> tuple[ReferenceShape
     if not peak or power.max(where=rivals, initial=0) >= _RIVAL_LINE * power[peak]:
         return None, math.inf
     below, top, above = np.sqrt(power[peak - 1 : peak + 2])
-    period = 2 * len(steady) / (peak + (above - below) / (2 * (2 * top - below - above)))
+    period = float(2 * len(steady) / (peak + (above - below) / (2 * (2 * top - below - above))))
     if (found := _confirmed(replace(levels, period=period), scaled)) is None:
         return None, math.inf
     readings = read_segments(found, found.period, 0, scaled)
@@ -189,7 +193,7 @@ def _as_pulse(
         if len(intervals := np.diff(edges.time)) < _FEWEST_PULSES:
             continue
         regular = np.abs(intervals / np.median(intervals) - 1) < _REGULAR
-        if regular.mean() < _CLEAR_SHARE:
+        if regular.mean() < _REGULAR_SHARE:
             continue
         period, edge_step = float(intervals[regular].mean()), float(np.mean(edges.step > _HARD_STEP))
         duty = 1 - split / len(known)
@@ -219,8 +223,26 @@ def _confirmed(shape: ReferenceShape, scaled: FloatArray) -> ReferenceShape | No
     departure = np.abs(steps - np.nanmedian(steps))
     if scatter > MAX_SCATTER or np.nanmedian(departure) > MAX_SCATTER:
         return None
+    if not _repeats(scaled[: len(phase) * length].reshape(-1, length), phase, shape.period):
+        return None
     smooth = (
         departure <= _JUMP_MEDIANS * np.nanmedian(departure) + shape.edge_step * 1.5 * TURN / shape.period
     )
     period = 1 / (1 / shape.period + float(steps[smooth].mean()) / length / TURN)
     return replace(shape, period=max(period, MIN_SAMPLES_PER_PERIOD), scatter=scatter)
+
+
+def _repeats(segments: FloatArray, phase: FloatArray, period: float) -> bool:
+    """Whether every period has the same waveform, apart from noise. A detector's changes with the phase.
+
+    What the mean waveform leaves is then alike from one period to the next, as noise is not.
+    """
+    turns = np.arange(segments.size).reshape(segments.shape) / period + phase[:, None] / TURN
+    values = np.where(np.isnan(turns), np.nan, segments - np.nan_to_num(segments).mean(axis=1, keepdims=True))
+    known = ~np.isnan(values)
+    bins = (turns[known] % 1 * min(_BINS_A_SAMPLE * period, _MOST_BINS)).astype(np.int64)
+    waveform = np.bincount(bins, values[known]) / np.maximum(np.bincount(bins), 1)
+    rest = np.zeros(segments.size)
+    rest[known.reshape(-1)] = values[known] - waveform[bins]
+    lags = [round(count * period) for count in _COMPARED_PERIODS]
+    return bool(max(rest[lag:] @ rest[:-lag] for lag in lags) < _CHANGING * np.square(waveform[bins]).sum())
