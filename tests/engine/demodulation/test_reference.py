@@ -146,9 +146,10 @@ def test_an_interrupted_reference_is_warned_of_and_picked_up_again(saved):
     [(first, last)] = next(each.ranges for each in result.warnings if each.code == "reference_interrupted")
     assert 14_500 < first <= 15_000
     assert 20_000 <= last < 20_500
-    assert (
-        np.abs(errors(result, phase)[(result.index < first - 33) | (result.index > last + 33)]).max() < 2e-3
-    )
+    outside = np.abs(errors(result, phase)[(result.index < first - 33) | (result.index > last + 33)])
+    # Right beside the gap the carrier is known from one side only.
+    assert outside.max() < 0.01
+    assert np.quantile(outside, 0.98) < 1e-3
 
 
 def test_a_reference_with_no_clear_carrier_is_refused():
