@@ -21,8 +21,9 @@ from harmophase.likelihood.start import FringeBias, starting_coefficients
 from harmophase.likelihood.tile import Tile, local_offset, subtract_offset
 from harmophase.modulation import Modulation
 
-MARGIN_PERIODS = 14
-"""A tile's edge disturbs the phase about 4 times less with each period, and by under 1e-6 rad this far in."""
+_MARGIN_PERIODS, _MARGIN_IF_SHALLOW = 14, 17
+"""A tile's edge disturbs the phase about 4 times less with each period, and by under 1e-6 rad this far in. A
+shallow modulation takes more steps, and each carries the disturbance further."""
 _FLOAT32_PERIOD, _FLOAT32_PSI_M = 16, (1.0, 30.0)
 """From this N on and for these ψm, the rounding of float32 averages to about 1e-7 rad."""
 _FLOAT32_RANGE = 1e6
@@ -54,7 +55,8 @@ class Band:
         self._exact = Knots(period * narrowing, np.float64, stiffening)
         self._knots = Knots(period * narrowing, np.float32, stiffening) if single else self._exact
         self._carrier = CarrierTable(modulation, drift, self._knots, self._equaliser)
-        self.margin = math.ceil(MARGIN_PERIODS * self._knots.phase_period) + self._equaliser.reach
+        periods = _MARGIN_IF_SHALLOW if self._is_shallow else _MARGIN_PERIODS
+        self.margin = math.ceil(periods * self._knots.phase_period) + self._equaliser.reach
         """The samples needed on each side of an instant."""
 
     def response(self, frequency: FloatArray) -> FloatArray:

@@ -26,15 +26,17 @@ _BRIDGED_PERIODS = 4
 _NARROWING_STEP = 3.0
 _LONGEST_UNIT = 2**15
 """Samples. It bounds the memory of the narrowest band."""
-_FAINT = 0.17
+_FAINT = 0.23
 """A standard error in radians above which turns could slip, and a narrower band is tried."""
 _JUDGED_PERIODS = 8
 """A band is judged by means over so many of its own units of time on each side."""
-_AGREEMENT, _RELIABLE = 0.75, 0.4
-"""A narrower band has lost the phase's motion if the mean cosine of its difference from the wider one is
-below the first. A wider band whose standard error is beyond the second is too noisy to tell."""
+_UNRELIABLE = 0.47
+"""A narrower band that differs from the wider one has lost the phase's motion, unless the wider is too noisy
+to tell. The mean of 1 − cos(difference) may reach the fourth power of the wider's standard error ÷ this."""
+_FAR_APART = 0.5
+"""No instant adds more to that mean, so that a brief slip of the wider band does not count against it."""
 _FIELDS = tuple(field.name for field in fields(PhaseEstimate))
-_PHASE, _ERROR = _FIELDS.index("phase"), _FIELDS.index("standard_error")
+_PHASE, _MISFIT, _ERROR, _BANDWIDTH = map(_FIELDS.index, ("phase", "misfit", "standard_error", "bandwidth"))
 
 
 class Likelihood:
@@ -63,6 +65,7 @@ class Likelihood:
         period, psi_m = modulation.samples_per_period, modulation.psi_m
         self.max_rate = highest_rate(period, psi_m)
         quadratures = QuadratureStrength.of_modulation(modulation)
+        self._least_information = period * quadratures.weakest
         narrowings = _narrowings(period, decimate / quadratures.stiffening(period))
         self._bands = [Band(modulation, quadratures, each, drift, levels) for each in narrowings]
         self.length = 2 * max(band.margin for band in self._bands) + 1
@@ -122,13 +125,18 @@ class Likelihood:
         wider = self._fit(self._bands[0], samples, start, instants)
         best, faint = wider[:, kept], ~np.isnan(wider[_PHASE, kept])
         for band, reach in zip(self._bands[1:], reaches, strict=True):
-            error = _moving_mean(np.minimum(wider[_ERROR], np.pi), reach)[kept]
+            # A weak quadrature can turn the amplitude's sign even where the phase's own error is small.
+            at_worst = wider[_MISFIT] * np.sqrt(wider[_BANDWIDTH] / self._least_information)
+            error = _moving_mean(np.minimum(np.maximum(wider[_ERROR], at_worst), np.pi), reach)[kept]
             faint &= error > _FAINT
             if not faint.any():
                 break
             narrower = self._fit(band, samples, start, instants)
-            agreement = _moving_mean(np.cos(narrower[_PHASE] - wider[_PHASE]), reach)[kept]
-            faint &= ((agreement > _AGREEMENT) | (error > _RELIABLE)) & ~np.isnan(narrower[_PHASE, kept])
+            apart = np.minimum(1 - np.cos(narrower[_PHASE] - wider[_PHASE]), _FAR_APART)
+            difference = _moving_mean(apart, reach)[kept]
+            # Noise adds to a fitted amplitude, so a very faint band understates its own error.
+            implied = narrower[_ERROR, kept] * np.sqrt(wider[_BANDWIDTH, kept] / narrower[_BANDWIDTH, kept])
+            faint &= difference * _UNRELIABLE**4 < error**3 * implied
             best, wider = np.where(faint, narrower[:, kept], best), narrower
         return best
 

@@ -60,7 +60,7 @@ class QuadratureStrength:
         """From the modulation s at the samples of a few periods."""
         parts = np.stack([np.cos(shift), np.sin(shift)]).reshape(2, -1)
         weakest = np.linalg.eigvalsh(np.cov(parts, bias=True))[0]
-        return cls(max(float(weakest), 0.0), float(np.sum(parts.mean(axis=1) ** 2)))
+        return cls(max(float(weakest), np.finfo(float).eps), float(np.sum(parts.mean(axis=1) ** 2)))
 
     @classmethod
     def of_modulation(cls, modulation: Modulation) -> "QuadratureStrength":

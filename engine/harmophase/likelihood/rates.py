@@ -27,6 +27,9 @@ _BETTER = 2.0
 """A rate replaces a still phase only if it halves the residual or doubles the explained power."""
 _SIGNIFICANT = 25.0
 """It must also gain this many variances of the noise, which chance does at about one trial rate in 10⁵."""
+_SLOW = TURN
+"""Radians a period. A slower rate does little harm if it is false, and needs no proof: only a gain that falls
+with its square from that many variances, which is a Gaussian prior."""
 _LEAST_SHARE, _LEAST_SHARE_IF_SHALLOW = 0.25, 0.8
 """And it must explain this share of the power. The few harmonics of a shallow modulation are easily mimicked:
 in measured sawtooth fringes, a false rate explains up to 0.7."""
@@ -61,14 +64,15 @@ def find_rates(tile: Tile, argument: Matrix, candidates: IndexArray, search: Rat
     rates = np.zeros(len(tile.present) + 1)
     if not len(candidates) or search.highest <= np.pi or tile.held is not None:
         return rates
-    bank, proven = _RateBank(tile, argument, search), np.zeros(len(rates), dtype=np.bool_)
+    bank = _RateBank(tile, argument, search)
+    fast, proven = np.zeros(len(rates)), np.zeros(len(rates), dtype=np.bool_)
     at_once = max(1, _BINS_AT_ONCE // bank.size)
     for first in range(0, len(candidates), at_once):
         checkpoint()
         chosen = candidates[first : first + at_once]
-        rates[chosen], proven[chosen] = bank.best(chosen)
+        rates[chosen], fast[chosen], proven[chosen] = bank.best(chosen)
     proven[1:-1] &= proven[:-2] | proven[2:]
-    rates *= and_neighbours(proven)
+    rates = np.where(and_neighbours(proven), fast, 0.0 if tile.is_shallow else rates)
     # The median of three drops a lone wrong rate and keeps an edge.
     before, here, after = rates[:-2], rates[1:-1], rates[2:]
     rates[1:-1] = np.clip(here, np.minimum(before, after), np.maximum(before, after))
@@ -88,6 +92,7 @@ class _RateBank:
         reach = int(NARROW_PERIODS * knots.period / 2)
         self.size: int = fft.next_fast_len(math.ceil(_PERIODS_TRANSFORMED * knots.period))
         self._radians_per_bin = TURN * knots.spacing / self.size
+        self._slow_bins = _SLOW / knots.period / TURN * self.size
         highest = min(int(search.highest / knots.period / TURN * self.size) + 1, self.size // 2)
         self._bins = np.arange(-highest, highest + 1)
         self._window = np.hanning(2 * reach + 2)[1:-1].astype(np.float32)
@@ -103,18 +108,27 @@ class _RateBank:
         )
         self._back = around_knots(back, np.complex64)
 
-    def best(self, knots: IndexArray) -> tuple[FloatArray, BoolArray]:
-        """The best rate at each of `knots`, and whether it is proven against a still phase."""
+    def best(self, knots: IndexArray) -> tuple[FloatArray, FloatArray, BoolArray]:
+        """At each of `knots`: the likeliest slow rate, the best of all, and whether that one is proven."""
         explained, power, count = self._explained(knots)
-        rows, best = np.arange(len(knots)), explained[:, 1:-1].argmax(axis=1) + 1
-        left, peak, right = (explained[rows, best + side] for side in (-1, 0, 1))
-        between = np.clip(ratio(right - left, 2 * (2 * peak - left - right)), -1, 1)
-        still = explained[:, len(self._bins) // 2]
-        residual = np.maximum(power - peak, 0)
+        middle = len(self._bins) // 2
+        fast, peak = self._peak(explained)
+        still, residual = explained[:, middle], np.maximum(power - peak, 0)
+        noise = ratio(residual, count)
         better = (power - still > _BETTER * residual) | (peak > _BETTER * still)
-        significant = (peak - still) * count > _SIGNIFICANT * residual
-        proven = better & significant & (peak > self._least_share * power)
-        return (self._bins[best] + between) * self._radians_per_bin, proven
+        proven = better & (peak - still > _SIGNIFICANT * noise) & (peak > self._least_share * power)
+
+        reach = min(round(self._slow_bins), middle)
+        prior = _SIGNIFICANT * (np.arange(-reach, reach + 1) / self._slow_bins) ** 2
+        slow, _ = self._peak(explained[:, middle - reach : middle + reach + 1] - noise[:, None] * prior)
+        return slow * (np.abs(slow) > self._radians_per_bin / 2), fast, proven
+
+    def _peak(self, scores: NDArray[Any]) -> tuple[FloatArray, NDArray[Any]]:
+        """Each row's maximum: its rate, from a parabola through three scores, and its height."""
+        rows, best = np.arange(len(scores)), scores[:, 1:-1].argmax(axis=1) + 1
+        left, peak, right = (scores[rows, best + side] for side in (-1, 0, 1))
+        between = np.clip(ratio(right - left, 2 * (2 * peak - left - right)), -1, 1)
+        return (best - scores.shape[1] // 2 + between) * self._radians_per_bin, peak
 
     def _explained(self, knots: IndexArray) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """The power explained at each trial rate, the whole power, and the samples' effective number."""

@@ -23,7 +23,9 @@ _LONGEST_STEP = 1.0
 """Radians. The fringe is linear over no more than this."""
 _SETTLED_ERRORS, _SETTLED_MISFIT, _SETTLED_RADIANS = 3.0, 0.5, 2e-6
 """After a step below this sum of standard errors, misfit and radians, the next would be lost in the noise."""
-_IMPATIENCE = 4.0
+_SLOW_IF_SHALLOW = 3.0
+"""With a shallow modulation each step leaves more, so it must be this many times smaller."""
+_IMPATIENCE = 8.0
 """Each step adds this many squared misfits to that sum. Where the model is far off, steps never settle."""
 _LEFT_OF_SMOOTH, _LEFT_PER_RATE, _LEFT_OF_ROUGH, _LEFT_OF_SQUARE = 0.01, 0.1, 0.25, 0.5
 """The start's error is mostly smooth, and one step leaves little of that. These bound what it leaves, as
@@ -89,7 +91,10 @@ def refine(
         squares = sum_of_squares(residual) / _residual_share(tile)
         variance = ratio(smooth(knots.wide, squares), present_wide)
         phase_variance = ratio(variance * noise_bandwidth(knots), information)
-        doubt = np.abs(step) if number or tile.is_shallow else _left_by_first_step(step, coefficients)
+        if tile.is_shallow:
+            doubt = _SLOW_IF_SHALLOW * np.abs(step)
+        else:
+            doubt = np.abs(step) if number else _left_by_first_step(step, coefficients)
         moving = np.minimum(moving, _unsettled(doubt, _tolerance(number, variance, phase_variance)))
         if not moving[kept.start : kept.stop + DEGREE].any():
             break

@@ -21,7 +21,7 @@ _CYCLE = 32
 """Periods after which the trial tones repeat. There is one at each multiple of 1/32 of the carrier."""
 _TONE = 1e-3
 """Radians: small enough to be linear, and far above the rounding."""
-_WORKING_POINTS = 24
+_WORKING_POINTS = 48
 _DEEPEST = 30.0
 """Beyond this ψm the image changes the gain by under 0.2 %."""
 _DENSE = 256
