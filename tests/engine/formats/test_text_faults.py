@@ -280,3 +280,13 @@ def test_a_fault_in_foreign_text_is_not_blamed_on_binary(encoding):
     lines[900] = "899;1.2.3;измерение идёт"
     with pytest.raises(HarmophaseError, match="line 901,"):
         read_recording("\n".join(lines).encode(encoding))
+
+
+def test_thousands_marks_between_tabs_are_never_taken_silently():
+    def counts(mark):
+        return ["n\tcounts"] + [f"{k}\t{1900 * np.sin(k):,.0f}".replace(",", mark) for k in range(60)]
+
+    assert codes(read(counts("."))) == codes(read(counts(","))) == ["ambiguous_comma"]
+    for mark in " \xa0":
+        with pytest.raises(HarmophaseError, match="thousands mark"):
+            read(counts(mark))

@@ -60,9 +60,11 @@ def find_dialect(lines: list[str]) -> Dialect | None:
         return None
     spaced = trials[-1][1]
     if best is spaced:
-        # Runs of spaces also find numbers in a header's words, but they lose the places of empty cells.
+        # Runs of spaces also find numbers in a header's words, and two in "1 625". Tabs that give the same
+        # rows keep the places of empty cells, and tabs that give more rows of one shape are the separator.
         tabbed = next((dialect for _, dialect in trials if dialect.separator == "\t"), spaced)
-        if [list(filter(None, cells)) for cells in tabbed.rows] == spaced.rows:
+        is_steadier = len(tabbed.columns) > 1 and len(tabbed.rows) > len(spaced.rows)
+        if is_steadier or [list(filter(None, cells)) for cells in tabbed.rows] == spaced.rows:
             best = tabbed
     if len(best.rows) > 1 and "," in present and best.separator in (",", None) and len(spaced.columns) == 1:
         return _one_or_two_columns(lines, spaced) or best

@@ -77,6 +77,11 @@ def find_table(text: str, dialect: Dialect, sample: list[str], limits: ReadLimit
     ]
     decimal = decimal_sign(numbers, separator)
     warnings += comma_doubts(numbers, decimal, dialect)
+    if any(map(_may_have_thousands_points, itertools.zip_longest(*rows, fillvalue="0"))):
+        message = (
+            "The points were read as decimal points. If they mark thousands, save the file without them."
+        )
+        warnings.append(ResultWarning("ambiguous_comma", message))
     # The width of most rows suits NumPy's parser best. A column beyond it must hold numbers from the start.
     width = Counter(map(len, rows)).most_common(1)[0][0]
     started = min(len(cells) for cells in rows[:2])
@@ -112,6 +117,14 @@ def comma_doubts(numbers: list[str], decimal: str, dialect: Dialect) -> list[Res
     else:
         return []
     return [ResultWarning("ambiguous_comma", message)]
+
+
+def _may_have_thousands_points(column: tuple[str, ...]) -> bool:
+    """Whether numbers such as 1.625 stand among whole ones such as 864, which would be far larger."""
+    if not all(_MAYBE_THOUSANDS.fullmatch(cell.replace(".", ",")) and "," not in cell for cell in column):
+        return False
+    pointed = [abs(float(cell)) for cell in column if "." in cell]
+    return bool(pointed) and max(abs(float(cell)) for cell in column) > 10 * max(pointed)
 
 
 def _column_kinds(rows: list[list[str]]) -> list[Kind]:
