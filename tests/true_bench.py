@@ -39,6 +39,13 @@ def true_modulation(hardware):
     return Modulation(hardware.psi_m, theta, hardware.period, dark_offset=hardware.dark, bench=bench)
 
 
+def stated(hardware):
+    """The keywords that make `demodulate` run `ml` with the bench's true values."""
+    true = true_modulation(hardware)
+    names = ("psi_m", "theta", "samples_per_period", "bench", "dark_offset")
+    return {"algorithm": "ml"} | {name: getattr(true, name) for name in names}
+
+
 def instants_within(likelihood, count):
     half = likelihood.length // 2
     return np.arange(half, count - half - 1, likelihood.modulation.samples_per_period)

@@ -24,8 +24,8 @@ from harmophase.modulation import Modulation
 _MARGIN_PERIODS, _MARGIN_IF_SHALLOW = 14, 17
 """A tile's edge disturbs the phase about 4 times less with each period, and by under 1e-6 rad this far in. A
 shallow modulation takes more steps, and each carries the disturbance further."""
-_FLOAT32_PERIOD, _FLOAT32_PSI_M = 16, (1.0, 30.0)
-"""From this N on and for these ψm, the rounding of float32 averages to about 1e-7 rad."""
+_FLOAT32_PERIOD, _FLOAT32_PSI_M = 16, 30.0
+"""From this N on and up to this ψm, float32 rounds the phase by about 1e-7 rad, unless ψm is shallow."""
 _FLOAT32_RANGE = 1e6
 """A tile whose largest sample is further above its usual ones than this needs float64 for their powers."""
 _FLAT = 1e-12
@@ -51,7 +51,7 @@ class Band:
         self._held = levels if levels and levels.are_needed(quadratures, narrowing) else None
         self._equaliser = Equaliser(modulation, restore_mean=self._held is None)
         self._bias = FringeBias(modulation) if modulation.bench.fringe else None
-        single = period >= _FLOAT32_PERIOD and _FLOAT32_PSI_M[0] <= psi_m <= _FLOAT32_PSI_M[1]
+        single = period >= _FLOAT32_PERIOD and psi_m <= _FLOAT32_PSI_M and not self._is_shallow
         self._exact = Knots(period * narrowing, np.float64, stiffening)
         self._knots = Knots(period * narrowing, np.float32, stiffening) if single else self._exact
         self._carrier = CarrierTable(modulation, drift, self._knots, self._equaliser)
