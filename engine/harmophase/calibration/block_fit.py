@@ -25,7 +25,7 @@ from harmophase.modulation import Modulation
 
 PSI_M, THETA, PSI_M_SLOPE, THETA_SLOPE = range(4)
 """The columns of a block's parameters. The slopes are in radians a block."""
-_CARRIER = 4
+_CARRIER, _IS_SLOPE = 4, np.array([0, 0, 1, 1])
 _CHUNK = 2**15
 """Samples fitted at once, so that the Jacobian stays in the cache."""
 _MAX_STEPS = 6
@@ -340,7 +340,14 @@ class BlockFitter:
             batch.levels += share[..., None] * level_step
 
             # A step of δ radians RMS leaves an error below δ² ÷ 3, which must be lost in the standard error.
-            stepped = (gram[..., -1, -1].sum(axis=1) - misfit) / (count * fringe_power)
+            shifts = np.square(step[:, -_CARRIER:]) * np.square(time).mean() ** _IS_SLOPE
+            stepped = np.square(own_step).sum(axis=2).mean(axis=1) + np.square(step[:, :-_CARRIER]).sum(
+                axis=1
+            )
+            stepped += (
+                shifts[:, PSI_M::2].sum(axis=1)
+                + shifts[:, THETA::2].sum(axis=1) * batch.forecast[:, PSI_M] ** 2
+            )
             negligible = np.minimum(3 * np.sqrt(variances[:, -_CARRIER]), np.sqrt(variance / fringe_power))
             if (done := (stepped < negligible) & (share[:, 0] == 1)).any():
                 ended, spread = batch.only(done), variances[done]
