@@ -12,8 +12,8 @@ import httpx
 import uvicorn
 
 from harmophase_service.app import create_app
+from harmophase_service.server import connection_options
 from harmophase_service.settings import Settings
-from harmophase_service.web.protocol import HttpProtocol
 
 COMMAND = [sys.executable, "-m", "harmophase_service"]
 
@@ -39,21 +39,23 @@ def is_up(url):
 
 
 @contextmanager
-def serving(**settings):
-    """Yields the URL of a service with these settings."""
+def serving(tls=(None, None), **values):
+    """Yields the URL of a service with these settings. `tls` is a certificate's and its key's path."""
+    settings = Settings(**values)
     config = uvicorn.Config(
-        create_app(Settings(**settings)),
+        create_app(settings),
         port=0,
-        http=HttpProtocol,
         log_config=None,
-        timeout_graceful_shutdown=2,
+        ssl_certfile=tls[0],
+        ssl_keyfile=tls[1],
+        **connection_options(settings) | {"timeout_graceful_shutdown": 2},
     )
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, daemon=True)
     thread.start()
     wait_for(lambda: server.started)
     try:
-        yield f"http://127.0.0.1:{server.servers[0].sockets[0].getsockname()[1]}"
+        yield f"{'https' if tls[0] else 'http'}://127.0.0.1:{server.servers[0].sockets[0].getsockname()[1]}"
     finally:
         server.should_exit = True
         thread.join()

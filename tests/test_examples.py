@@ -16,7 +16,7 @@ def test_calibration_pipeline(url, tmp_path, capsys):
     runpy.run_path(EXAMPLES / "calibration_pipeline.py")["main"](url, tmp_path)
     nominal, calibrated = errors(capsys.readouterr().out)
     assert calibrated < 5e-4 < nominal / 20
-    assert json.loads((tmp_path / "calibration.json").read_text())["psi_m"] == pytest.approx(
+    assert json.loads((tmp_path / "calibration.json").read_text("utf-8"))["psi_m"] == pytest.approx(
         2.4 * 1.06, abs=1e-3
     )
 

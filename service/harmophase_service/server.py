@@ -37,20 +37,27 @@ def serve(settings: Settings) -> None:
         uvicorn.run(
             f"{__name__}:{create_worker.__name__}",
             factory=True,
-            http=HttpProtocol,
             host=settings.host,
             port=settings.port,
             workers=settings.workers,
             log_config=log_config,
             access_log=False,
-            server_header=False,
-            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
-            timeout_graceful_shutdown=settings.shutdown_seconds,
-            ws_max_size=settings.max_frame_bytes,
-            ws_per_message_deflate=False,
-            # Back-pressure stops reading, pongs included; the stream's own idle limit finds dead peers.
-            ws_ping_timeout=None,
+            **connection_options(settings),
         )
+
+
+def connection_options(settings: Settings) -> dict[str, Any]:
+    """How uvicorn is to treat connections."""
+    return {
+        "http": HttpProtocol,
+        "server_header": False,
+        "timeout_keep_alive": _KEEP_ALIVE_SECONDS,
+        "timeout_graceful_shutdown": settings.shutdown_seconds,
+        "ws_max_size": settings.max_frame_bytes,
+        "ws_per_message_deflate": False,
+        # Back-pressure stops reading, pongs included; the stream's own idle limit finds dead peers.
+        "ws_ping_timeout": None,
+    }
 
 
 def create_worker() -> FastAPI:

@@ -52,7 +52,7 @@ def test_demodulate_writes_by_extension(run):
         "npz": lambda path: np.load(path)["phase"],
         "raw": np.fromfile,
         "csv": lambda path: np.loadtxt(path, delimiter=",", skiprows=1)[:, 1],
-        "json": lambda path: json.loads(Path(path).read_text())["phase"],
+        "json": lambda path: json.loads(Path(path).read_text("utf-8"))["phase"],
     }
     for extension, read in readers.items():
         assert "1999 values from" in run(f"demodulate in.wav {STATED} -o out.{extension}").stdout
@@ -130,3 +130,32 @@ def test_an_interrupted_run_leaves_no_output(tmp_path, stop):
     process.send_signal(stop)
     assert process.wait(30) == 128 + stop
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.wav", "long.raw"]
+
+
+@pytest.mark.parametrize("code_page", ["cp1252", "cp437"])
+def test_help_in_a_narrow_code_page(code_page):
+    variables = os.environ | {"PYTHONIOENCODING": code_page}
+    done = subprocess.run([*COMMAND, "demodulate", "--help"], env=variables, capture_output=True, check=True)
+    assert "Modulation amplitude psim" in " ".join(done.stdout.decode(code_page).split())
+
+
+def test_printed_json_survives_any_code_page(tmp_path):
+    (tmp_path / "names.csv").write_text("Fühler 𝛙,y\n1,5\n7,2\n3,3\n", "utf-8")
+    printed = CliRunner().invoke(app, ["inspect", "names.csv", "--json"]).stdout_bytes
+    assert json.loads(printed.decode("cp437"))["channels"][0]["name"] == "Fühler 𝛙"
+
+
+@pytest.mark.parametrize("run", ["local"], indirect=True)
+def test_a_calibration_as_powershell_saves_it(run):
+    Path("cal.json").write_text(run(f"calibrate in.wav {STATED} --json").stdout, "utf-16")
+    reply = json.loads(run("demodulate in.wav --channel 0 --calibration cal.json --json").stdout)
+    assert reply["calibration"]["psi_m"] == pytest.approx(2.4, abs=1e-3)
+
+
+def test_leftover_samples_are_mentioned_only_where_they_matter(run):
+    wavfile.write("in.wav", 100_000, SAMPLES.T[:-3])
+    result = run(f"demodulate in.wav {STATED} --json")
+    assert [warning["code"] for warning in json.loads(result.stdout)["warnings"]] == ["leftover_samples"]
+    assert result.stderr == ""
+    wavfile.write("in.wav", 100_000, SAMPLES.T[:39])
+    assert "leftover_samples" in run(f"demodulate in.wav {STATED}").stderr

@@ -1,3 +1,8 @@
+import shutil
+import ssl
+import subprocess
+from dataclasses import replace
+
 import httpx
 import numpy as np
 import pytest
@@ -133,12 +138,71 @@ def test_retries_end(pauses):
 
 
 def test_the_key(monkeypatch):
-    with serving(api_key="sesame") as url:
+    with serving(api_key="sésame-鍵") as url:
         for call in (Client(url).algorithms, lambda: Client(url).stream(psi_m=2).push([1.0])):
             with pytest.raises(ServiceError) as refusal:
                 call()
             assert refusal.value.code == "unauthorized"
-        monkeypatch.setenv("HARMOPHASE_API_KEY", "sesame")
+        monkeypatch.setenv("HARMOPHASE_API_KEY", "sésame-鍵")
         with Client(url) as client, client.stream(psi_m=2) as stream:
             assert client.algorithms().algorithms
             assert stream.push([1.0]).phase.size == 0
+
+
+def test_each_channel_keeps_the_sign_of_its_own_saved_calibration(client):
+    thetas, phase = (0.2, 3.2), tone(3, 5000)
+    samples = np.array([fringe(phase, 30_000, 2.4, 12.3, theta, noise=1e-3) for theta in thetas])
+    first = harmophase.calibrate(samples[0], psi_m=2.4, theta=0.2, samples_per_period=12.3)
+    saved = [replace(first, theta=theta) for theta in thetas]
+    result = client.demodulate(samples, calibration=saved, calibrate="once")
+    assert np.abs(result.phase - phase(result.index)).max() < 0.01
+
+
+def test_a_warning_keeps_its_channel_and_ranges(client):
+    samples = CHANNELS[:, :1000].copy()
+    samples[1, 500:510] = np.nan
+    with client.stream(**SETTING) as stream:
+        streamed = join([stream.push(samples), stream.finish()])
+    for result in (client.demodulate(samples, **SETTING), streamed):
+        (gaps,) = (warning for warning in result.warnings if warning.code == "gaps")
+        ((first, last),) = gaps.ranges
+        assert gaps.channel == 1
+        assert 450 < first <= 500 and 509 <= last < 560  # noqa: PT018
+
+
+def test_a_push_above_the_frame_limit_is_split(monkeypatch):
+    with serving(max_frame_bytes=100_000) as url, Client(url) as client:
+        with pytest.raises(ServiceError, match="MAX_FRAME_BYTES"), client.stream(**SETTING) as stream:
+            stream.push(CHANNELS[0, :13_000])
+        monkeypatch.setattr("harmophase_service.client.stream._FRAME_BYTES", 100_000)
+        with client.stream(**SETTING) as stream:
+            result = join([stream.push(CHANNELS), stream.finish()])
+    np.testing.assert_allclose(result.phase, demodulate(CHANNELS, **SETTING).phase, rtol=0, atol=1e-9)
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
+def test_a_stream_trusts_the_transport_s_certificates(tmp_path):
+    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
+    request = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=lab -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run([*request.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True)
+    trusting = httpx.HTTPTransport(verify=ssl.create_default_context(cafile=certificate))
+    with serving(tls=(certificate, key)) as url:
+        with Client(url, transport=trusting) as client, client.stream(**SETTING) as stream:
+            phase = stream.push(CHANNELS).phase
+        with pytest.raises(ServiceUnavailable, match="CERTIFICATE"):
+            Client(url).stream(**SETTING).push(CHANNELS)
+    np.testing.assert_allclose(phase, demodulate(CHANNELS, **SETTING).phase, rtol=0, atol=1e-9)
+
+
+def test_one_upload_gives_everything(client):
+    file = CHANNELS[0].tobytes()
+    reply = client.report(file, dtype="f8", figures=["phase"], include=["uncertainty"], **SETTING)
+    local = demodulate(CHANNELS[0], include=["uncertainty"], **SETTING)
+    np.testing.assert_array_equal([reply.phase, reply.uncertainty], [local.phase, local.uncertainty])
+    assert reply.spectrum.tone.amplitude == pytest.approx(9, abs=0.01)
+    assert "<svg" in reply.figures["phase"].svg
+    assert "leftover_samples" in codes(local) - codes(reply)
+
+    short = client.report(file[: 8 * 35], dtype="f8", **SETTING)
+    assert (len(short.phase), short.spectrum.refusal.code) == (1, "too_few_samples")
+    assert "leftover_samples" in codes(short)

@@ -20,13 +20,15 @@ from harmophase_service.outcome import Outcome
 from harmophase_service.schemas.design import Gridded
 
 _MAX_ROWS = 60
-_HIDDEN = ("warnings", "budget", "version", "uncertainty", "frequency_unit", "time_unit", "held")
+_HIDDEN = ("warnings", "budget", "version", "bench", "frequency_unit", "time_unit", "held")
 _UNITS = {
     **dict.fromkeys(("psi_m", "theta", "delta_theta", "phase", "last_phase", "predicted_error"), "rad"),
     **dict.fromkeys(
         ("best_psi_m", "best_error", "error", "noise_rms", "phi0", "ranges", "tone.amplitude"), "rad"
     ),
     **dict.fromkeys(("sample_rate", "modulation_frequency"), "Hz"),
+    **dict.fromkeys(("phase_uncertainty", "uncertainty"), "rad"),
+    "phase_speed": "rad a period",
     "displacement": "m",
     "asd": "rad/√Hz",
 }
@@ -96,11 +98,16 @@ def _table(headings: Sequence[str] | None, lines: Iterable[Sequence[str]]) -> Ta
 
 
 def _fields(document: Mapping[str, Any], prefix: str = "", sigmas: Any = None) -> Iterator[tuple[str, str]]:
-    sigmas = document.get("uncertainty", sigmas) or {}
+    if isinstance(document.get("uncertainty"), dict):
+        document = dict(document)
+        sigmas = document.pop("uncertainty")
+    sigmas = sigmas or {}
     for name, value in document.items():
         if name in _HIDDEN or value is None:
             continue
-        if isinstance(value, dict):
+        if name == "effects":
+            yield from _effects(value, prefix)
+        elif isinstance(value, dict):
             yield from _fields(value, f"{prefix}{name}.", sigmas.get(name))
         elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
             for number, item in enumerate(value):
@@ -114,6 +121,18 @@ def _fields(document: Mapping[str, Any], prefix: str = "", sigmas: Any = None) -
                 prefix + name,
                 f"{_words(value)}{spread} {'' if isinstance(value, list) and not value else unit}".rstrip(),
             )
+
+
+def _effects(effects: Sequence[Mapping[str, Any]], prefix: str) -> Iterator[tuple[str, str]]:
+    """They sum the bench up; --json and the saved file have its terms."""
+    if not effects:
+        yield f"{prefix}effects", "none found"
+    for effect in effects:
+        size, error = (math.nan if effect[key] is None else effect[key] for key in ("size", "phase_error"))
+        yield (
+            f"{prefix}effects.{effect['name']}",
+            f"{100 * size:.3g} %; uncorrected, an error of {error:.2g} rad RMS",
+        )
 
 
 def _words(value: Any) -> str:

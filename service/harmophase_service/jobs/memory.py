@@ -112,15 +112,10 @@ def sample_bytes(parameters: Any, recording: Recording, settings: Settings, *, d
     needs = footprint(parameters, recording, settings)
     total = needs.setup + needs.kept + needs.results(len(recording.channels) * recording.n_samples)
     if isinstance(parameters, DemodulateParameters):
-        total += _stacking_bytes(recording)
+        total += recording.stacking_bytes
     if drawn or isinstance(parameters, SpectrumParameters):
         phases = math.ceil(recording.n_samples * needs.phases_per_sample / needs.decimate)
         segment = min(getattr(parameters, "segment_length", None) or 2**16, phases)
         total += _TONE_BYTES_PER_PHASE * min(phases, _MOST_TONE_PHASES)
         total += (_BYTES_PER_SEGMENT_VALUE + 16 * len(recording.channels)) * segment
     return total
-
-
-def _stacking_bytes(recording: Recording) -> int:
-    rows = [channel.samples for channel in recording.channels]
-    return 0 if len(rows) == 1 else len(rows) * recording.n_samples * max(row.itemsize for row in rows)

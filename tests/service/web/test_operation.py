@@ -2,10 +2,14 @@
 
 import gzip
 import json
+import os
+import signal
 import socket
+import sys
 import threading
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from pathlib import Path
 
 import httpx
 import numpy as np
@@ -151,12 +155,23 @@ def test_two_workers_share_their_metrics_and_log_no_secrets(tmp_path):
         httpx.post(f"{url}/v1/demodulate?api_key=sesame", json=SMALL)
         counted = 'harmophase_requests_total{method="POST",route="/v1/demodulate",status="200"} 30.0'
         wait_for(lambda: all(counted in httpx.get(f"{url}/metrics").text for _ in range(6)), 10)
-    lines = [json.loads(line) for line in log.read_text().splitlines()]
+    lines = [json.loads(line) for line in log.read_text("utf-8").splitlines()]
     assert [line["status"] for line in lines if line["message"] == "request"].count(200) == 30
-    assert "sesame" not in log.read_text()
-    assert str(SMALL["samples"][0])[:10] not in log.read_text()
+    assert "sesame" not in log.read_text("utf-8")
+    assert str(SMALL["samples"][0])[:10] not in log.read_text("utf-8")
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the workers through /proc")
+def test_a_dead_worker_s_requests_leave_the_gauge():
+    with server_process("--workers", "2") as (process, url), begin(url, "/v1/inspect", 100):
+        wait_for(lambda: in_progress(url) == 1)
+        for child in Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split():
+            if b"spawn_main" in Path(f"/proc/{child}/cmdline").read_bytes():
+                os.kill(int(child), signal.SIGKILL)
+        wait_for(lambda: is_up(url) and in_progress(url) == 0, 30)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows ends a process without a signal")
 def test_sigterm_finishes_the_request_in_hand():
     body = np.array(SMALL["samples"]).tobytes()
     with (
