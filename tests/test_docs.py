@@ -5,6 +5,7 @@ import importlib
 import json
 import pkgutil
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -16,15 +17,23 @@ import pytest
 import harmophase
 
 ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "docs/python-reference.md"
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if ">>>" in page.read_text("utf-8")], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if ">>>" in page.read_text("utf-8") and page != REFERENCE],
+    ids=lambda page: page.name,
 )
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert doctest.testfile(str(page), module_relative=False, encoding="utf-8").failed == 0
+
+
+def test_the_python_reference_is_current():
+    made = runpy.run_path(ROOT / "docs/make_python_reference.py")["page"]()
+    assert made == REFERENCE.read_text("utf-8"), "Run: python docs/make_python_reference.py"
 
 
 def test_docstring_examples():
