@@ -1,4 +1,4 @@
-"""Write python-reference.md from the docstrings of the public names: `python docs/make_python_reference.py`."""
+"""Run this to write python-reference.md from the docstrings of the public names."""
 
 import ast
 import dataclasses
@@ -17,8 +17,8 @@ MODULES = (harmophase, harmophase.formats, harmophase_service.client)
 INTRODUCTION = """\
 # Python reference
 
-This page is made from the docstrings by `python docs/make_python_reference.py`, so change those and not the page.
-[Python and command line](python.md) shows how the parts fit together. Angles are in radians and rates in Hz.
+This page is made from the docstrings by `python docs/make_python_reference.py`.
+Angles are in radians and rates in Hz. [Python and command line](python.md) shows how the parts fit together.
 """
 _TABLES = {"Args:": "Parameter", "Attributes:": "Field"}
 _WIDTH = 110

@@ -10,12 +10,13 @@ from pathlib import Path
 import pytest
 
 import harmophase
+from harmophase.analysis import Budget, SourceRanges, Weights
 from harmophase.calibration.result import Effect, IntensityUncertainty, Uncertainty
 from harmophase.demodulation import Options
 from harmophase.model import Bench, DetectorResponse, Harmonic
 from harmophase.spectra import MainTone
 from harmophase_service.client import Client
-from harmophase_service.schemas import bench, replies, signal
+from harmophase_service.schemas import bench, design, replies, signal
 
 ROOT = Path(__file__).parents[2]
 SOURCES = {
@@ -67,6 +68,9 @@ def test_no_class_of_the_service_shares_its_name():
         (replies.RecommendReply, harmophase.Recommendation, {"warnings"}),
         (replies.ToleranceReply, harmophase.Tolerance, set()),
         (replies.SynthesizeReply, harmophase.Synthesis, set()),
+        (design.WeightsReply, Weights, set()),
+        (replies.BudgetCurves, Budget, set()),
+        (replies.RangesBySource, SourceRanges, set()),
         (bench.BenchTerms, Bench, set()),
         (bench.HarmonicTerm, Harmonic, set()),
         (bench.ResponseTerms, DetectorResponse, set()),

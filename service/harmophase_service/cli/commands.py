@@ -144,9 +144,9 @@ def _options(job: Job) -> Iterator[inspect.Parameter]:
     yield _keyword(
         "output", Path | None, typer.Option("--output", "-o", help=f"Write the result: {extensions}.")
     )
-    yield _keyword(
-        "plot", str | None, typer.Option(help=f"The plot for .svg and .png: {', '.join(job.plots)}.")
-    )
+    if job.plots:
+        plots = ", ".join(job.plots)
+        yield _keyword("plot", str | None, typer.Option(help=f"The plot for .svg and .png: {plots}."))
     yield _keyword("as_json", bool, typer.Option("--json", help="Print the reply as JSON."), False)
     yield _keyword(
         "strict", bool, typer.Option("--strict", help="Exit with 3 if the result may be wrong."), False
@@ -168,7 +168,8 @@ _LISTS = " Where a list is allowed, write 1,2,3 or the sweep START:STOP:COUNT."
 
 def _add_command(name: str, job: Job, *extra: inspect.Parameter, summary: str | None = None) -> None:
     def command(*, as_json: bool, strict: bool, simulated: bool | None = None, **given: Any) -> None:
-        chosen = JOBS["error/analytic"] if simulated is False else job
+        # The series takes no bench.
+        chosen = JOBS["error/analytic"] if simulated is False and not given["bench"] else job
         # Leaving by an exception lets a half-written output be removed.
         for stop in _STOP_SIGNALS:
             signal.signal(stop, lambda number, _: sys.exit(128 + number))
@@ -187,14 +188,26 @@ def _add_command(name: str, job: Job, *extra: inspect.Parameter, summary: str | 
     app.command(name, help=summary or job.summary)(command)
 
 
-for _name in ("demodulate", "calibrate", "spectrum", "report", "inspect", "recommend", "synthesize"):
+for _name in (
+    "demodulate",
+    "calibrate",
+    "spectrum",
+    "report",
+    "inspect",
+    "recommend",
+    "weights",
+    "synthesize",
+):
     _add_command(_name, JOBS[_name])
 _add_command("tolerance", JOBS["tolerance"], summary=JOBS["tolerance"].summary + _LISTS)
 _add_command(
     "error",
     JOBS["error/simulated"],
     _keyword(
-        "simulated", bool, typer.Option("--simulated/--analytic", help="Exactly, or by the series."), False
+        "simulated",
+        bool,
+        typer.Option("--simulated/--analytic", help="Exactly, or by the series. --bench implies the first."),
+        False,
     ),
     summary="Give the phase error that a miscalibration, motion or noise causes." + _LISTS,
 )

@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
@@ -15,6 +15,7 @@ from harmophase.arrays import FloatArray, SampleArray
 from harmophase.demodulation import Demodulation, Options, StreamDemodulator
 from harmophase.demodulation.joining import ARRAYS, Summary
 from harmophase.demodulation.options import with_calibrations
+from harmophase.drift import Drift
 from harmophase.formats import Channel, Recording, RecordingFile, open_recording
 from harmophase.formats.recording import ChannelChoice
 from harmophase_service.arrays import LazyArray
@@ -32,6 +33,7 @@ from harmophase_service.schemas.signal import DemodulateParameters, InspectParam
 from harmophase_service.settings import Settings
 
 _BLOCK_VALUES = 2**21
+_MOST_KNOTS = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,7 @@ def demodulate_in_blocks(
     summary = Summary()
     spools: dict[str, _Spool] = {}
     for part in parts:
-        summary.add(part)
+        summary.add(replace(part, drifts=tuple(_thinned(drift, n_samples) for drift in part.drifts)))
         for name in ARRAYS:
             if (values := getattr(part, name)) is not None:
                 if name not in spools:
@@ -105,16 +107,22 @@ def demodulate_in_blocks(
     return demodulation_outcome(replace(summary.result(), **arrays), names, warnings, parameters)
 
 
+def _thinned(drift: Drift, n_samples: int) -> Drift:
+    """The drift stays in memory, so the record keeps at most one knot in each of `_MOST_KNOTS` stretches."""
+    kept = np.unique(drift.index * _MOST_KNOTS // n_samples, return_index=True)[1]
+    return Drift(*(getattr(drift, field.name)[kept] for field in fields(Drift)))
+
+
 def _local_blocks(file: LongFile, options: Options) -> Iterator[Demodulation]:
     recording, reference = file.recording, file.read_reference
     if options["calibrate"] == "once":
         # A stream would see only the start, but the whole file pins the frequency down.
         options = with_calibrations(options, calibrate_recording(recording, options))
-    stream = StreamDemodulator(**options)
+    stream = StreamDemodulator(reference=bool(reference), **options)
     size = max(1, _BLOCK_VALUES // len(recording.channels))
     for start in range(0, recording.n_samples, size):
         stop = start + size
-        yield stream.push(file.read(start, stop))
+        yield stream.push(file.read(start, stop), reference=reference(start, stop) if reference else None)
     yield stream.finish()
 
 

@@ -1,5 +1,6 @@
 """One method for each route."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -144,8 +145,12 @@ class Client:
             # The last block takes the remainder along, so it is never shorter than one that gave a result.
             stop = n_samples if start + 2 * size > n_samples else start + size
             samples = Outgoing.of(*block(start, stop))
+            asked = options
+            if stop < n_samples and options.get("previous_phase") is None:
+                # Told that this is one block of several, the service chooses the algorithm as for the whole.
+                asked = options | Options(previous_phase=[None] * math.prod(samples.leading_shape))
             try:
-                document = read_npz(self._post("demodulate", samples, options, "npz").content)
+                document = read_npz(self._post("demodulate", samples, asked, "npz").content)
             except ServiceError as error:
                 if error.code != "too_few_samples" or stop == n_samples:
                     raise
@@ -300,6 +305,15 @@ class Client:
             `delta_psi` as a share of ψm, and `delta_theta` in radians.
         """
         return self._design("tolerance", parameters, replies.ToleranceReply)
+
+    @takes(design.WeightsParameters)
+    def weights(self, **parameters: Any) -> design.WeightsReply:
+        """As `harmophase.weights`: a linear algorithm's weights, for an instrument that applies them itself.
+
+        Returns:
+            `a` and `b` for φ = atan2(Σ a u, Σ b u), with their `step` and `centre` in samples.
+        """
+        return self._design("weights", parameters, design.WeightsReply)
 
     @takes(design.SynthesizeParameters)
     def synthesize(self, **parameters: Any) -> replies.SynthesizeReply:

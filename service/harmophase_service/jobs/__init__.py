@@ -38,13 +38,17 @@ class Job:
 
     @property
     def formats(self) -> tuple[str, ...]:
-        return ("json", *self.data_formats, *PLOT_FORMATS)
+        return ("json", *self.data_formats, *(PLOT_FORMATS if self.plots else ()))
 
     def check_reply(self, format: str, plot: str | None, figures: Sequence[str] = ()) -> None:
         """Refuse a format or a plot that this job does not have."""
         if format not in self.formats:
             detail = f"{self.name} has no format {format!r:.40}. Choose from {', '.join(self.formats)}."
             raise Refusal(422, "unsupported_format", detail, "format")
+        if (plot is not None or figures) and not self.plots:
+            raise Refusal(
+                422, "unsupported_plot", f"{self.name} has no plot. Leave out plot and figures.", "plot"
+            )
         if plot is not None and (plot not in self.plots or format not in PLOT_FORMATS):
             detail = f"plot must be one of {', '.join(self.plots)}, with the format svg or png."
             raise Refusal(422, "unsupported_plot", detail, "plot")
@@ -75,7 +79,10 @@ class Job:
             recording = recording if isinstance(recording, Selection) else Selection.of(recording)
             outcome = self.call(parameters, recording, settings)
         return replace(
-            outcome, source=Provenance(self.name, plot or self.plots[0], parameters, recording, settings)
+            outcome,
+            source=Provenance(
+                self.name, plot or next(iter(self.plots), None), parameters, recording, settings
+            ),
         )
 
 
@@ -165,6 +172,15 @@ JOBS = {
             ("csv", "npz"),
             ("tolerance",),
             design.grid_bytes,
+        ),
+        Job(
+            "weights",
+            "Give a linear algorithm's weights, for an instrument that demodulates by itself.",
+            design_schemas.WeightsParameters,
+            design_schemas.WeightsReply,
+            design.run_weights,
+            ("csv", "npz"),
+            (),
         ),
         Job(
             "synthesize",

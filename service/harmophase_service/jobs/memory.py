@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from harmophase.algorithms import choose_scheme
+from harmophase.algorithms.catalogue import DEFAULT_ORDER
 from harmophase.demodulation.joining import ARRAYS
 from harmophase.formats import Recording
 from harmophase.formats.limits import MIB
@@ -28,6 +29,13 @@ _TONE_BYTES_PER_PHASE = 750
 _MOST_TONE_PHASES = 2**18
 _BYTES_PER_SEGMENT_VALUE = 64
 _DESIGN_BYTES_PER_SAMPLE = 300
+_DESIGN_BYTES_PER_ORDER = {"compensated": 110, "robust": 450}
+"""More for each degree of motion that these cancel, the constant included."""
+_DRIFTING_WEIGHTS_BYTES = 16 * MIB
+_KNOT_BYTES_PER_PERIOD = 32
+"""A carrier that is followed has a knot every four periods, of which a few copies are made."""
+_SURVEY_BYTES_PER_SAMPLE, _MOST_SURVEYED_SAMPLES = 100, 4**11
+"""Recognising the carrier at the beginning of a reference."""
 _WEIGHT_BYTES = 3 * 8
 """One window sample's weights for sine, cosine and offset."""
 
@@ -43,6 +51,12 @@ class Footprint:
     phases_per_sample: float
     arrays: int
     decimate: int
+    referenced: bool
+
+    def following(self, n_samples: int, channels: int) -> int:
+        """What following a reference along so many samples takes."""
+        knots = math.ceil(_KNOT_BYTES_PER_PERIOD * channels * n_samples * min(self.phases_per_sample, 1 / 8))
+        return self.referenced * (_SURVEY_BYTES_PER_SAMPLE * min(n_samples, _MOST_SURVEYED_SAMPLES) + knots)
 
     def results(self, samples: int) -> int:
         """The arrays that so many samples give. Decimation keeps its input beside its output."""
@@ -59,20 +73,27 @@ def footprint(parameters: CalibrateParameters, recording: Recording, settings: S
         options["samples_per_period"], options["sample_rate"], options["modulation_frequency"]
     )
     periods = [each.samples_per_period for each in saved]
-    if period := rates.samples_per_period:
-        periods.append(period)
-    elif not saved and mode != "off":
+    referenced = parameters.reference is not None or getattr(recording, "reference", None) is not None
+    if rates.samples_per_period:
+        periods.append(rates.samples_per_period)
+    elif not saved and (mode != "off" or referenced):
         periods = [MIN_SAMPLES_PER_PERIOD, min(recording.n_samples / 4 or math.inf, _LONGEST_SEARCHED_PERIOD)]
     psi_m = max([abs(parameters.psi_m or 0), *(each.psi_m for each in saved)])
     length, step = _window(parameters, max(periods, default=None))
-    setup, weights = _weights_bytes(length, step, psi_m)
-    kernels = len(recording.channels) if saved or mode != "off" else 1
+    setup, weights = _weights_bytes(parameters, length, step, psi_m)
+    drifting = referenced or mode == "track"
+    kernels = len(recording.channels) if saved or drifting or mode != "off" else 1
     arrays, decimate = 0, 1
     if isinstance(parameters, DemodulateParameters):
         arrays = len({"phase", *parameters.include} & set(ARRAYS) - {"displacement"})
         arrays, decimate = arrays + bool(parameters.wavelength), max(parameters.decimate, 1)
     return Footprint(
-        setup + (mode != "off") * _FIT_BYTES, kernels * weights, 1 / min([step, *periods]), arrays, decimate
+        setup=setup + (mode != "off") * _FIT_BYTES,
+        kept=kernels * (weights + drifting * min(_DRIFTING_WEIGHTS_BYTES, 100 * weights)),
+        phases_per_sample=1 / min([step, *periods]),
+        arrays=arrays,
+        decimate=decimate,
+        referenced=referenced,
     )
 
 
@@ -88,21 +109,24 @@ def _window(parameters: AlgorithmChoice, period: float | None) -> tuple[int, flo
         return choose_scheme("compensated", samples_per_period=period).length, period
 
 
-def _weights_bytes(length: int, step: float, psi_m: float) -> tuple[int, int]:
+def _weights_bytes(parameters: AlgorithmChoice, length: int, step: float, psi_m: float) -> tuple[int, int]:
     """What designing one channel's weights takes, and what keeping them takes.
 
     At a fractional N they are a series in the window's lag, which lengthens with the shift between samples.
     """
     terms = min(6 + 600 * psi_m / step, 96)
     kept = math.ceil(length * _WEIGHT_BYTES * terms)
-    return length * _DESIGN_BYTES_PER_SAMPLE + 2 * kept, kept
+    name = parameters.algorithm if isinstance(parameters.algorithm, str) else "own"
+    each_order = _DESIGN_BYTES_PER_ORDER.get("compensated" if name in ("auto", "ml") else name, 0)
+    orders = 1 + (DEFAULT_ORDER if parameters.order is None else parameters.order)
+    return length * (_DESIGN_BYTES_PER_SAMPLE + each_order * orders) + 2 * kept, kept
 
 
 def design_bytes(parameters: Any) -> int:
     """The weights of a job that takes no samples. It designs long windows one setting at a time."""
     if not isinstance(parameters, AlgorithmChoice):
         return 0
-    return sum(_weights_bytes(*_window(parameters, parameters.rates.samples_per_period), 0))
+    return sum(_weights_bytes(parameters, *_window(parameters, parameters.rates.samples_per_period), 0))
 
 
 def sample_bytes(parameters: Any, recording: Recording, settings: Settings, *, drawn: bool) -> int:
@@ -111,6 +135,7 @@ def sample_bytes(parameters: Any, recording: Recording, settings: Settings, *, d
         return 0
     needs = footprint(parameters, recording, settings)
     total = needs.setup + needs.kept + needs.results(len(recording.channels) * recording.n_samples)
+    total += needs.following(recording.n_samples, len(recording.channels))
     if isinstance(parameters, DemodulateParameters):
         total += recording.stacking_bytes
     if drawn or isinstance(parameters, SpectrumParameters):

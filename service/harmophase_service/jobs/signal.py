@@ -66,6 +66,7 @@ def engine_options(
         order=parameters.order,
         start_index=parameters.start_index,
         guards=settings.guards,
+        model=parameters.model,
         calibration=parameters.calibration,
     )
     for saved in parameters.calibration or ():
@@ -75,6 +76,7 @@ def engine_options(
         options |= Options(
             intensity_modulation=light and IntensityModulation(light.depth, light.phase),
             dark_offset=parameters.dark_offset,
+            bench=parameters.bench,
             unwrap=parameters.unwrap,
             calibrate=parameters.calibrate,
             decimate=parameters.decimate,

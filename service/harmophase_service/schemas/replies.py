@@ -231,6 +231,7 @@ class RangesBySource(Reply):
     start_phase: Ranges = _about("The same for Δθ.")
     motion: Ranges = _about("The same for the phase's motion.")
     noise: Ranges = _about("The same for noise.")
+    bench: Ranges = _about("The same for the bench's faults.")
 
 
 class BudgetCurves(Terms):
@@ -238,6 +239,7 @@ class BudgetCurves(Terms):
 
     psi_m: Values = _about("A rising, uneven grid of ψm in radians.")
     noise: Values = _about("Twice the RMS phase noise, in radians.")
+    bench: Values = _about("The error from the bench's faults alone, in radians; 0 without a bench.")
     total: Values = _about("The exact worst case of all disturbances together, plus noise, in radians.")
     allowed: Flags = _about("False in guard bands and where the algorithm is too noisy.")
 

@@ -75,6 +75,7 @@ def examples() -> dict[str, dict[str, Any]]:
             "noise": 0.003,
         },
         "tolerance": {"algorithm": "4+1", "psi_m": 1.9, "max_error": 0.01},
+        "weights": {"algorithm": "robust", "psi_m": 3, "samples_per_period": 16, "order": 0, "bits": 16},
         "synthesize": {
             "psi_m": 1.9,
             "n_samples": 41,
@@ -131,15 +132,16 @@ def _describe_request(
             "description": "The reply's form. Default: by Accept, else json.",
             "enum": list(job.formats),
         },
-        "plot": {
+    }
+    if job.plots:
+        query["plot"] = {
             "description": f"The plot for svg and png. Default {job.plots[0]}.",
             "enum": list(job.plots),
-        },
-        "figures": {
+        }
+        query["figures"] = {
             "description": "Plots to embed as SVG text in a json or npz reply, with commas between them: "
             f"{', '.join(job.plots)}."
-        },
-    }
+        }
     operation["parameters"] = [
         _query_parameter(name, field | {"type": "string"}) for name, field in query.items()
     ]

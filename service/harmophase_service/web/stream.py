@@ -67,7 +67,8 @@ class _Session:
         self._reference = None if layout.reference is None else int(layout.reference.name)
         self._needs = footprint(parameters, layout, settings)
         place.book(WORKING_BYTES + self._needs.setup + self._needs.kept)
-        self._demodulator = StreamDemodulator(**engine_options(parameters, layout, settings)[0])
+        options = engine_options(parameters, layout, settings)[0]
+        self._demodulator = StreamDemodulator(reference=layout.reference is not None, **options)
         self._partial_sample = b""
         self._calibration_sent = False
 
@@ -86,7 +87,7 @@ class _Session:
         samples = held + (frame_bytes // (size * self._channels) + 1) * channels
         results = self._needs.results(samples)
         reply = _REPLY_GROWTH[self._parameters.format] * results // self._needs.decimate
-        weights = self._needs.setup + self._needs.kept
+        weights = self._needs.setup + self._needs.kept + self._needs.following(samples // channels, channels)
         return (
             WORKING_BYTES
             + weights
@@ -103,7 +104,7 @@ class _Session:
         rows = np.frombuffer(data, self._dtype, count).reshape(-1, self._channels).T
         samples, reference = rows[self._picked], None if self._reference is None else rows[self._reference]
         self._metrics.samples.inc(samples.size)
-        return self._frames(self._demodulator.push(samples), end=False)
+        return self._frames(self._demodulator.push(samples, reference=reference), end=False)
 
     def finish(self) -> list[bytes | str]:
         return self._frames(self._demodulator.finish(), end=True)
