@@ -37,7 +37,7 @@ def convert(samples: SampleArray, modulation: Modulation) -> Converted:
         samples = np.where(missing, 0.0, samples)
     size = max(-lowest, highest, abs(modulation.dark_offset), 0)
     origin, unit = 0.0, 1.0
-    if modulation.intensity.depth:
+    if modulation.bench.light or modulation.bench.crosstalk:
         origin = modulation.dark_offset
     elif samples.dtype.kind != "f" and highest - lowest < _EXACT_INTEGERS < size:
         samples = samples - samples.dtype.type(lowest)

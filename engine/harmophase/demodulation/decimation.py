@@ -1,5 +1,7 @@
 """Anti-aliased decimation of the phase with a symmetric low-pass, whose delay is known exactly."""
 
+from functools import cached_property
+
 import numpy as np
 
 from harmophase.arrays import FloatArray
@@ -19,7 +21,24 @@ class Decimator:
     def __init__(self, factor: int) -> None:
         self.factor = factor
         self.length = 1 if factor == 1 else _OUTPUTS_SPANNED * factor + 1
-        self._filter: StridedFilter | None = None
+
+    @cached_property
+    def taps(self) -> FloatArray:
+        """The low-pass's weights, which sum to 1."""
+        # This is `scipy.signal.firwin`, whose import takes 0.8 s: three times that of the whole engine.
+        taps = np.sinc(_CUTOFF * (np.arange(self.length) - self.length // 2) / self.factor)
+        taps *= np.kaiser(self.length, _KAISER_BETA)
+        normalised: FloatArray = taps / taps.sum()
+        return normalised
+
+    @cached_property
+    def bandwidth(self) -> float:
+        """The share of white noise's power that passes."""
+        return float(self.taps @ self.taps)
+
+    @cached_property
+    def _filter(self) -> StridedFilter:
+        return StridedFilter(self.taps[None], self.factor)
 
     def usable(self, windows: range) -> tuple[range, int]:
         """The windows that whole outputs use, and the number of those outputs."""
@@ -31,24 +50,19 @@ class Decimator:
         """Decimate each row of values on `usable` windows. An output that holds a NaN is NaN."""
         if self.factor == 1 or not values.size:
             return values
-        if self._filter is None:
-            # This is `scipy.signal.firwin`, whose import takes 0.8 s: three times that of the whole engine.
-            taps = np.sinc(_CUTOFF * (np.arange(self.length) - self.length // 2) / self.factor)
-            taps *= np.kaiser(self.length, _KAISER_BETA)
-            self._filter = StridedFilter(taps[None] / taps.sum(), self.factor)
         count = (values.shape[1] - self.length) // self.factor + 1
         result = np.empty((len(values), count))
         size = max(_BLOCK // self.factor, 4 * _OUTPUTS_SPANNED)
         for row, out in zip(values, result, strict=True):
             for start in range(0, count, size):
                 block = row[start * self.factor : (start + size - 1) * self.factor + self.length]
-                out[start : start + size] = self._block(block, self._filter)
+                out[start : start + size] = self._block(block)
         return result
 
-    def _block(self, values: FloatArray, low_pass: StridedFilter) -> FloatArray:
+    def _block(self, values: FloatArray) -> FloatArray:
         missing = ~np.isfinite(values)
         with np.errstate(over="ignore", invalid="ignore"):
-            result: FloatArray = low_pass(np.where(missing, 0.0, values))[0]
+            result: FloatArray = self._filter(np.where(missing, 0.0, values))[0]
         if missing.any():
             before = np.concatenate([[0], np.cumsum(missing)])
             result[before[self.length :: self.factor] > before[: -self.length : self.factor]] = np.nan

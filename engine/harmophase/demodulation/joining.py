@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from harmophase.demodulation.notices import one_for_each_cause
+from harmophase.demodulation.notices import combined, lasts_beyond, one_for_each_cause
 from harmophase.demodulation.result import Demodulation
 from harmophase.drift import Drift
 from harmophase.problems import HarmophaseError, ResultWarning
@@ -38,6 +38,7 @@ class Summary:
     def __init__(self) -> None:
         self._last: Demodulation | None = None
         self._first_index: float | None = None
+        self._last_phase = 0.0
         self._warnings: tuple[ResultWarning, ...] = ()
         self._repeated: set[tuple[str, int | None]] = set()
         self._squared_errors: defaultdict[int, float] = defaultdict(float)
@@ -45,6 +46,7 @@ class Summary:
         self._drifts: list[tuple[Drift, ...]] = []
 
     def add(self, part: Demodulation) -> None:
+        self._extend_lasting_warnings(part)
         self._last = part
         if self._first_index is None and part.phase.size:
             self._first_index = part.first_index
@@ -62,6 +64,17 @@ class Summary:
                 self._phases[channel] += count
         if any(len(drift.index) for drift in part.drifts):
             self._drifts.append(part.drifts)
+
+    def _extend_lasting_warnings(self, part: Demodulation) -> None:
+        """A block knows nothing of earlier damage that puts all later phases in doubt."""
+        if not part.phase.size:
+            return
+        before, self._last_phase = self._last_phase, part.first_index + part.step * (part.phase.shape[-1] - 1)
+        later = ((math.ceil(before), math.ceil(self._last_phase) + 1),)
+        self._warnings = tuple(
+            combined(each, replace(each, ranges=later)) if lasts_beyond(each, before) else each
+            for each in self._warnings
+        )
 
     def result(self) -> Demodulation:
         """The joined result, with the last part's arrays."""

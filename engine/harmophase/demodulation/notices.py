@@ -1,18 +1,33 @@
 """Gather the warnings of channels, blocks and stages into a list that says each thing once."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from harmophase.demodulation.quality import causes
 from harmophase.problems import ResultWarning
 
 Ranges = tuple[tuple[int, int], ...]
 
 MAX_RANGES = 32
 """Enough to shade in a plot, and few enough to travel in a header."""
-_SAME_CAUSE = {"calibration_misfit": ("model_misfit",), "calibration_drift": ("model_misfit",)}
-"""For a calibration's warning, the warnings on the phase that only repeat it."""
+_SAME_CAUSE = {
+    "model_misfit": "calibration_misfit",
+    "calibration_drift": "model_misfit",
+}
+"""For a warning, the one of another stage that only repeats it."""
+_LASTING = frozenset(
+    each.code
+    for each in (*causes.AFTERMATH, causes.GAP, causes.FADE, causes.CLIPPING, causes.TOO_FAST, causes.MISFIT)
+)
+"""The warnings that can hold for all later phases."""
+_CONSEQUENCES = frozenset(each.code for each in (causes.MISFIT, causes.MOTION))
+_EXPLANATIONS = frozenset(
+    each.code
+    for each in (causes.MIRRORED, causes.MODULATION_STEP, causes.TOO_FAST, causes.FADE, causes.CLIPPING)
+)
 
 
 def merge_ranges(ranges: Iterable[Sequence[int]]) -> Ranges:
@@ -45,14 +60,37 @@ def combined(first: ResultWarning, second: ResultWarning) -> ResultWarning:
     return replace(first, ranges=merge_ranges(first.ranges + second.ranges))
 
 
+def lasts_beyond(warning: ResultWarning, last_phase: float) -> bool:
+    """Whether a warning of the checks also holds for what follows the phase at that record index."""
+    return warning.code in _LASTING and any(last > math.ceil(last_phase) for _, last in warning.ranges or ())
+
+
+def without_consequences(warnings: Sequence[ResultWarning]) -> list[ResultWarning]:
+    """The warnings less a misfit or a motion that lies wholly in the ranges of a cause that explains it."""
+
+    def explained(warning: ResultWarning) -> bool:
+        reasons = [
+            stretch
+            for each in warnings
+            if each.code in _EXPLANATIONS and each.channel == warning.channel
+            for stretch in each.ranges or ()
+        ]
+        return bool(warning.ranges) and all(
+            any(begin <= first and last <= end for begin, end in reasons)
+            for first, last in warning.ranges or ()
+        )
+
+    return [each for each in warnings if not (each.code in _CONSEQUENCES and explained(each))]
+
+
 def one_for_each_cause(warnings: Iterable[ResultWarning]) -> tuple[ResultWarning, ...]:
-    """The warnings with one for each code and channel, less those that repeat a calibration's warning."""
+    """The warnings with one for each code and channel, less those that only repeat another."""
     kinds: dict[tuple[str, int | None], ResultWarning] = {}
     for warning in warnings:
         kind = warning.code, warning.channel
         kinds[kind] = combined(kinds[kind], warning) if kind in kinds else warning
-    for code, channel in list(kinds):
-        for echo in _SAME_CAUSE.get(code, ()):
+    for code, echo in _SAME_CAUSE.items():
+        for channel in [channel for each, channel in kinds if each == code]:
             if repeated := kinds.pop((echo, channel), None):
                 kinds[code, channel] = combined(kinds[code, channel], repeated)
-    return tuple(kinds.values())
+    return tuple(without_consequences(list(kinds.values())))

@@ -1,9 +1,10 @@
 """What a demodulation returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from harmophase.analysis.response import PhaseResponse
 from harmophase.arrays import FloatArray
 from harmophase.calibration import Calibration
 from harmophase.drift import Drift
@@ -20,14 +21,19 @@ class Demodulation:
     phase: FloatArray
     """Radians. `phase[k]` belongs to the sample index `first_index + k * step`."""
     first_index: float
+    """The sample index in the record to which the first phase belongs."""
     step: float
+    """Samples from one phase to the next."""
     algorithm: str
+    """The name of the algorithm that ran."""
     next_index: int
     """Where the next block of the record must start."""
     last_phases: tuple[float | None, ...]
     """For each channel, what the next block takes as `previous_phase`."""
     warnings: tuple[ResultWarning, ...]
+    """The reasons to doubt the phase, each with the samples that it concerns."""
     sample_rate: float | None = None
+    """Samples a second, in Hz, if it is known."""
     amplitude: FloatArray | None = None
     """Um, in the samples' unit, if `include` asked for it."""
     offset: FloatArray | None = None
@@ -42,6 +48,8 @@ class Demodulation:
     """For each channel, the expected RMS error of its phase in radians; `None` where it has no phase."""
     uncertainty: FloatArray | None = None
     """The expected RMS error of each phase in radians, if `include` asked for it."""
+    responses: tuple[PhaseResponse, ...] = field(default=(), repr=False)
+    """For each channel, the gain that a small tone had, which `spectrum` divides out."""
 
     @property
     def index(self) -> FloatArray:

@@ -1,202 +1,203 @@
-"""One pass of the kernel over a channel, in cache-sized blocks and on several threads."""
+"""Run an algorithm over consecutive windows of one channel, and keep what the checks need of each."""
 
 import math
-import os
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import dataclass, field
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, SampleArray
+from harmophase.arrays import BoolArray, FloatArray, SampleArray
 from harmophase.demodulation.conversion import Converted, convert
 from harmophase.demodulation.kernel import Kernel
-from harmophase.demodulation.unwrapping import FAST_STEP, Unwrapper, turns_between
+from harmophase.demodulation.unwrapping import last_finite, unwrap
 from harmophase.interruption import checkpoint
+from harmophase.likelihood import Likelihood, PhaseEstimate
 
-_BLOCK_SAMPLES = 2**18
-_SAMPLES_PER_THREAD = 2**20
-_MAX_THREADS = 4
-"""Beyond this, threads mostly wait for the interpreter lock and for memory."""
+_CHUNK_SAMPLES = 2**17
+"""The temporaries of so many samples stay in the cache."""
 _FLAT = 1e-12
 """An amplitude this far below the samples' size is rounding error."""
+_LARGEST_LEVEL = 1e15
+"""In a trace's unit. Its square still fits a float32."""
+_LARGE_OFFSET = 16.0
+"""Times the amplitude. A larger offset is taken out before it is rounded to float32."""
+_SCALE_WINDOWS = 9
+"""A trace's scale is the median of so many windows, which a spike does not move."""
 
 
-@dataclass
-class Tally:
-    """How many windows something befell, and the first of them."""
+class Extremes(NamedTuple):
+    """The smallest and the largest finite sample of `Trace.samples[chunk]`."""
 
-    count: int = 0
-    first: int = 0
-
-    def add(self, count: int, first: int) -> None:
-        if count:
-            self.first = min(first, self.first) if self.count else first
-            self.count += count
-
-    def note(self, positions: IndexArray, base: int) -> None:
-        if len(positions):
-            self.add(len(positions), base + int(positions[0]))
+    lowest: float
+    highest: float
+    chunk: slice
 
 
-@dataclass
-class Observations:
-    """What a pass saw in every window. Positions count windows from the pass's first."""
+@dataclass(eq=False)
+class Trace:
+    """The phase and the levels of consecutive windows. A void window has NaN in all of them.
 
-    gaps: Tally = field(default_factory=Tally)
-    flat: Tally = field(default_factory=Tally)
-    fast_steps: Tally = field(default_factory=Tally)
-    weakest: tuple[float, int] = (math.inf, 0)
-    """The smallest amplitude and its window."""
-    amplitudes: list[float] = field(default_factory=list)
-    """Each block's RMS amplitude."""
-    lowest: tuple[float, int, int] = (math.inf, 0, 0)
-    """The smallest sample, and the range of samples that holds it."""
-    highest: tuple[float, int, int] = (-math.inf, 0, 0)
-
-    def absorb(self, other: "Observations") -> None:
-        self.gaps.add(other.gaps.count, other.gaps.first)
-        self.flat.add(other.flat.count, other.flat.first)
-        self.fast_steps.add(other.fast_steps.count, other.fast_steps.first)
-        self.weakest = min(self.weakest, other.weakest)
-        self.amplitudes += other.amplitudes
-        self.lowest = min(self.lowest, other.lowest)
-        self.highest = max(self.highest, other.highest)
-
-
-@dataclass(frozen=True, eq=False)
-class Sweep:
-    """A pass over `samples`, which begin with the first of `windows`, into arrays of one value a window."""
+    The levels are float32, which halves the checks' time. Um is `unit · amplitude`, and U0 is
+    `origin + unit · offset`.
+    """
 
     kernel: Kernel
     samples: SampleArray
+    """They begin with the first window and end with the last."""
     windows: range
+    previous_phase: float | None
+    """The phase of the window before the first, if that is known."""
     phase: FloatArray
-    amplitude: FloatArray | None
-    offset: FloatArray | None
+    amplitude: NDArray[np.float32]
+    offset: NDArray[np.float32]
+    exact_levels: FloatArray | None
+    """The rows Um and U0 in the samples' unit, if they are wanted."""
+    unit: float = 0.0
+    origin: float = 0.0
+    void: BoolArray | None = None
+    gaps: BoolArray | None = None
+    """The void windows that hold a missing sample. The others have no fringe at all."""
+    extremes: list[Extremes] = field(default_factory=list)
+    estimate: PhaseEstimate | None = None
+    """What `ml` knows besides."""
 
-    def run(self, previous_phase: float | None, threads: int | None) -> Observations:
-        """Fill the arrays, with the phase unwrapped and NaN in void windows."""
-        count = len(self.windows)
-        if len(self.samples) > _BLOCK_SAMPLES:
-            _keep_temporaries_mapped()
-        workers = min(len(self.samples) // _SAMPLES_PER_THREAD, count)
-        if workers > 1:
-            workers = min(workers, threads or min(available_cores(), _MAX_THREADS))
-        if workers <= 1:
-            return self._span(0, count, previous_phase)
-        spans = list(pairwise(count * worker // workers for worker in range(workers + 1)))
-        with ThreadPoolExecutor(workers - 1) as pool:
-            later = [
-                pool.submit(copy_context().run, self._span, start, stop, None) for start, stop in spans[1:]
-            ]
-            seen = self._span(*spans[0], previous_phase)
-            for (start, stop), future in zip(spans[1:], later, strict=True):
-                seen.absorb(future.result())
-                self._join(start, stop, last_finite(self.phase[:start], previous_phase), seen)
-        return seen
+    def mark_void(self, part: slice, void: BoolArray, gaps: BoolArray) -> None:
+        if self.void is None or self.gaps is None:
+            self.void, self.gaps = np.zeros((2, len(self.windows)), dtype=np.bool_)
+        self.void[part], self.gaps[part] = void, gaps
 
-    def _join(self, start: int, stop: int, previous_phase: float | None, seen: Observations) -> None:
-        """Continue the turns of an earlier span in one that was unwrapped on its own."""
-        first = last_finite(self.phase[start:stop][::-1], None)
-        if first is None or previous_phase is None:
-            return
-        shift = TURN * turns_between(first, previous_phase)
-        seen.fast_steps.add(int(abs(first + shift - previous_phase) > FAST_STEP), start)
-        if shift:
-            self.phase[start:stop] += shift
 
-    def _span(self, start: int, stop: int, previous_phase: float | None) -> Observations:
-        seen, unwrap = Observations(), Unwrapper(previous_phase)
-        size = max(1, int(_BLOCK_SAMPLES / self.kernel.grid.step))
-        for first in range(start, stop, size):
-            checkpoint()
-            self._block(slice(first, min(first + size, stop)), unwrap, seen)
-        return seen
+def sweep(
+    kernel: Kernel,
+    samples: SampleArray,
+    windows: range,
+    previous_phase: float | None,
+    *,
+    exact_levels: bool,
+    threads: int,
+) -> Trace:
+    """The trace of `windows`, with the first of which `samples` begin. Only `ml` uses the threads."""
+    count = len(windows)
+    amplitude, offset = np.empty((2, count), dtype=np.float32)
+    exact = np.empty((2, count)) if exact_levels else None
+    trace = Trace(kernel, samples, windows, previous_phase, np.empty(count), amplitude, offset, exact)
+    if len(samples) > _CHUNK_SAMPLES:
+        _keep_temporaries_mapped()
+    if kernel.likelihood is not None:
+        trace.estimate = _solve(trace, kernel.likelihood, threads)
+    grid = kernel.grid
+    # A chunk is longer than a window, so that few samples are converted twice.
+    size = max(1, int(max(_CHUNK_SAMPLES, grid.length) / grid.step))
+    base = grid.start(windows.start)
+    for first in range(0, count, size):
+        checkpoint()
+        part = slice(first, min(first + size, count))
+        chunk = slice(grid.start(windows[first]) - base, grid.end(windows[part.stop - 1]) - base)
+        data = convert(samples[chunk], kernel.modulation)
+        trace.extremes.append(Extremes(data.lowest, data.highest, chunk))
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            if trace.estimate is None:
+                _apply_weights(trace, part, data, previous_phase)
+                previous_phase = last_finite(trace.phase[part], previous_phase)
+            else:
+                _take_estimate(trace, part, data, trace.estimate)
+    return trace
 
-    def _block(self, block: slice, unwrap: Unwrapper, seen: Observations) -> None:
-        grid, windows = self.kernel.grid, self.windows[block]
-        base = grid.start(self.windows.start)
-        begin, end = grid.start(windows.start) - base, grid.end(windows[-1]) - base
-        data = convert(self.samples[begin:end], self.kernel.modulation)
-        seen.lowest = min(seen.lowest, (data.lowest, begin, end))
-        seen.highest = max(seen.highest, (data.highest, begin, end))
 
-        sums = self.kernel.sums(data.values, windows)
-        sine, cosine = sums[0], sums[1]
-        power = np.einsum("rw,rw->w", sums[:2], sums[:2])
-        weakest = int(power.argmin())
-        rounding = _FLAT * max(-data.lowest, data.highest, 0) / data.unit
-        void = None
-        if data.missing is not None or power[weakest] <= rounding**2:
-            void = self._void(data, windows, np.hypot(sine, cosine), block.start, seen)
-            sums[:, void] = np.nan
-        self._keep_levels(block, sums, power if void is None else np.where(void, np.nan, power), data)
+def _solve(trace: Trace, likelihood: Likelihood, threads: int) -> PhaseEstimate:
+    grid, windows = trace.kernel.grid, trace.windows
+    starts, lags = grid.locate(windows.start, np.arange(len(windows)))
+    instants = starts + lags + (grid.length - 1) / 2
+    return likelihood.solve(trace.samples, grid.start(windows.start), instants, trace.previous_phase, threads)
 
-        if void is None:
-            seen.fast_steps.note(unwrap(_angle(sine, cosine), self.phase[block]), block.start)
-        else:
-            kept = np.flatnonzero(~void)
-            self.phase[block] = np.nan
-            if not len(kept):
-                return
-            phase, power = np.empty(len(kept)), power[kept]
-            seen.fast_steps.note(kept[unwrap(_angle(sine[kept], cosine[kept]), phase)], block.start)
-            self.phase[block][kept] = phase
-            weakest = int(kept[power.argmin()])
-        amplitude = math.hypot(sine[weakest], cosine[weakest]) * data.unit
-        seen.weakest = min(seen.weakest, (amplitude, block.start + weakest))
-        seen.amplitudes.append(math.sqrt(power.sum() / len(power)) * data.unit)
 
-    def _void(
-        self, data: Converted, windows: range, amplitude: FloatArray, base: int, seen: Observations
-    ) -> BoolArray:
-        """The windows that have no phase: those with a missing sample, and those with no fringe at all."""
-        grid = self.kernel.grid
-        starts, _ = grid.locate(windows.start, np.arange(len(windows)))
-        gaps = np.zeros(len(windows), dtype=np.bool_)
-        if data.missing is not None:
-            missing_before = np.concatenate([[0], np.cumsum(data.missing)])
-            gaps = missing_before[starts + grid.length] > missing_before[starts]
-        flat = ~gaps & (amplitude <= _FLAT * np.abs(data.values[starts + grid.length // 2]))
-        seen.gaps.note(np.flatnonzero(gaps), base)
-        seen.flat.note(np.flatnonzero(flat), base)
-        void: BoolArray = gaps | flat
-        return void
+def _take_estimate(trace: Trace, part: slice, data: Converted, estimate: PhaseEstimate) -> None:
+    trace.phase[part] = estimate.phase[part]
+    if (void := np.isnan(estimate.phase[part])).any():
+        trace.mark_void(part, void, void & _holds_missing(trace, part, data))
+    _keep_levels(trace, part, estimate.amplitude[part], None, estimate.offset[part], 1.0, 0.0)
 
-    def _keep_levels(self, block: slice, sums: FloatArray, power: FloatArray, data: Converted) -> None:
-        if self.amplitude is not None:
-            with np.errstate(over="ignore"):
-                self.amplitude[block] = np.sqrt(power) * data.unit
-        if self.offset is not None:
-            with np.errstate(over="ignore"):
-                self.offset[block] = sums[2] * data.unit + data.origin
+
+def _apply_weights(trace: Trace, part: slice, data: Converted, previous_phase: float | None) -> None:
+    sums = trace.kernel.sums(data.values, trace.windows[part])
+    sine, cosine, offset = sums
+    _keep_levels(trace, part, sine, cosine, offset, data.unit, data.origin)
+    rounding = _FLAT * max(-data.lowest, data.highest, 0) / trace.unit
+    if data.missing is None and trace.amplitude[part].min() > rounding:
+        unwrap(sine, cosine, previous_phase, trace.phase[part])
+        return
+    grid = trace.kernel.grid
+    middles = grid.locate(trace.windows[part.start], np.arange(len(sine)))[0] + grid.length // 2
+    gaps = _holds_missing(trace, part, data)
+    void = gaps | (np.hypot(sine, cosine) <= _FLAT * np.abs(data.values[middles]))
+    trace.mark_void(part, void, gaps)
+    for values in (
+        trace.phase,
+        trace.amplitude,
+        trace.offset,
+        *(() if trace.exact_levels is None else trace.exact_levels),
+    ):
+        values[part][void] = np.nan
+    if len(kept := np.flatnonzero(~void)):
+        phase = np.empty(len(kept))
+        unwrap(sine[kept], cosine[kept], previous_phase, phase)
+        trace.phase[part][kept] = phase
+
+
+def _holds_missing(trace: Trace, part: slice, data: Converted) -> BoolArray:
+    if data.missing is None:
+        return np.zeros(part.stop - part.start, dtype=np.bool_)
+    grid = trace.kernel.grid
+    starts, _ = grid.locate(trace.windows[part.start], np.arange(part.stop - part.start))
+    missing_before = np.concatenate([[0], np.cumsum(data.missing)])
+    holds: BoolArray = missing_before[starts + grid.length] > missing_before[starts]
+    return holds
+
+
+def _keep_levels(
+    trace: Trace,
+    part: slice,
+    sine: FloatArray,
+    cosine: FloatArray | None,
+    offset: FloatArray,
+    unit: float,
+    origin: float,
+) -> None:
+    """Store levels that are given in `unit` and from `origin`. Without a `cosine`, `sine` is Um."""
+    if not trace.unit:
+        few = slice(None, None, -(-len(sine) // _SCALE_WINDOWS))
+        usual = _median(np.hypot(sine[few], 0 if cosine is None else cosine[few]))
+        middle = _median(offset[few])
+        trace.unit = min(max(usual, _FLAT * abs(middle)) * unit, float(np.finfo(float).max)) or 1.0
+        trace.origin = origin + middle * unit * (abs(middle) > _LARGE_OFFSET * usual)
+    gain = unit / trace.unit
+    amplitude, level = trace.amplitude[part], trace.offset[part]
+    np.multiply(sine, gain, out=amplitude, casting="same_kind")
+    if cosine is not None:
+        np.multiply(cosine, gain, out=level, casting="same_kind")
+        amplitude *= amplitude
+        amplitude += np.square(level, out=level)
+        np.sqrt(amplitude, out=amplitude)
+    centred = offset if trace.origin == origin else offset - (trace.origin - origin) / unit
+    np.multiply(centred, gain, out=level, casting="same_kind")
+    extremes = trace.extremes[-1]
+    if not max(extremes.highest - trace.origin, trace.origin - extremes.lowest) / trace.unit < _LARGEST_LEVEL:
+        for values in (amplitude, level):
+            values.clip(-_LARGEST_LEVEL, _LARGEST_LEVEL, out=values)
+    if trace.exact_levels is not None:
+        trace.exact_levels[0, part] = (sine if cosine is None else np.hypot(sine, cosine)) * unit
+        trace.exact_levels[1, part] = offset * unit + origin
+
+
+def _median(few: FloatArray) -> float:
+    known = sorted(filter(math.isfinite, few.tolist()))
+    return known[len(known) // 2] if known else 0.0
 
 
 def _keep_temporaries_mapped() -> None:
-    """Stop glibc from returning each block's temporaries to the system, which triples the time.
+    """Stop glibc from returning each chunk's temporaries to the system, which triples the time.
 
     It keeps freed memory up to twice the largest allocation yet freed. This one is never touched.
     """
-    np.empty(8 * _BLOCK_SAMPLES)
-
-
-def _angle(sine: FloatArray, cosine: FloatArray) -> FloatArray:
-    """`arctan2` up to a whole turn, in half its time."""
-    with np.errstate(divide="ignore", over="ignore"):
-        angle = sine / cosine
-    np.arctan(angle, out=angle)
-    np.add(angle, np.signbit(cosine) * np.pi, out=angle)
-    return angle
-
-
-def last_finite(phase: FloatArray, default: float | None) -> float | None:
-    if len(phase) and not math.isnan(phase[-1]):
-        return float(phase[-1])
-    finite = ~np.isnan(phase[::-1])
-    return float(phase[-1 - finite.argmax()]) if finite.any() else default
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    np.empty(2**21)

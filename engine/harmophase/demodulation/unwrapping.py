@@ -1,13 +1,10 @@
-"""Unwrapping by whole turns: a phase is its angle plus 2π times an integer, so no rounding builds up."""
+"""Unwrapping by half turns: a phase is an arctangent plus π times an integer, so no rounding builds up."""
 
 import math
 
 import numpy as np
 
-from harmophase.arrays import TURN, FloatArray, IndexArray
-
-FAST_STEP = 0.75 * np.pi
-"""A step between phases that is close enough to π for its direction to be in doubt."""
+from harmophase.arrays import TURN, FloatArray
 
 
 def turns_between(angle: float, reference: float | None) -> int:
@@ -15,26 +12,25 @@ def turns_between(angle: float, reference: float | None) -> int:
     return -math.ceil((angle - (reference or 0.0)) / TURN - 0.5)
 
 
-class Unwrapper:
-    """Unwraps consecutive blocks of finite angles, and notes the steps close to π."""
+def unwrap(sine: FloatArray, cosine: FloatArray, previous_phase: float | None, out: FloatArray) -> None:
+    """Write the angles of these finite pairs to `out`, each within π of the one before.
 
-    def __init__(self, previous_phase: float | None) -> None:
-        self._angle = previous_phase
-        self._turns = 0.0
+    The first follows `previous_phase`, or lies in (−π, π]. This takes a third of the time of `arctan2`.
+    """
+    with np.errstate(divide="ignore", over="ignore"):
+        np.arctan(np.divide(sine, cosine, out=out), out=out)
+    # The arctangent jumps by π only where the cosine changes its sign. Those places are few.
+    negative = np.signbit(cosine)
+    changes = (negative[1:] != negative[:-1]).nonzero()[0]
+    half_turns = np.empty(len(changes) + 1)
+    half_turns[0] = negative[0] + 2 * turns_between(out[0] + np.pi * negative[0], previous_phase)
+    np.copysign(1, out[changes] - out[changes + 1], out=half_turns[1:])
+    ends = np.concatenate([[-1], changes, [len(out) - 1]])
+    out += (np.pi * half_turns.cumsum()).repeat(ends[1:] - ends[:-1])
 
-    def __call__(self, angles: FloatArray, out: FloatArray) -> IndexArray:
-        """Write the unwrapped phases to `out`, and return the positions of the fast steps."""
-        if self._angle is None:
-            self._angle = angles[0] + TURN * turns_between(angles[0], None)
-        steps = np.empty_like(angles)
-        steps[0] = angles[0] - self._angle
-        np.subtract(angles[1:], angles[:-1], out=steps[1:])
-        # Wraps and fast steps are few, so all further work is on them alone.
-        large = np.flatnonzero(np.abs(steps) > FAST_STEP)
-        jumps = np.rint(steps[large] / TURN)
-        turns = self._turns - np.concatenate([[0.0], np.cumsum(jumps)])
-        edges = np.concatenate([[0], large, [len(angles)]])
-        np.add(angles, (TURN * turns).repeat(edges[1:] - edges[:-1]), out=out)
-        self._angle, self._turns = angles[-1], turns[-1]
-        fast: IndexArray = large[np.abs(steps[large] - TURN * jumps) > FAST_STEP]
-        return fast
+
+def last_finite(phase: FloatArray, default: float | None) -> float | None:
+    if len(phase) and not math.isnan(phase[-1]):
+        return float(phase[-1])
+    finite = ~np.isnan(phase[::-1])
+    return float(phase[-1 - finite.argmax()]) if finite.any() else default

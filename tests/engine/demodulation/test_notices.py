@@ -40,7 +40,7 @@ def test_join_tells_channels_apart_by_their_field_and_keeps_all_ranges():
 def test_a_misfit_is_said_once_for_each_channel():
     of_fit, of_phase = ResultWarning("calibration_misfit", ""), ResultWarning("model_misfit", "")
     merged = one_for_each_cause(by_channel([[of_phase, of_fit], [of_phase]]))
-    assert [(w.code, w.channel) for w in merged] == [("calibration_misfit", 0), ("model_misfit", 1)]
+    assert [(w.code, w.channel) for w in merged] == [("model_misfit", 0), ("model_misfit", 1)]
 
 
 def test_joined_uncertainty_is_the_rms_over_all_phases():

@@ -1,0 +1,77 @@
+"""Find samples that pile up at an extreme value while the model runs on past it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmophase.arrays import IndexArray, SampleArray
+from harmophase.demodulation.quality.frames import fit_frames
+from harmophase.demodulation.quality.ripple import spread
+from harmophase.demodulation.quality.screening import Screening
+from harmophase.demodulation.sweep import Trace
+
+_LEAST_PILE = 3
+_FRAMES = 64
+_CLIPPED = 0.004
+"""How far, in units of Um, the model must run past the extreme sample."""
+_RAILS = {-1: {0, *(-(2**bits) for bits in range(7, 64))}, 1: {2**bits - 1 for bits in range(7, 65)}}
+"""The lowest and the highest codes of ADCs."""
+
+
+@dataclass(frozen=True, eq=False)
+class Clipping:
+    levels: tuple[float, ...]
+    windows: IndexArray
+    """Those whose middle period holds a clipped sample."""
+
+
+def find_clipping(trace: Trace, screening: Screening) -> Clipping | None:
+    grid, found = trace.kernel.grid, {}
+    lowest, highest = (
+        min(each.lowest for each in trace.extremes),
+        max(each.highest for each in trace.extremes),
+    )
+    for level, sign in ((lowest, -1), (highest, 1)) if lowest < highest else ():
+        piled = np.concatenate(
+            [
+                each.chunk.start + np.flatnonzero(trace.samples[each.chunk] == level)
+                for each in trace.extremes
+                if level in (each.lowest, each.highest)
+            ]
+        )
+        if len(piled) >= _LEAST_PILE:
+            nearest = np.rint((piled - (grid.length - 1) / 2) / grid.step).astype(np.int64)
+            windows = np.unique(nearest.clip(0, len(trace.windows) - 1))
+            if _is_clipped(trace, screening, windows[spread(len(windows), _FRAMES)], level, sign):
+                found[level] = windows
+    return Clipping(tuple(found), np.unique(np.concatenate([*found.values()]))) if found else None
+
+
+def _is_clipped(trace: Trace, screening: Screening, windows: IndexArray, level: float, sign: int) -> bool:
+    fit = fit_frames(trace, windows)
+    piled = (fit.samples == level) & ~np.isnan(fit.variance)
+    if np.count_nonzero(piled) < _LEAST_PILE:
+        return False
+    # A frame's own levels bend to its clipped samples, so those of its whole segment are taken.
+    segments, used = screening.segment_of(windows), piled.any(axis=0)
+    amplitude = screening.amplitude[segments]
+    offset = np.add.reduceat(np.nan_to_num(trace.offset), screening.edges[:-1])[segments]
+    offset = offset / np.maximum(screening.counts[segments], 1)
+    misfit = np.sqrt(np.mean(fit.variance[used] / amplitude[used] ** 2))
+    if misfit > 1:
+        return False
+    code = _code_size(fit.samples) / (trace.unit * amplitude[used].mean())
+    if level in _RAILS[sign]:
+        # At small N a still phase bends the model to the clipped samples, but its crest passes the rail.
+        past = 1 + sign * (offset - (level - trace.origin) / trace.unit) / amplitude
+        if past[used].mean() > _CLIPPED + code + misfit:
+            return True
+    excess = sign * (fit.fringe - (fit.values + trace.offset[windows] - offset) / amplitude)[piled]
+    chance = 3 * misfit / np.sqrt(len(excess))
+    # Without noise, a periodic signal repeats its extreme, but always at the same point of the fringe.
+    varied = np.ptp(fit.fringe[piled]) > _CLIPPED
+    return bool(varied and excess.mean() > _CLIPPED + code / 2 + chance)
+
+
+def _code_size(samples: SampleArray) -> float:
+    return 1.0 if samples.dtype.kind != "f" or (samples == np.rint(samples)).all() else 0.0

@@ -1,0 +1,124 @@
+"""The misfit that lasts, measured on pairs of neighbouring frames all along a trace."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmophase.arrays import BoolArray, FloatArray, IndexArray
+from harmophase.demodulation.conversion import convert
+from harmophase.demodulation.quality.frames import degrees_of_freedom, fit_frames, frame_columns
+from harmophase.demodulation.quality.ripple import spread
+from harmophase.demodulation.quality.screening import Screening
+from harmophase.demodulation.sweep import Trace
+
+_FITTED_SAMPLES, _FITTED_SHARE = 4096, 1 / 256
+"""So many samples of a trace are fitted, or this share if that is more. The screening sees all the rest."""
+_POOLED_FREEDOM = 192
+"""The degrees of freedom that are averaged for one estimate, which is then good to 7 %."""
+_LEAST_PAIRS = 4
+_SIGNIFICANT = 5.0
+"""Standard errors by which the residuals of neighbouring frames must agree."""
+_INTERPOLATION = 0.05
+"""Times the phase's third difference: the misfit that a parabola through three phases leaves."""
+_LEAST_REMAINDER = 0.03
+"""The misfit for each radian of ψm below which a frame says nothing about ψm."""
+_LARGEST_BEAT = 3.0
+"""Times `ml`'s misfit. A larger change of the amplitude with so little misfit is the light's own."""
+_SPECTRUM_SAMPLES, _SPECTRUM_PERIODS, _LEAST_SPECTRUM = 2048, 16, 64
+_LOWER_QUARTILE = np.log(4 / 3)
+"""Of the periodogram of white noise, as a share of its mean."""
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyMisfit:
+    """For each segment. Misfits are RMS ÷ Um."""
+
+    scatter: FloatArray
+    """All that the model leaves, noise included."""
+    repeating: FloatArray
+    """The part that repeats from one period to the next, as the signal does and noise does not."""
+    interpolation: FloatArray
+    """The part that may be the checks' own doing, since the phase moves unevenly."""
+    psi_m_error: FloatArray
+    """The size of the error of ψm that the residuals point to, in radians; 0 unless it stands out."""
+    disagreement: FloatArray
+    """The mean square by which the frames' own phases differ from those returned, less the frames' noise."""
+
+
+def measure_misfit(trace: Trace, screening: Screening, damaged: BoolArray | None) -> SteadyMisfit:
+    """The misfit along a trace, apart from the windows that brief damage has hit."""
+    count, columns = len(trace.windows), len(frame_columns(trace.kernel))
+    freedom = degrees_of_freedom(trace.kernel)
+    wanted = max(_FITTED_SAMPLES, int(_FITTED_SHARE * len(trace.samples))) // (2 * columns)
+    # The first and the last window have a neighbour on one side only, and serve only if there are no others.
+    firsts = 1 + 2 * spread((count - 2) // 2, wanted) if count > 3 else np.zeros(1, dtype=np.int64)
+    around = np.clip(firsts + np.arange(-1, 3)[:, None], 0, count - 1)
+    usable = ~np.isnan(trace.phase[around] + trace.amplitude[around]).any(axis=0)
+    if damaged is not None:
+        usable &= ~damaged[around].any(axis=0)
+    if not usable.all():
+        firsts, around = firsts[usable], around[:, usable]
+    if not (pairs := len(firsts)):
+        return SteadyMisfit(*np.zeros((5, len(screening.counts))))
+
+    fit = fit_frames(trace, around[1:3].reshape(-1))
+    power = screening.amplitude[screening.segment_of(firsts)] ** 2
+    variance = fit.variance.reshape(2, -1) / power
+    table = np.empty((6, pairs))
+    table[0] = (variance[0] + variance[1]) / 2
+    table[1] = np.einsum("qw,qw->w", fit.residual[:, :pairs], fit.residual[:, pairs:]) / (columns * power)
+    table[2] = (_INTERPOLATION * (np.array([-1, 3, -3, 1]) @ trace.phase[around])) ** 2
+    table[3] = (fit.correction.reshape(2, -1) ** 2 - variance * fit.leverage.reshape(2, -1)).sum(axis=0) / 2
+    table[4] = np.einsum("qw,qw->w", fit.residual, fit.by_psi_m).reshape(2, -1).sum(axis=0) / np.sqrt(power)
+    table[5] = np.einsum("qw,qw->w", fit.by_psi_m, fit.by_psi_m).reshape(2, -1).sum(axis=0)
+    if trace.estimate is not None:
+        # `ml` follows the phase more closely than a parabola, so only the misfit that it finds too is real.
+        own = trace.estimate.misfit[firsts] ** 2
+        real = np.minimum(own / (table[0] + 1e-300), 1)
+        # Its own levels are too smooth to show a beat with another carrier, but those of the frames do.
+        beat = (fit.amplitude[:pairs] - fit.amplitude[pairs:]) ** 2 / (2 * power)
+        beat -= table[0] * fit.amplitude_leverage[:pairs]
+        table[:5] = (
+            own,
+            table[1] * real,
+            0 * own,
+            np.minimum(beat * real, _LARGEST_BEAT**2 * own),
+            table[4] * real,
+        )
+    pooled = min(max(_LEAST_PAIRS, _POOLED_FREEDOM // max(freedom, 1)), pairs)
+    scatter, covariance, interpolation, disagreement, pull, weight = _moving_means(
+        table, pooled, firsts, screening.centres
+    )
+    chance = _SIGNIFICANT * scatter * np.sqrt(max(freedom, 1) / pooled) / columns
+    repeating = np.where(covariance > chance, covariance, 0) * (count > 1)
+    weight += 2 * columns * _LEAST_REMAINDER**2
+    psi_m_error = np.where(pull**2 * pooled > _SIGNIFICANT**2 * scatter * weight, np.abs(pull) / weight, 0)
+    return SteadyMisfit(
+        np.sqrt(scatter), np.sqrt(repeating), np.sqrt(interpolation), psi_m_error, disagreement
+    )
+
+
+def _moving_means(table: FloatArray, length: int, positions: IndexArray, wanted: FloatArray) -> FloatArray:
+    """The means of `length` columns, which belong to `positions`, around each of the `wanted` positions."""
+    nearest = np.searchsorted(positions, wanted)
+    firsts = np.clip(nearest - length // 2, 0, len(positions) - length)
+    # A running sum would let one huge value drown all later ones in rounding.
+    means = np.array([np.correlate(row, np.full(length, 1 / length)) for row in table])
+    return means.take(firsts, axis=1)
+
+
+def noise_floor(trace: Trace, window: int) -> float:
+    """The RMS of the white noise around a window, in the trace's unit, from the spectrum between its lines.
+
+    It needs no model, so it tells noise from a signal that the model misses. It is 0 for too few samples.
+    """
+    grid = trace.kernel.grid
+    half = int(max(_SPECTRUM_SAMPLES, _SPECTRUM_PERIODS * min(grid.step, grid.length))) // 2
+    middle = int(window * grid.step + grid.length / 2)
+    data = convert(trace.samples[max(0, middle - half) : middle + half], trace.kernel.modulation)
+    values = data.values if data.missing is None else data.values[~data.missing]
+    if len(values) < _LEAST_SPECTRUM:
+        return 0.0
+    taper = np.hanning(len(values))
+    power = np.abs(np.fft.rfft((values - values.mean()) * taper)) ** 2 / (taper @ taper)
+    return float(np.sqrt(np.quantile(power, 0.25) / _LOWER_QUARTILE)) * data.unit / trace.unit

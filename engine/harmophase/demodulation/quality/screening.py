@@ -1,0 +1,165 @@
+"""The look at every window: do its amplitude, offset and phase continue those of its neighbours?
+
+Whatever disturbs a window's sums moves all three. Differences of a high order remove their smooth course and
+leave the noise, against which a disturbance stands out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from harmophase.arrays import FloatArray, IndexArray
+from harmophase.demodulation.sweep import Trace
+
+SEGMENT = 64
+"""Windows that share their statistics. They give the noise to about 13 %."""
+AMPLITUDE, OFFSET, PHASE, MISFIT = range(4)
+"""The witnesses: second differences of the levels and of `ml`'s misfit, and the phase's fourth difference."""
+_OUTLIER = 9.0
+"""Times a witness's mean size nearby. That is 7σ of Gaussian noise."""
+_LEAST_LEVEL_CHANGE = 0.01
+"""Of Um. A smaller outlier of a level stands for a phase error far below any that is warned of."""
+_LEAST_PHASE_CHANGE, _LEAST_KINK = 0.04, 1e-4
+_NEAR_MIRROR = 0.1
+"""Radians from a multiple of π. There a negation hardly moves the phase, so the least kink counts."""
+_MEDIAN_TO_MEAN = 1.4
+"""1.18 for Gaussian noise, and an allowance for the scatter of a median of few values."""
+
+
+@dataclass(frozen=True, eq=False)
+class Screening:
+    """What the windows of a trace show. Unless said otherwise, an array has one value for each segment."""
+
+    edges: IndexArray
+    """Segment s holds the windows from `edges[s]` up to `edges[s + 1]`."""
+    counts: FloatArray
+    """Its windows that have a phase."""
+    amplitude: FloatArray
+    """The mean, in the trace's unit."""
+    roughness: FloatArray
+    """The mean size of the amplitude's second difference ÷ the amplitude; NaN where there is none."""
+    mean_step: FloatArray
+    largest_step: FloatArray
+    steps: NDArray[np.float32]
+    """For each window, the size of the phase's step to it."""
+    witnesses: NDArray[np.float32]
+    """Witnesses × windows, as sizes; 0 where one cannot be had."""
+    outliers: IndexArray
+    """The windows in which a witness stands out."""
+    extremes: FloatArray
+    """As `extremes_of` gives them."""
+
+    @property
+    def centres(self) -> FloatArray:
+        return (self.edges[1:] + self.edges[:-1] - 1) / 2
+
+    def segment_of(self, windows: IndexArray) -> IndexArray:
+        return np.minimum(windows // SEGMENT, len(self.counts) - 1)
+
+
+def screen(trace: Trace) -> Screening:
+    count = len(trace.windows)
+    edges = np.arange(max(1, count // SEGMENT) + 1) * SEGMENT
+    edges[-1] = count
+    table, amplitude = _differences(trace), trace.amplitude
+    counts = (edges[1:] - edges[:-1]).astype(np.float64)
+    if trace.void is None:
+        known = np.repeat(counts[None], len(table), axis=0)
+        known[:-1, 0] -= 1
+        known[:-1, -1] -= 1
+    else:
+        unknown = np.isnan(table)
+        table[unknown] = 0
+        known, counts = _sums(~unknown, edges), _sums(~trace.void, edges)
+        amplitude = np.where(trace.void, np.float32(0), amplitude)
+    means = _sums(table, edges) / np.maximum(known, 1)
+    # Sizes order as their bits do, and the maximum of integers is faster.
+    peaks = np.maximum.reduceat(table.view(np.int32), edges[:-1], axis=1).view(np.float32)
+    level = np.maximum(_sums(amplitude, edges) / np.maximum(counts, 1), np.finfo(np.float32).tiny)
+    return Screening(
+        edges=edges,
+        counts=counts,
+        amplitude=level,
+        roughness=np.where(known[AMPLITUDE] > 0, means[AMPLITUDE] / level, np.nan),
+        mean_step=means[-1],
+        largest_step=peaks[-1].astype(np.float64),
+        steps=table[-1],
+        witnesses=table[:-1],
+        outliers=_outliers(trace, table[:-1], means[:-1], peaks[:-1], level, edges),
+        extremes=_extremes(trace, peaks),
+    )
+
+
+def extremes_of(trace: Trace) -> FloatArray:
+    """The largest of each witness, of the phase's steps and of 1 / Um. NaN if a window is void."""
+    return _extremes(trace, _differences(trace))
+
+
+def _extremes(trace: Trace, table: NDArray[np.float32]) -> FloatArray:
+    largest = [size * trace.unit for size in table.max(axis=1).tolist()]
+    largest[PHASE], largest[-1] = largest[PHASE] / trace.unit, largest[-1] / trace.unit
+    return np.array([*largest, 1 / (float(trace.amplitude.min()) * trace.unit + 1e-300)])
+
+
+def _differences(trace: Trace) -> NDArray[np.float32]:
+    """The witnesses and, last, the phase's steps."""
+    phase, levels = trace.phase, {AMPLITUDE: trace.amplitude, OFFSET: trace.offset}
+    if trace.estimate is not None:
+        levels[MISFIT] = np.minimum(trace.estimate.misfit, 1e6).astype(np.float32) * trace.amplitude
+    table = np.empty((len(levels) + 2, len(phase)), dtype=np.float32)
+    table[:, :2] = table[:, -2:] = 0
+    for row, values in levels.items():
+        change = values[1:] - values[:-1]
+        np.subtract(change[1:], change[:-1], out=table[row, 1:-1])
+    steps, first = table[-1], 1
+    np.subtract(phase[1:], phase[:-1], out=steps[1:], casting="same_kind")
+    if trace.previous_phase is not None:
+        steps[0], first = phase[0] - trace.previous_phase, 0
+    second = steps[first + 1 :] - steps[first:-1]
+    third = second[1:] - second[:-1]
+    np.subtract(third[1:], third[:-1], out=table[PHASE, first + 1 : -2])
+    return np.abs(table, out=table)
+
+
+def _sums(values: NDArray[np.generic], edges: IndexArray) -> FloatArray:
+    """Over each segment, along the last axis. A matrix product is four times as fast as a reduction."""
+    whole = int(edges[-2])
+    sums = np.empty((*values.shape[:-1], len(edges) - 1))
+    segments = values[..., :whole].reshape(*values.shape[:-1], -1, SEGMENT)
+    sums[..., :-1] = segments @ np.ones(SEGMENT, dtype=np.float32)
+    sums[..., -1] = values[..., whole:].sum(axis=-1)
+    return sums
+
+
+def _outliers(
+    trace: Trace,
+    witnesses: NDArray[np.float32],
+    means: FloatArray,
+    peaks: NDArray[np.float32],
+    amplitude: FloatArray,
+    edges: IndexArray,
+) -> IndexArray:
+    # A long disturbance raises its own segment's mean, so the quiet on both sides of it counts too.
+    if means.shape[1] > 1:
+        padded = np.concatenate([means[:, 1:2], means[:, :1], means, means[:, -1:], means[:, -2:-1]], axis=1)
+        pairs = padded[:, 1:] + padded[:, :-1]
+        beside = np.maximum(pairs[:, :-3], pairs[:, 3:]) / 2
+        beside[:, 0], beside[:, -1] = pairs[:, 3] / 2, pairs[:, -4] / 2
+    else:
+        inner = witnesses[:, 2:-2] if witnesses.shape[1] > 4 else witnesses
+        beside = _MEDIAN_TO_MEAN * np.sort(inner, axis=1)[:, inner.shape[1] // 2, None]
+    limits = _OUTLIER * np.minimum(means, beside)
+    floors = np.repeat(_LEAST_LEVEL_CHANGE * amplitude[None], len(limits), axis=0)
+    floors[PHASE] = _LEAST_KINK
+    np.maximum(limits, floors, out=limits)
+    if not (suspect := (peaks > limits).any(axis=0)).any():
+        return np.empty(0, dtype=np.int64)
+    windows = np.flatnonzero(np.repeat(suspect, np.diff(edges)))
+    sizes = witnesses[:, windows]
+    beyond = sizes > limits[:, np.minimum(windows // SEGMENT, len(suspect) - 1)]
+    beyond[PHASE] &= (sizes[PHASE] > _LEAST_PHASE_CHANGE) | (
+        np.abs(np.sin(trace.phase[windows])) < _NEAR_MIRROR
+    )
+    outliers: IndexArray = windows[beyond.any(axis=0)]
+    return outliers

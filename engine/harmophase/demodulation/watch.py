@@ -1,0 +1,141 @@
+"""What the checks of a stream carry from one block to the next.
+
+A judgement costs about as much for a short block as for a long one. So a stream only glances at a short
+block, and judges it together with later ones, unless the glance shows something new.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from harmophase.arrays import FloatArray, SampleArray
+from harmophase.demodulation.grid import WindowGrid
+from harmophase.demodulation.notices import lasts_beyond, one_for_each_cause, without_consequences
+from harmophase.demodulation.quality.doubts import Extent
+from harmophase.demodulation.quality.error_bar import ErrorBar
+from harmophase.demodulation.quality.judgement import MARGIN, RIPPLE_WINDOWS, Judgement
+from harmophase.demodulation.quality.screening import extremes_of
+from harmophase.demodulation.sweep import Trace
+from harmophase.problems import ResultWarning
+
+GLANCE_MARGIN = 4
+"""The earlier windows that the differences of a block's first window reach."""
+_LEAST_NEW_WINDOWS = 16
+_LONGEST_WAIT = 2**16
+"""Samples after which a judgement is due in any case."""
+_UNUSUAL = 1.6
+"""Times the extremes of the last judgement. For noise that is about 6σ, just below an outlier."""
+_LONGEST_CONTEXT = 2**19
+"""Samples. It bounds the memory of a stream whose periods are very long."""
+
+
+class ChannelWatch:
+    def __init__(self) -> None:
+        self.latest: Judgement | None = None
+        self.judged_until = 0
+        """The first window for which warnings may still come."""
+        self.lasting: dict[str, ResultWarning] = {}
+        """By code, the first warning that holds for all later phases."""
+        self._seen = range(0)
+        """From the stream's first window to the last one of the latest judgement."""
+        self._alarmed = False
+        self._history = np.empty((2, 0))
+        """The rows phase and Um of the last windows of `_seen`."""
+
+    def glance_at(self, trace: Trace) -> None:
+        assert self.latest is not None
+        self._alarmed = self._alarmed or not (extremes_of(trace) <= _UNUSUAL * self.latest.extremes).all()
+
+    def is_due(self, stop: int, step: float) -> bool:
+        """Whether the windows up to `stop` must be judged now. A young stream is whenever it has doubled."""
+        new = stop - self._seen.stop
+        return (
+            new >= len(self._seen)
+            or new * step >= _LONGEST_WAIT
+            or (self._alarmed and new >= _LEAST_NEW_WINDOWS)
+        )
+
+    def remember(self, trace: Trace, judgement: Judgement) -> None:
+        latest = slice(-RIPPLE_WINDOWS, None)
+        levels = np.array([trace.phase[latest], trace.amplitude[latest].astype(np.float64) * trace.unit])
+        self._history = np.concatenate([self.before(trace.windows.start), levels], axis=1)[:, latest]
+        self._seen = range(self._seen.start if self.latest else trace.windows.start, trace.windows.stop)
+        self.latest, self.judged_until, self._alarmed = judgement, judgement.judged_until, judgement.eventful
+
+    def before(self, window: int) -> FloatArray:
+        """The rows phase and Um of the remembered windows before this one."""
+        return self._history[:, : max(self._history.shape[1] - max(self._seen.stop - window, 0), 0)]
+
+    def error_bar(self, windows: range, count: int) -> ErrorBar:
+        """For windows that are not judged yet, of which `count` have a phase."""
+        assert self.latest is not None
+        return self.latest.error_bar.continued(windows, count)
+
+    def news(self, warnings: Sequence[ResultWarning], extent: Extent, final: bool) -> list[ResultWarning]:
+        """A block's warnings, less what earlier ones explain. The last block repeats the lasting ones."""
+        if not (warnings or (final and self.lasting)):
+            return []
+        holding = [
+            replace(each, ranges=((each.ranges[-1][0], extent.last),))
+            for each in self.lasting.values()
+            if each.ranges
+        ]
+        news = [each for each in without_consequences([*holding, *warnings]) if final or each in warnings]
+        for each in news:
+            if lasts_beyond(each, extent.last_phase):
+                self.lasting.setdefault(each.code, each)
+        return list(one_for_each_cause(news))
+
+
+class Watch:
+    """Pass the same one with each block of a stream. It keeps the latest samples as context for the next."""
+
+    def __init__(self) -> None:
+        self.channels: defaultdict[int, ChannelWatch] = defaultdict(ChannelWatch)
+        self.oldest_index = 0
+        """The record index of the first sample that the checks may look at again."""
+        self.swept_until = 0
+        """The window behind the last one that has been demodulated."""
+        self._buffer: SampleArray = np.empty((0, 0))
+        self._held = range(0)
+        """The record indices of the samples at the buffer's beginning."""
+
+    def with_context(self, channels: SampleArray, start: int) -> tuple[SampleArray, int]:
+        """A block's samples behind those kept from earlier ones, and the record index of the first."""
+        stop = start + channels.shape[1]
+        if not self._held or start > self._held.stop:
+            self._buffer, self._held, self.oldest_index = channels.copy(), range(start, stop), start
+        elif stop > self._held.stop:
+            kind = np.promote_types(self._buffer.dtype, channels.dtype)
+            if stop - self._held.start > self._buffer.shape[1] or kind != self._buffer.dtype:
+                self._move(kind, stop - self._held.stop)
+            first = self._held.start
+            self._buffer[:, self._held.stop - first : stop - first] = channels[:, self._held.stop - start :]
+            self._held = range(first, stop)
+        return self._context(), self.oldest_index
+
+    def forget(self, grid: WindowGrid, windows: range, next_index: int) -> None:
+        """After a block, keep only the context of the windows that are not judged or not consumed yet."""
+        self.swept_until = windows.stop
+        first = grid.first_from(next_index)
+        for channel in self.channels.values():
+            # A decimated phase that is still to come needs the warnings on its windows again.
+            channel.judged_until = min(channel.judged_until, first)
+        first = min(channel.judged_until for channel in self.channels.values())
+        wanted = max(grid.start(max(first - MARGIN, 0)), next_index - _LONGEST_CONTEXT)
+        self.oldest_index = min(max(self.oldest_index, wanted), self._held.stop)
+        if self._buffer.shape[1] > 2 * (self._held.stop - self.oldest_index + _LONGEST_WAIT):
+            self._move(self._buffer.dtype, 0)
+
+    def _context(self) -> SampleArray:
+        return self._buffer[:, self.oldest_index - self._held.start : len(self._held)]
+
+    def _move(self, kind: np.dtype[np.generic], more: int) -> None:
+        """Into a buffer with room for `more` samples and some to spare, so that few blocks cause a move."""
+        context = self._context()
+        needed = context.shape[1] + more
+        self._buffer = np.empty((len(context), needed + min(needed, _LONGEST_WAIT)), dtype=kind)
+        self._buffer[:, : context.shape[1]] = context
+        self._held = range(self.oldest_index, self._held.stop)
