@@ -27,7 +27,8 @@ _MAX_SETTLING_POINTS = 2**18
 _MAX_RUN_IN = 2**18
 """Samples before the record's sample 0. Earlier than that, the phase is taken to have stood still."""
 _MAX_FINENESS = 256
-_MAX_POINTS = 2**29
+_MAX_POINTS = 2**28
+"""About half a minute of one core."""
 
 
 @dataclass(frozen=True)
