@@ -118,29 +118,40 @@ def known_inputs():
     }
 
 
-_VALUES = [
-    *(0, 1, -1, 2, 3, 2.4, 7.5, 1000, 99_999.5, 5e-324, 1e30, -1.7e308, 2**53, 10**400, float("nan")),
-    *(
-        None,
-        True,
-        "",
-        "x",
-        "all",
-        "null",
-        "\ud800",
-        "ml",
-        "robust",
-        "pgc",
-        "once",
-        "track",
-        "basic",
-        "i2",
-        ">f4",
-    ),
-    *([], [[]], [0, 0], [[1e308]], ["uncertainty", "offset"], "[1", {}, {"a": [1], "b": [1]}, {"version": 2}),
-    *({"start": 1, "stop": 3, "count": 50}, {"depth": 0.5}, {"drive": [{"order": 2, "size": 1e6}]}),
-    *({"response": {"low_pass": [1e6, -1e6], "ac_coupling": 10}}, {"fringe": [{"order": 32, "size": 3}]}),
+_NUMBERS = [0, 1, 2, 3, 8, 0.01, 0.3, 2.4, 7.5, 1000, 99_999.5, -1, 5e-324, 1e30, -1.7e308, 2**53]
+_PLAUSIBLE = {
+    "algorithm": ["ols4", "ols", "compensated", "robust", "pgc", "ml", {"a": [1, 0, -1], "b": [1, -2, 1]}],
+    "bench": [
+        {"drive": [{"order": 2, "size": 0.05}], "crosstalk": [{"order": 1, "size": 0.1}]},
+        {"drive": [{"order": 2, "size": 1e6}]},
+        {"fringe": [{"order": 32, "size": 3}]},
+        {"response": {"low_pass": [1e6, -1e6], "ac_coupling": 10}},
+    ],
+    "calibrate": ["once", "track"],
+    "format": ["csv", "npy", "raw", "npz"],
+    "include": ["time", "uncertainty,offset", "displacement"],
+    "intensity_modulation": [{"depth": 0.5}, {"depth": 0.999999, "phase": 1e6}],
+    "model": ["basic"],
+    "reference": [0, [0, 1, 0, -1] * 10 + [0]],
+}
+"""Values that pass validation, and so reach the engine. For any other parameter they are numbers."""
+_WRONG = [
+    10**400,
+    float("nan"),
+    None,
+    True,
+    "",
+    "x",
+    "all",
+    "null",
+    "\ud800",
+    "[1",
+    [],
+    [[]],
+    [0, 0],
+    [[1e308]],
 ]
+_WRONG += [{}, {"version": 2}, {"start": 1, "stop": 3, "count": 50}]
 _SHARES = {"calibrate": 0.1, "recommend": 0.05, "tolerance": 0.2, "report": 0.3}
 """Jobs that take long when they succeed come up less often."""
 
@@ -165,15 +176,16 @@ class Generator:
 
     def __call__(self, random):
         kind = random.random()
-        if kind < 0.35:
+        if kind < 0.25:
             body = self._damaged(self._files[random.integers(len(self._files))], random)
             return _file("demodulate", body, psi_m=1.9, format=random.choice(["json", "csv", "npz"]))
         job = JOBS["demodulate"] if kind < 0.5 else JOBS[random.choice(list(JOBS), p=self._shares)]
         names = [*job.parameters.model_fields, "format", "plot", "figures", "samples"]
-        changes = {
-            random.choice(names): _VALUES[random.integers(len(_VALUES))] for _ in range(random.integers(1, 4))
-        }
-        if kind < 0.37:
+        changes = {}
+        for name in random.choice(names, random.geometric(0.6)):
+            values = _PLAUSIBLE.get(name, _NUMBERS) if random.random() < 0.75 else _WRONG
+            changes[str(name)] = values[random.integers(len(values))]
+        if kind < 0.27:
             return _stream(random.bytes(random.integers(400)), **{"psi_m": 1.9} | changes)
         if kind < 0.5:
             query = {name: json.dumps(value).strip('"') for name, value in changes.items()}

@@ -46,7 +46,7 @@ class LongFile:
     @property
     def read_reference(self) -> Reader | None:
         reference = self.recording.reference
-        return reference and (lambda start, stop: reference.samples[start:stop])
+        return None if reference is None else lambda start, stop: reference.samples[start:stop]
 
 
 def open_long_file(path: Path, parameters: InspectParameters, stack: ExitStack) -> LongFile:

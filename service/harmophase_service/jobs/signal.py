@@ -74,7 +74,7 @@ def engine_options(
     if isinstance(parameters, DemodulateParameters):
         light = parameters.intensity_modulation
         options |= Options(
-            intensity_modulation=light and IntensityModulation(light.depth, light.phase),
+            intensity_modulation=IntensityModulation(light.depth, light.phase) if light else None,
             dark_offset=parameters.dark_offset,
             bench=parameters.bench,
             unwrap=parameters.unwrap,

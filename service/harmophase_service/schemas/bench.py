@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import Field, GetPydanticSchema, PlainValidator
+from pydantic import Field, PlainValidator
 
 from harmophase.model import Bench
 from harmophase_service.schemas.base import Model, Number, from_json_text
@@ -50,12 +50,8 @@ def _bench(value: Any) -> Bench | None:
     return None if value is None else Bench.from_dict(value)
 
 
-BenchField = Annotated[
-    Bench | None,
-    GetPydanticSchema(lambda _, handler: handler(Any)),
-    PlainValidator(_bench, json_schema_input_type=BenchTerms | None),
-]
-"""The engine checks a bench; the classes above only describe it."""
+BenchField = Annotated[Any, PlainValidator(_bench, json_schema_input_type=BenchTerms | None)]
+"""A `Bench` or `None`. The engine checks it; the classes above only describe it."""
 
 
 class IntensityParameters(Model):
