@@ -26,6 +26,8 @@ from harmophase.modulation import Modulation
 PSI_M, THETA, PSI_M_SLOPE, THETA_SLOPE = range(4)
 """The columns of a block's parameters. The slopes are in radians a block."""
 _CARRIER, _IS_SLOPE = 4, np.array([0, 0, 1, 1])
+_JUDGED = slice(PSI_M - _CARRIER, THETA + 1 - _CARRIER)
+"""ψm and θ among a block's shared unknowns, of which the carrier's come last."""
 _CHUNK = 2**15
 """Samples fitted at once, so that the Jacobian stays in the cache."""
 _MAX_STEPS = 6
@@ -44,6 +46,7 @@ VAGUE = 0.05
 errors exceed this share of that is tested for it."""
 LEAST_REAL_INFORMATION = 0.7
 _GUESSED_TERMS = 5
+_EXTREMES = (np.fmin.reduce, np.fmax.reduce)
 _PILED = 4
 """More samples than this on a block's extreme value may be clipped."""
 
@@ -54,6 +57,9 @@ class BlockFits:
 
     values: FloatArray
     variances: FloatArray
+    """Enlarged where the windows scatter more than white noise explains."""
+    standard_error: FloatArray
+    """The larger of those that white noise gives ψm and θ."""
     unexplained: FloatArray
     """The share of the fringes' power that the model misses; infinite where the fit did not converge."""
     decided: BoolArray
@@ -61,20 +67,14 @@ class BlockFits:
     empty: BoolArray
     """Whether the samples are constant or missing."""
 
-    @property
-    def standard_error(self) -> FloatArray:
-        """The larger of those of ψm and θ."""
-        return np.sqrt(self.variances[:, [PSI_M, THETA]].max(axis=1))
-
     def put(self, rows: Any, other: "BlockFits") -> None:
         for name, column in vars(other).items():
             getattr(self, name)[rows] = column
 
     @classmethod
     def failed(cls, forecast: FloatArray) -> "BlockFits":
-        count = len(forecast)
-        no = np.zeros(count, dtype=np.bool_)
-        return cls(forecast.copy(), np.full((count, _CARRIER), np.inf), np.full(count, np.inf), no, no.copy())
+        unknown, no = np.full(len(forecast), np.inf), np.zeros(len(forecast), dtype=np.bool_)
+        return cls(forecast.copy(), np.full(forecast.shape, np.inf), unknown, unknown.copy(), no, no.copy())
 
 
 class BlockBuffer:
@@ -355,6 +355,7 @@ class BlockFitter:
                 found = BlockFits(
                     ended.forecast + ended.change,
                     _enlarged(spread, scores[..., 0])[:, -_CARRIER:],
+                    np.sqrt(spread[:, _JUDGED].max(axis=1)),
                     (variance / np.minimum(fringe_power, 1))[done],
                     self._decided(ended, time, gram[done], variance[done], spread),
                     np.zeros(len(spread), dtype=np.bool_),
@@ -371,11 +372,11 @@ class BlockFitter:
 
         Adding as much noise again shows what share of the information is of that kind.
         """
-        decided, judged = np.ones(len(variance), dtype=np.bool_), slice(-_CARRIER, THETA + 1 - _CARRIER)
+        decided = np.ones(len(variance), dtype=np.bool_)
         if round(self._period) <= _FEW_SAMPLES:
             between = 2 * (1 - np.abs(phasor(batch.phase[..., 0]).mean(axis=1)))
             decided = between + np.square(batch.phase[..., 1:]).sum(axis=2).mean(axis=1) >= LEAST_MOTION**2
-        vague = decided & (variances[:, judged].max(axis=1) * batch.phase[0].size > VAGUE**2)
+        vague = decided & (variances[:, _JUDGED].max(axis=1) * batch.phase[0].size > VAGUE**2)
         if vague.any():
             noise = np.sqrt(
                 variance[vague, None, None] / np.einsum("bwii->bwi", gram[vague])[..., :PHASE_TERMS]
@@ -383,12 +384,9 @@ class BlockFitter:
             jitter = np.clip(noise * np.random.default_rng(0).standard_normal(noise.shape[1:]), -1, 1)
             shaken = batch.only(vague)
             inverse = self._eliminate(self._normal_equations(shaken, shaken.phase + jitter, time))[2]
-            after = variance[vague, None] * np.einsum("bii->bi", inverse)[:, judged]
-            decided[vague] = 2 - (variances[vague, judged] / after).max(axis=1) >= LEAST_REAL_INFORMATION
+            after = variance[vague, None] * np.einsum("bii->bi", inverse)[:, _JUDGED]
+            decided[vague] = 2 - (variances[vague, _JUDGED] / after).max(axis=1) >= LEAST_REAL_INFORMATION
         return decided
-
-
-_EXTREMES = (np.fmin.reduce, np.fmax.reduce)
 
 
 def _enlarged(variances: FloatArray, scores: FloatArray) -> FloatArray:

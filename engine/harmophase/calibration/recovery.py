@@ -31,7 +31,7 @@ _COST_FACTOR, _COST_MARGIN, _MAX_COST = 2.0, 0.1, 0.6
 """The map is coarse, so any local minimum this near the lowest may be the true one."""
 
 
-def is_surprising(unexplained: FloatArray | float, usual: float) -> FloatArray | bool:
+def _is_surprising(unexplained: float, usual: float) -> bool:
     """Whether a fit misses far more than usual. A wrong local minimum misses 3 % of the power or more."""
     return unexplained > min(3 * usual + 0.03, MAX_UNEXPLAINED)
 
@@ -68,14 +68,15 @@ def recover(
     if (fit := _best_fit(windows, expected, usual)) is not None:
         result.values[0] += (fit.estimate.values - expected.values)[_COLUMNS] * per_sample
         result.variances[0] = np.abs(np.diag(quality.covariance(fit)))[_COLUMNS] * per_sample**2
-        result.unexplained[0], result.decided[0] = fit.unexplained, _is_decided(fit)
+        result.standard_error[0] = error = math.sqrt(np.abs(np.diag(fit.covariance))[[PSI, THETA]].max())
+        result.unexplained[0], result.decided[0] = fit.unexplained, _is_decided(fit, error)
     return result
 
 
 def _best_fit(windows: Windows, expected: Estimate, usual: float) -> ModelFit | None:
     fixed = np.flatnonzero(~expected.tracked).tolist()
     fit = fit_windows(windows, expected, fixed=fixed, steps=_STEPS)
-    if fit and fit.coverage >= _LEAST_COVERAGE and not is_surprising(fit.unexplained, usual):
+    if fit and fit.coverage >= _LEAST_COVERAGE and not _is_surprising(fit.unexplained, usual):
         return fit
     others = (fit_windows(windows, start, fixed=fixed) for start in _starts(windows, expected))
     fits = [each for each in (fit, *others) if each and each.coverage >= _LEAST_COVERAGE]
@@ -98,9 +99,8 @@ def _starts(windows: Windows, expected: Estimate) -> list[Estimate]:
     ]
 
 
-def _is_decided(fit: ModelFit) -> bool:
+def _is_decided(fit: ModelFit, error: float) -> bool:
     if quality.lacks_motion(fit, block_fit.LEAST_MOTION):
         return False
-    error = math.sqrt(np.abs(np.diag(fit.covariance))[[PSI, THETA]].max())
     vague = error * math.sqrt(fit.own.phase[fit.kept].size) > block_fit.VAGUE
     return not vague or quality.real_information(fit) >= block_fit.LEAST_REAL_INFORMATION

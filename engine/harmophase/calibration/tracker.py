@@ -19,7 +19,7 @@ from harmophase.arrays import TURN, FloatArray, IndexArray, SampleArray
 from harmophase.calibration.block_fit import PSI_M, THETA, THETA_SLOPE, BlockBuffer, BlockFits, BlockFitter
 from harmophase.calibration.pilot import MAX_UNEXPLAINED
 from harmophase.calibration.record import Wander, one_channel
-from harmophase.calibration.recovery import is_surprising, recover
+from harmophase.calibration.recovery import recover
 from harmophase.calibration.report import MISFIT
 from harmophase.calibration.result import Calibration
 from harmophase.calibration.trend import Trend
@@ -38,7 +38,8 @@ _ENOUGH = 0.003
 """Radians of standard error. Above this, or at twice the usual misfit, all the windows are fitted."""
 _MAX_STANDARD_ERROR = 0.03
 """Radians. A vaguer block is no measurement: the model is not linear over its errors."""
-_LEAST_MISFIT = 1e-6
+_SURPRISING_MISFIT, _LEAST_MISFIT = 3.0, 1e-6
+"""A block with this times the usual misfit, and more than 0.1 % of Um, has outliers, fades or is lost."""
 _ANCHOR_REACH = 0.15
 """Radians of shift between the anchor and the forecast, which two Gauss-Newton steps make up for."""
 _MAX_BATCH = 512
@@ -105,7 +106,7 @@ class Tracker:
         self._buffer, self._blocks = BlockBuffer(layout, self._windows), 0
         # Times are in blocks since the first sample.
         self._psi_m, self._theta = Trend(calibration.psi_m), Trend(calibration.theta)
-        self._unexplained = 2 * calibration.residual**2
+        self._unexplained = 0.0
         self._anchor, self._batch = self._new_anchor(0.0), _SETTLING_BLOCKS
         self._knots: list[_Knot] = []
         self._finished = False
@@ -202,7 +203,8 @@ class Tracker:
 
     def _new_anchor(self, time: float) -> _Anchor:
         psi_m = max(self._psi_m.at(time), _LEAST_PSI_M)
-        return _Anchor(time, psi_m, self._theta.at(time), self._theta.slope, self._unexplained)
+        usual = max(self._unexplained, 2 * self._calibration.residual**2)
+        return _Anchor(time, psi_m, self._theta.at(time), self._theta.slope, usual)
 
     def _has_left(self, anchor: _Anchor, time: float) -> bool:
         theta = abs(self._theta.at(time) - anchor.theta - anchor.slope * (time - anchor.time))
@@ -234,7 +236,10 @@ class Tracker:
         enough &= fits.unexplained < 2 * anchor.unexplained + _LEAST_MISFIT
         if not enough.all():
             fit(np.flatnonzero(~enough), np.arange(count))
-        return _measurements(fits, is_surprising(fits.unexplained, anchor.unexplained) & ~fits.empty, moments)
+        surprising = fits.unexplained > min(
+            _SURPRISING_MISFIT * anchor.unexplained + _LEAST_MISFIT, MAX_UNEXPLAINED
+        )
+        return _measurements(fits, surprising & ~fits.empty, moments)
 
     def _recover(self, block: SampleArray, first: int, time: float) -> _Measurement:
         now = self._new_anchor(time)

@@ -33,8 +33,9 @@ class Trend:
         return self.value + self.slope * (time - self._time)
 
     def stop(self) -> None:
-        """Keep the last value from here on."""
-        self.slope = 0.0
+        """Keep the last value from here on, though the true one may go on drifting."""
+        of_value, between, of_slope = self._covariance
+        self.slope, self._covariance = 0.0, (of_value, between, of_slope + self.slope**2)
 
     def update(self, time: float, value: float, variance: float, slope: float, slope_variance: float) -> None:
         """Take a measurement of the value and one of the slope, each with its variance."""

@@ -159,17 +159,19 @@ class WeightLattice:
             return None
         negligible = np.argsort(sizes)[np.cumsum(np.sort(sizes)) < tolerated]
         series[negligible] = 0
-        kept = _with_parents([basis.degrees[term] for term in np.flatnonzero(series.any(axis=1))], basis)
-        number = {degrees: term for term, degrees in enumerate(kept)}
-        horner = [(number[each], _parent(each)[0], number[_parent(each)[1]]) for each in kept[:0:-1]]
-        powers = basis.to_powers[[basis.degrees.index(each) for each in kept]] @ series
-        return _Cell(powers.reshape(-1, weights.shape[-1]), horner)
+        kept, horner = _horner_plan(len(basis.nodes), tuple(np.flatnonzero(series.any(axis=1)).tolist()))
+        return _Cell((basis.to_powers[kept] @ series).reshape(-1, weights.shape[-1]), horner)
 
 
-def _with_parents(needed: list[tuple[int, ...]], basis: _Basis) -> list[tuple[int, ...]]:
-    """The terms of no higher degree on any axis than one of those needed, in the basis's order."""
-    below = (np.array(basis.degrees)[:, None] <= np.array(needed)).all(axis=2).any(axis=1)
-    return list(itertools.compress(basis.degrees, below))
+@lru_cache(maxsize=64)
+def _horner_plan(axes: int, needed: tuple[int, ...]) -> tuple[IndexArray, list[tuple[int, int, int]]]:
+    """The powers that these Chebyshev terms hold, which are those of no higher degree, and `_Cell.horner`."""
+    every = _basis(axes).degrees
+    table = np.array(every)
+    kept = np.flatnonzero((table[:, None] <= table[list(needed)]).all(axis=2).any(axis=1))
+    number = {every[term]: place for place, term in enumerate(kept)}
+    steps = [(place, *_parent(degrees)) for degrees, place in number.items() if place]
+    return kept, [(place, axis, number[parent]) for place, axis, parent in reversed(steps)]
 
 
 def _parent(degrees: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:

@@ -1,13 +1,16 @@
 import math
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
 
 from harmophase import HarmophaseError, demodulate
 from harmophase.calibration import Tracker, calibrate_start, samples_to_start
+from harmophase.calibration.block_fit import BlockFitter
 from tests.engine.calibration.signals import FOUR, TURN, nominal, phase_error, rms, signal, tone
 from tests.signals import codes
+from tests.simulator import Hardware
+from tests.true_bench import true_modulation
 
 
 def track(samples, start_index=0, **stated):
@@ -127,3 +130,53 @@ def test_a_record_too_short_to_track_keeps_the_calibration():
     assert codes(tracker) == {"tracking_held"}
     with pytest.raises(HarmophaseError, match="ended"):
         tracker.push(np.ones(5))
+
+
+def test_a_block_that_is_partly_dark_is_measured_on_the_rest():
+    samples = signal(12, lambda t: 2 + 0.1 * t, periods=10_000)
+    samples[50_000:75_000] = 1.5
+    drift = track(samples, **nominal(12))[1].drift
+    lit = ~drift.held
+    assert drift.psi_m[lit] == pytest.approx(2 + 0.1 * drift.index[lit] / len(samples), abs=1e-3)
+
+
+def test_fading_at_four_samples_is_not_taken_for_drift():
+    samples = 1.5 + (signal(4, 2, 0.05, periods=6000) - 1.5) * (0.6 + 0.4 * np.cos(np.arange(24_000) / 2500))
+    assert np.abs(track(samples, **FOUR)[1].drift.psi_m - 2).max() < 3e-3
+
+
+def test_the_quick_fits_do_not_depend_on_the_split():
+    samples = signal(16.3, lambda t: 2 + 0.3 * t, lambda t: 3 * t**2, periods=16_000)
+    start, whole = track(samples, **nominal(16.3))
+    pushed = Tracker(start)
+    for part in np.array_split(samples, 37):
+        pushed.push(part)
+    pushed.finish()
+    np.testing.assert_array_equal(astuple(pushed.drift), astuple(whole.drift))
+    assert rms(whole.drift.psi_m - 2 - 0.3 * whole.drift.index / len(samples)) < 3e-4
+
+
+FAULTY = Hardware(
+    drive={2: (0.03, 0.7)},
+    light={1: (0.15, 1.0), 2: (0.02, 2.2)},
+    fringe={2: (0.08, 0.9)},
+    crosstalk={1: (0.05, 0.5)},
+)
+
+
+@pytest.mark.parametrize(
+    "hardware",
+    [FAULTY, replace(FAULTY, poles=(-6.0, -9.0)), replace(FAULTY, poles=(-8.0,), ac_coupling=0.04)],
+)
+def test_the_quick_fit_finds_the_truth_on_a_faulty_bench_within_its_standard_errors(hardware):
+    truth = true_modulation(hardware)
+    fitter = BlockFitter(truth)
+    span = fitter.layout.span
+    blocks = hardware.record(periods=1000)[: 120 * span].reshape(60, 2, span)
+    forecast = np.tile([truth.psi_m + 0.05, truth.theta - 0.05, 0, 0], (60, 1))
+    offsets = np.array([-span / 2 - 0.5, span / 2 - 0.5])
+    fits = fitter.fit(blocks, (2 * np.arange(60.0) + 1) * span, offsets, 2 * span, forecast)
+    assert fits.decided.all()
+    assert np.median(fits.unexplained) < 1.5 * 2 * hardware.noise**2
+    scores = (fits.values - [truth.psi_m, truth.theta, 0, 0]) / np.sqrt(fits.variances)
+    assert np.sqrt(np.mean(scores**2, axis=0)) == pytest.approx(1, abs=0.35)
