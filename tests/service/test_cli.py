@@ -92,6 +92,7 @@ def test_design_commands(run):
     reply = json.loads(run("error --simulated --psi-m 2.331,3 --delta-theta 0.1 --json").stdout)
     assert reply["error"] == pytest.approx([0.0722, 0.1069], abs=1e-4)
     assert "1.89549" in run("recommend --algorithm ols4").stdout
+    assert "2147483647" in run("weights --psi-m 2 --bits 32").stdout
     assert "delta_theta" in run("tolerance --psi-m 2 --max-error 0.01").stdout
     run("synthesize --psi-m 2 --sample-rate 1000 --tone 3,1 --tone 0.1,7,1 --phi0 -0.5 -o made.csv")
     assert json.loads(run("spectrum made.csv --psi-m 2 --json").stdout)["tone"]["amplitude"] == pytest.approx(

@@ -27,7 +27,7 @@ _UNITS = {
         ("best_psi_m", "best_error", "error", "noise_rms", "phi0", "ranges", "tone.amplitude"), "rad"
     ),
     **dict.fromkeys(("sample_rate", "modulation_frequency"), "Hz"),
-    **dict.fromkeys(("phase_uncertainty", "uncertainty"), "rad"),
+    **dict.fromkeys(("phase_uncertainty", "uncertainty", "rounding_error"), "rad"),
     "phase_speed": "rad a period",
     "displacement": "m",
     "asd": "rad/√Hz",
@@ -49,13 +49,8 @@ def _print_tables(console: Console, outcome: Outcome, call: Invocation) -> None:
     document = outcome.document
     parameters = outcome.source and outcome.source.parameters
     if isinstance(parameters, Gridded):
-        columns = grid_table(parameters, document)
-        count = parameters.points
         console.print(_text(f"{document['algorithm']}; angles and errors in radians, delta_psi relative"))
-        cells = [[_cell(name, value) for value in column[:_MAX_ROWS]] for name, column in columns.items()]
-        console.print(_table(list(columns), zip(*cells, strict=True)))
-        if count > _MAX_ROWS:
-            console.print(_text(f"{count - _MAX_ROWS} more rows; -o FILE.csv writes them all."))
+        _print_rows(console, grid_table(parameters, document))
     elif call.job.name == "inspect":
         console.print(_table(None, _fields({name: v for name, v in document.items() if name != "channels"})))
         listed = enumerate(document["channels"])
@@ -64,10 +59,22 @@ def _print_tables(console: Console, outcome: Outcome, call: Invocation) -> None:
                 ["index", *document["channels"][0]], ([str(n), *map(_words, c.values())] for n, c in listed)
             )
         )
+    elif call.job.name == "weights":
+        console.print(_table(None, _fields({name: v for name, v in document.items() if not is_array(v)})))
+        _print_rows(
+            console, {"sample": np.arange(len(document["a"])), "a": document["a"], "b": document["b"]}
+        )
     else:
         console.print(_table(None, _fields(document)))
     if call.output:
         console.print(_text(f"Wrote {call.output}"), soft_wrap=True)
+
+
+def _print_rows(console: Console, columns: Mapping[str, Array]) -> None:
+    cells = [[_cell(name, value) for value in column[:_MAX_ROWS]] for name, column in columns.items()]
+    console.print(_table(list(columns), zip(*cells, strict=True)))
+    if (more := len(next(iter(columns.values()))) - _MAX_ROWS) > 0:
+        console.print(_text(f"{more} more rows; -o FILE.csv writes them all."))
 
 
 def show_warnings(warnings: Iterable[Mapping[str, str]]) -> None:
@@ -116,7 +123,7 @@ def _fields(document: Mapping[str, Any], prefix: str = "", sigmas: Any = None) -
             yield from (("note", note) for note in value)
         else:
             spread = "" if sigmas.get(name) is None else f" ± {sigmas[name]:.2g}"
-            unit = _UNITS.get(prefix + name) or _UNITS.get(name, "")
+            unit = _UNITS.get(f"tone.{name}" if "tone" in prefix else name, "")
             yield (
                 prefix + name,
                 f"{_words(value)}{spread} {'' if isinstance(value, list) and not value else unit}".rstrip(),
@@ -153,4 +160,6 @@ def _extent(values: Array) -> str:
 
 
 def _cell(name: str, value: float) -> str:
+    if isinstance(value, np.integer):
+        return str(value)
     return ("yes" if value else "no") if name == "valid" else "-" if math.isnan(value) else f"{value:.6g}"

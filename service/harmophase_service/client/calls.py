@@ -1,5 +1,8 @@
 """One method for each route."""
 
+# So that help() shows ArrayLike by its name, and not the long union behind it.
+from __future__ import annotations
+
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
