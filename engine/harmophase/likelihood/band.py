@@ -72,7 +72,7 @@ class Band:
         stop -= (start + stop) % spacing
         dark_matters = bench.light or bench.response.ac_coupling
         origin = self._modulation.dark_offset if dark_matters else None
-        readings = read(samples[first - reach : stop + reach], origin, self._equaliser)
+        readings = read(samples[first - reach : stop + reach], origin, self._equaliser, period)
         tile, removed, unit = self._tile(readings, start + first)
 
         places = np.clip((instants - first + 0.5) / spacing, 0, (stop - first) / spacing)

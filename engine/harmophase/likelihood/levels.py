@@ -14,8 +14,9 @@ _SHALLOW = 2.0
 _WEAK_QUADRATURE, _STIFFENING_A_DECADE, _MOST_DECADES = 0.03, 0.8, 3
 """Below this power (ψm near 1), a phase near half the carrier can pass for its own mirror image about that
 frequency, and the steps diverge. The phase's band then narrows by so much for each decade."""
-_LEAST_SAMPLES = 4.0
-"""For each independent value of the phase. Fewer cannot carry it, both levels and a residual."""
+_LEAST_SAMPLES, _LEAST_IF_SHALLOW = 4.0, 9.0
+"""For each independent value of the phase. Fewer cannot carry it, both levels and a residual; and the large
+mean of a shallow modulation is aliased into the phase's band."""
 _ROUGH = 0.15
 """A residual ÷ Um at which the weaker quadrature of a shallow modulation begins to drown."""
 _CONTRADICTED = (1.3, 2.0)
@@ -74,4 +75,5 @@ class QuadratureStrength:
     def stiffening(self, samples_per_period: float) -> float:
         """By how much the phase's band must be narrower than usual for the fit to be stable."""
         decades = -math.log10(max(self.weakest / _WEAK_QUADRATURE, 10.0**-_MOST_DECADES))
-        return max(1.0, _LEAST_SAMPLES / samples_per_period, 1 + _STIFFENING_A_DECADE * decades)
+        least = _LEAST_IF_SHALLOW if self.is_shallow else _LEAST_SAMPLES
+        return max(1.0, least / samples_per_period, 1 + _STIFFENING_A_DECADE * decades)

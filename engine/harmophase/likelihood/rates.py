@@ -30,9 +30,13 @@ _SIGNIFICANT = 25.0
 _SLOW = TURN
 """Radians a period. A slower rate does little harm if it is false, and needs no proof: only a gain that falls
 with its square from that many variances, which is a Gaussian prior."""
-_LEAST_SHARE, _LEAST_SHARE_IF_SHALLOW = 0.25, 0.8
-"""And it must explain this share of the power. The few harmonics of a shallow modulation are easily mimicked:
-in measured sawtooth fringes, a false rate explains up to 0.7."""
+_LEAST_SHARE = 0.25
+"""And it must explain this share of the power."""
+_MIMICKED_RATE, _MIMICKED_SHARE, _OTHER_SHARE = 2.5 * TURN, 0.8, 0.5
+"""The shares for a shallow modulation, below this rate and above it. Its fringes at one or two turns a period
+look like a first or a second harmonic: in measured sawtooth fringes, such a false rate explains up to 0.7."""
+_PARAMETERS = 4
+"""Offset, amplitude, phase and rate."""
 _NEIGHBOURS = 3
 """So many knots beside a proven rate take their best one unproven, as at a fast tone's turning points."""
 _SINGULAR = 1e-3
@@ -56,10 +60,12 @@ FAINT_SEARCH = RateSearch(highest=2 * TURN, least_share=0.0)
 """For a narrowed band. Faint fringes hold little of the power, and allow few trials."""
 
 
-def find_rates(tile: Tile, argument: Matrix, candidates: IndexArray, search: RateSearch) -> FloatArray:
+def find_rates(
+    tile: Tile, argument: Matrix, explained: NDArray[Any], candidates: IndexArray, search: RateSearch
+) -> FloatArray:
     """How much faster than `argument` the fringes run, in radians a knot, at every knot.
 
-    It is 0 but at those `candidates` where another rate fits far better.
+    It is 0 but at those `candidates` where another rate explains far more than the share `explained`.
     """
     rates = np.zeros(len(tile.present) + 1)
     if not len(candidates) or search.highest <= np.pi or tile.held is not None:
@@ -70,7 +76,7 @@ def find_rates(tile: Tile, argument: Matrix, candidates: IndexArray, search: Rat
     for first in range(0, len(candidates), at_once):
         checkpoint()
         chosen = candidates[first : first + at_once]
-        rates[chosen], fast[chosen], proven[chosen] = bank.best(chosen)
+        rates[chosen], fast[chosen], proven[chosen] = bank.best(chosen, explained[chosen])
     proven[1:-1] &= proven[:-2] | proven[2:]
     rates = np.where(and_neighbours(proven), fast, 0.0 if tile.is_shallow else rates)
     # The median of three drops a lone wrong rate and keeps an edge.
@@ -88,10 +94,11 @@ class _RateBank:
         from scipy import fft
 
         knots = tile.knots
-        self._least_share = _LEAST_SHARE_IF_SHALLOW if tile.is_shallow else search.least_share
+        self._least_share, self._is_shallow = search.least_share, tile.is_shallow
         reach = int(NARROW_PERIODS * knots.period / 2)
         self.size: int = fft.next_fast_len(math.ceil(_PERIODS_TRANSFORMED * knots.period))
         self._radians_per_bin = TURN * knots.spacing / self.size
+        self._periods_per_knot = knots.spacing / knots.period
         self._slow_bins = _SLOW / knots.period / TURN * self.size
         highest = min(int(search.highest / knots.period / TURN * self.size) + 1, self.size // 2)
         self._bins = np.arange(-highest, highest + 1)
@@ -108,15 +115,19 @@ class _RateBank:
         )
         self._back = around_knots(back, np.complex64)
 
-    def best(self, knots: IndexArray) -> tuple[FloatArray, FloatArray, BoolArray]:
+    def best(self, knots: IndexArray, still_share: NDArray[Any]) -> tuple[FloatArray, FloatArray, BoolArray]:
         """At each of `knots`: the likeliest slow rate, the best of all, and whether that one is proven."""
         explained, power, count = self._explained(knots)
         middle = len(self._bins) // 2
         fast, peak = self._peak(explained)
-        still, residual = explained[:, middle], np.maximum(power - peak, 0)
-        noise = ratio(residual, count)
+        # The start's own fit knows of the pickup, which these do not.
+        still = np.maximum(explained[:, middle], still_share * power)
+        residual = np.maximum(power - peak, 0)
+        noise = residual / np.maximum(count - _PARAMETERS, 1)
         better = (power - still > _BETTER * residual) | (peak > _BETTER * still)
-        proven = better & (peak - still > _SIGNIFICANT * noise) & (peak > self._least_share * power)
+        mimicked = np.abs(fast) < _MIMICKED_RATE * self._periods_per_knot
+        least = np.where(mimicked, _MIMICKED_SHARE, _OTHER_SHARE) if self._is_shallow else self._least_share
+        proven = better & (peak - still > _SIGNIFICANT * noise) & (peak > least * power)
 
         reach = min(round(self._slow_bins), middle)
         prior = _SIGNIFICANT * (np.arange(-reach, reach + 1) / self._slow_bins) ** 2

@@ -1,7 +1,7 @@
 """Samples of any real type and scale as float64 values, equalised, with their gaps marked."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from harmophase.arrays import BoolArray, FloatArray, SampleArray
 from harmophase.likelihood.equaliser import Equaliser
 
 _EXACT_INTEGERS = 2**53
+_SHORTEST_HOLD = 8
+"""Samples. With fewer a period, coarse steps of the digitiser can make a whole period equal by chance."""
 _PLAIN_SIZES = (1e-100, 1e100)
 """Samples of these sizes need no unit of their own for their sums to stay finite."""
 
@@ -23,15 +25,17 @@ class Readings:
     unit: float
 
 
-def read(samples: SampleArray, origin: float | None, equaliser: Equaliser) -> Readings:
+def read(samples: SampleArray, origin: float | None, equaliser: Equaliser, period: float) -> Readings:
     """The equaliser's reach is lost at each end and around each gap. Without an `origin`, any will do."""
     if origin is None and samples.dtype.kind in "iu" and samples.dtype.itemsize > 4:
         lowest = samples.min()
         if int(samples.max()) - int(lowest) < _EXACT_INTEGERS:
-            return Readings(equaliser((samples - lowest).astype(np.float64)), None, float(lowest), 1.0)
+            above = read((samples - lowest).astype(np.float64), None, equaliser, period)
+            return replace(above, origin=float(lowest))
     origin = origin or 0.0
     with np.errstate(over="ignore", invalid="ignore"):
         values = samples.astype(np.float64)
+    _mark_holds(values, max(math.ceil(period), _SHORTEST_HOLD))
     missing, size = None, max(-values.min(), values.max())
     if not math.isfinite(size):
         missing = ~np.isfinite(values)
@@ -50,6 +54,17 @@ def read(samples: SampleArray, origin: float | None, equaliser: Equaliser) -> Re
         missing = before[2 * reach + 1 :] > before[: -2 * reach - 1]
         values[missing] = 0
     return Readings(values, missing, origin, unit)
+
+
+def _mark_holds(values: FloatArray, length: int) -> None:
+    """Make a gap of each run of at least `length` equal values, which holds no fringe."""
+    stride = length // 2
+    coarse = values[::stride]
+    if not (coarse[1:] == coarse[:-1]).any():
+        return
+    lengths = np.diff(np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1], [True]])))
+    if lengths.max() >= length:
+        values[np.repeat(lengths >= length, lengths)] = np.nan
 
 
 def power_of_two(size: float) -> float:

@@ -23,8 +23,8 @@ _LONGEST_STEP = 1.0
 """Radians. The fringe is linear over no more than this."""
 _SETTLED_ERRORS, _SETTLED_MISFIT, _SETTLED_RADIANS = 3.0, 0.5, 2e-6
 """After a step below this sum of standard errors, misfit and radians, the next would be lost in the noise."""
-_SLOW_IF_SHALLOW = 3.0
-"""With a shallow modulation each step leaves more, so it must be this many times smaller."""
+_SLOWER, _SPARSE_PERIOD = 3.0, 8
+"""With a shallow modulation or an N below 8 each step leaves more, so it must be this many times smaller."""
 _IMPATIENCE = 8.0
 """Each step adds this many squared misfits to that sum. Where the model is far off, steps never settle."""
 _LEFT_OF_SMOOTH, _LEFT_PER_RATE, _LEFT_OF_ROUGH, _LEFT_OF_SQUARE = 0.01, 0.1, 0.25, 0.5
@@ -82,8 +82,8 @@ def refine(
         scale = np.maximum(amplitude, np.sqrt(ratio(least_power, template_power)))
         residual *= ratio(2.0, scale[1:] + scale[:-1])
 
-        step = np.clip(spline.step(coefficients, slope, residual, information), -_LONGEST_STEP, _LONGEST_STEP)
-        step *= moving
+        step = spline.step(coefficients, slope, residual, information, tile.present > 0)
+        step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP) * moving
         coefficients = coefficients + step
         change = spline.values(step)
         argument += change
@@ -91,8 +91,8 @@ def refine(
         squares = sum_of_squares(residual) / _residual_share(tile)
         variance = ratio(smooth(knots.wide, squares), present_wide)
         phase_variance = ratio(variance * noise_bandwidth(knots), information)
-        if tile.is_shallow:
-            doubt = _SLOW_IF_SHALLOW * np.abs(step)
+        if tile.is_shallow or knots.period < _SPARSE_PERIOD:
+            doubt = _SLOWER * np.abs(step)
         else:
             doubt = np.abs(step) if number else _left_by_first_step(step, coefficients)
         moving = np.minimum(moving, _unsettled(doubt, _tolerance(number, variance, phase_variance)))

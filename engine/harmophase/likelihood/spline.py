@@ -77,11 +77,17 @@ class PhaseSpline:
         return values
 
     def step(
-        self, coefficients: FloatArray, slope: Matrix, residual: Matrix, information: NDArray[Any]
+        self,
+        coefficients: FloatArray,
+        slope: Matrix,
+        residual: Matrix,
+        information: NDArray[Any],
+        occupied: NDArray[Any],
     ) -> NDArray[Any]:
         """The Gauss-Newton step: solve (JᵀJ + DᵀΛD) step = Jᵀr − DᵀΛD c, which is banded.
 
         `slope` is ∂model/∂φ at each sample, and `information` its local mean square at each knot.
+        Only the `occupied` spans are penalised, so that the sides of a long gap do not pull on each other.
         """
         from scipy.linalg import solveh_banded
 
@@ -91,13 +97,13 @@ class PhaseSpline:
         pull = -penalty * np.diff(coefficients, _ORDER).astype(slope.dtype)
         weights = np.empty((length + 2, spans), slope.dtype)
         np.multiply(slope, residual, out=weights[:length])
-        weights[length:] = pull[:-1], pull[1:]
+        weights[length:] = pull[:-1] * occupied, pull[1:] * occupied
         gradient = np.zeros(len(coefficients), slope.dtype)
         for first, sums in enumerate(self._rows @ weights):
             gradient[first : first + spans] += sums
 
         np.multiply(slope, slope, out=weights[:length])
-        weights[length:] = penalty[:-1], penalty[1:]
+        weights[length:] = penalty[:-1] * occupied, penalty[1:] * occupied
         bands = np.zeros((SUPPORT, len(coefficients)), slope.dtype)
         for (first, second), sums in zip(_PAIRS, self._products @ weights, strict=True):
             bands[second - first, first : first + spans] += sums

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import TURN, BoolArray, FloatArray, wrap
-from harmophase.likelihood.knots import LEVEL_PERIODS, Knots, Matrix, ratio
+from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, wrap
+from harmophase.likelihood.knots import LEVEL_PERIODS, Knots, Matrix, ratio, smooth
 from harmophase.likelihood.levels import QuadratureStrength
 from harmophase.likelihood.rates import RateSearch, and_neighbours, find_rates, highest_rate
 from harmophase.likelihood.spline import OVERHANG, SUPPORT, PhaseSpline, extend, phase_spline
@@ -23,6 +23,8 @@ from harmophase.modulation import Modulation
 
 _GOOD_FIT = 0.1
 """A still phase that leaves less than this share of the power unexplained needs no search for a rate."""
+_LEAST_FILLED = 0.4
+"""A window with a smaller share of its samples, in a gap, takes angle and rate from the nearest fuller one."""
 _SEARCHES = 2
 """The second looks about the first one's reference, from which a steep acceleration has been taken out."""
 _MOST_CURVATURE = 0.3
@@ -35,6 +37,8 @@ _SINGULAR = 1e-6
 @dataclass(frozen=True, eq=False)
 class _LocalFits:
     angle: FloatArray
+    explained: NDArray[Any]
+    """The share of the local power that the fit explains."""
     poor: BoolArray
 
 
@@ -63,21 +67,31 @@ def starting_coefficients(
     tile: Tile, spline: PhaseSpline, search: RateSearch, bias: FringeBias | None = None
 ) -> FloatArray:
     argument, fits = tile.shift, _fit(tile, tile.shift)
-    reference, candidates = np.zeros(len(fits.angle) + 2 * OVERHANG), fits.poor
+    filled = smooth(tile.knots.narrow, tile.present) > _LEAST_FILLED
+    nearest = _nearest(filled)
+    reference, candidates = np.zeros(len(filled) + 2 * OVERHANG), fits.poor & filled
     for _ in range(_SEARCHES):
-        rates = find_rates(tile, argument, np.flatnonzero(candidates), search)
+        rates = find_rates(tile, argument, fits.explained, np.flatnonzero(candidates), search)[nearest]
         if not rates.any():
             break
         reference += np.cumsum(extend(rates)) - extend(rates) / 2
         argument = tile.shift + spline.values_less_turns(reference)
         fits = _fit(tile, argument)
-        candidates = fits.poor & and_neighbours(rates != 0)
-    angle = fits.angle
+        candidates = fits.poor & filled & and_neighbours(rates != 0)
+    angle = fits.angle[nearest]
     angle[1:] -= TURN * np.cumsum(np.rint(np.diff(angle) / TURN))
     if bias is not None and tile.held is None:
         angle -= bias(angle + reference[OVERHANG:-OVERHANG])
     reference += extend(_sharpened(angle, tile.knots))
     return reference
+
+
+def _nearest(marked: BoolArray) -> IndexArray | slice:
+    """For each place, the index of the nearest marked one."""
+    if marked.all() or not marked.any():
+        return slice(None)
+    known = np.flatnonzero(marked)
+    return known[np.searchsorted((known[1:] + known[:-1]) / 2, np.arange(len(marked)))]
 
 
 def _sharpened(angle: FloatArray, knots: Knots) -> FloatArray:
@@ -115,7 +129,7 @@ def _fit(tile: Tile, argument: Matrix) -> _LocalFits:
         return np.stack([ss * c - cs * s, cc * s - cs * c]) * inverse, np.stack([c, s])
 
     fringe, moments = regress(2)
-    power = covariance(2, 2)
+    whole_power = power = covariance(2, 2)
     residual = power - _dot(fringe, moments)
     if tile.pickup is not None:
         leak, leak_moments = regress(3)
@@ -125,7 +139,8 @@ def _fit(tile: Tile, argument: Matrix) -> _LocalFits:
         fringe = fringe - amplitude * leak
         power = power - amplitude * (2 * covariance(2, 3) - amplitude * covariance(3, 3))
         residual = residual - amplitude * (2 * own_share - amplitude * own_power)
-    return _LocalFits(np.arctan2(-fringe[1], fringe[0]).astype(np.float64), residual > _GOOD_FIT * power)
+    angle = np.arctan2(-fringe[1], fringe[0]).astype(np.float64)
+    return _LocalFits(angle, 1 - ratio(residual, whole_power), residual > _GOOD_FIT * power)
 
 
 def _dot(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:

@@ -70,7 +70,7 @@ def test_a_block_far_into_a_record():
 
 
 @pytest.mark.parametrize(("hardware", "tolerance"), [(PLAIN, 5e-3), (ALL_FAULTS, 0.05)])
-@pytest.mark.parametrize("gap", [1, 40, 1500])
+@pytest.mark.parametrize("gap", [1, 40, 150, 700])
 def test_a_gap_voids_only_the_phases_near_it(hardware, tolerance, gap):
     samples = hardware.record(None, 300)
     samples[4000 : 4000 + gap] = np.nan
@@ -82,17 +82,23 @@ def test_a_gap_voids_only_the_phases_near_it(hardware, tolerance, gap):
     assert all((np.isnan(values) == void).all() for values in vars(found).values())
     assert np.nanmax(np.abs(error(index, found.phase, hardware.tone()))) < tolerance
     likelihood = Likelihood(true_modulation(hardware))
-    assert in_blocks(likelihood, samples, 30) == pytest.approx(found.phase, abs=1e-6, nan_ok=True)
+    assert in_blocks(likelihood, samples, 45) == pytest.approx(found.phase, abs=1e-6, nan_ok=True)
 
 
 def test_a_fast_phase_keeps_its_turns_through_a_short_gap():
     phase = fast_tone(PLAIN, 20, 200)
     samples = PLAIN.record(phase, 300)
-    samples[3200:3205] = np.inf
+    samples[3200:3265] = np.inf
     index, found = estimate(PLAIN, samples)
     assert np.nanmax(np.abs(error(index, found.phase, phase))) < 5e-3
     likelihood = Likelihood(true_modulation(PLAIN))
     assert in_blocks(likelihood, samples, len(index)) == pytest.approx(found.phase, abs=1e-6, nan_ok=True)
+
+
+def test_a_held_value_is_a_gap():
+    held, missing = PLAIN.record(None, 100), PLAIN.record(None, 100)
+    held[1500:1540], missing[1500:1540] = held[1500], np.nan
+    np.testing.assert_array_equal(estimate(PLAIN, held)[1].phase, estimate(PLAIN, missing)[1].phase)
 
 
 @pytest.mark.parametrize("value", [0.0, 7.3, np.nan])
