@@ -85,7 +85,7 @@ def report(findings: Findings, record: Record, request: CalibrationRequest) -> C
 def _branch(
     estimate: Estimate, period: float, nominal: Nominal, theta_error: float
 ) -> tuple[float, float, bool]:
-    """θ and Δθ on the branch nearest the nominal θ, and whether that is the fit's mirror image (−φ, θ + π)."""
+    """θ and Δθ on the branch nearest the nominal θ, and whether that is the fit's mirror (−φ, θ + π)."""
     theta = estimate.carrier_at(0) - carrier_phase(period, 0.0, nominal.start_index, 1)[0]
     # Far from index 0 a fitted frequency cannot carry θ back there, so the carriers meet at the first sample.
     away = (

@@ -30,7 +30,7 @@ LEAST_SIZE = 1e-5
 _LEAST_SHARE = 0.002
 """Nor is one that explains less than this share of the residual's variance."""
 _NONLINEAR_SHARE = 0.01
-"""Far from the solution the linearisation errs, so a term must explain this share of what is still to gain."""
+"""Far from the solution the linearisation errs, so a term must bring this share of what is left to gain."""
 _ORDERS_AHEAD = 2
 """Two, since a symmetric distortion has only every other harmonic."""
 _ORDER_PRICE = 0.5
