@@ -9,14 +9,13 @@ from harmophase.analysis.response import Gain, LinearGain, PhaseResponse
 from harmophase.arrays import TURN, FloatArray, SampleArray, wrap
 from harmophase.demodulation.channel import ChannelPass
 from harmophase.demodulation.kernel import Kernel
-from harmophase.demodulation.notices import by_channel as by_channel
-from harmophase.demodulation.notices import without_consequences
+from harmophase.demodulation.notices import by_channel, without_consequences
 from harmophase.demodulation.plan import Plan
 from harmophase.demodulation.quality.doubts import Extent, word
 from harmophase.demodulation.quality.error_bar import ErrorBar
 from harmophase.demodulation.result import Demodulation
 from harmophase.demodulation.unwrapping import last_finite, turns_between
-from harmophase.demodulation.watch import Watch as Watch
+from harmophase.demodulation.watch import Watch
 from harmophase.problems import HarmophaseError, ResultWarning
 
 _WRAP_BLOCK = 2**15
@@ -32,7 +31,6 @@ def demodulate_block(
     watch: Watch | None = None,
     final: bool = True,
     lost: Sequence[tuple[int, int]] = (),
-    probe: bool = True,
 ) -> Demodulation:
     """All outputs that `samples`, beginning at record index `start`, hold whole; there may be none.
 

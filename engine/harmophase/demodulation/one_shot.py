@@ -131,7 +131,9 @@ def demodulate(
     follower.push(array, drive, last=True)
     drifts = follower.drifts
     kernels = plan.kernels(drifts)
-    result = demodulate_block(plan, kernels, array, start, previous or (None,) * len(channels))
+    result = demodulate_block(
+        plan, kernels, array, start, previous or (None,) * len(channels), lost=follower.lost
+    )
     warnings = (
         *result.warnings,
         *standing_warnings(plan, kernels),

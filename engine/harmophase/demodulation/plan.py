@@ -24,7 +24,6 @@ from harmophase.reference.survey import NEAR_PERIOD, far_from_expected
 _GENERAL_FORM = {"auto": "compensated", "4+1": "compensated", "ols4": "ols"}
 _CACHED_LENGTH = 4096
 """Kernels of longer windows are not kept, which bounds the cache to some tens of MB."""
-_BLOCK_RUNS_ML = False
 _Each = TypeVar("_Each")
 
 
@@ -120,7 +119,7 @@ def make_plan(
     )
     name = None if isinstance(request.algorithm, Coefficients) else canonical_name(request.algorithm)
     # An order belongs to a linear algorithm, so whoever states one has chosen.
-    if _BLOCK_RUNS_ML and (name == "ml" or (name == "auto" and needed and request.order is None)):
+    if name == "ml" or (name == "auto" and needed and request.order is None):
         return _with_likelihood(plan, n_samples if name == "auto" else None)
     return plan
 

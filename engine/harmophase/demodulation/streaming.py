@@ -30,6 +30,7 @@ from harmophase.demodulation.options import (
 )
 from harmophase.demodulation.plan import Plan, calibrate_channels, for_each_channel, make_plan
 from harmophase.demodulation.result import Demodulation
+from harmophase.demodulation.watch import Watch
 from harmophase.drift import Drift
 from harmophase.model import Bench
 from harmophase.modulation import IntensityModulation
@@ -37,7 +38,6 @@ from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase.reference import ReferenceShape, check_reference, survey
 from harmophase.reference.survey import LENGTHS
 
-_PROBED_WINDOWS = 64
 _ANY_PERIOD = 32.0
 """Stands in for a reference's N while the other parameters are checked."""
 _CALIBRATION_ATTEMPTS = 4
@@ -131,8 +131,9 @@ class StreamDemodulator:
         self._previous: tuple[float | None, ...] = ()
         self._leading_shape: tuple[int, ...] | None = None
         self._chunks: list[SampleArray] = []
-        # Record indices: the buffer's end, the next output's first sample, the first sample not yet probed.
-        self._stop = self._next = self._unprobed = request.start_index
+        # Record indices: the buffer's end, and the next output's first sample.
+        self._stop = self._next = request.start_index
+        self._watch = Watch()
         self._attempts = 0
         self._drift_sent = -math.inf
         self._said: set[tuple[str, int | None]] = set()
@@ -147,7 +148,7 @@ class StreamDemodulator:
     @property
     def buffered(self) -> int:
         """How many samples of each channel are held."""
-        return max(self._stop - self._unprobed, 0)
+        return max(self._stop - self._next, 0)
 
     def push(self, samples: ArrayLike, reference: ArrayLike | None = None) -> Demodulation:
         """Take the next samples, and return the phases that they complete; there may be none.
@@ -224,41 +225,35 @@ class StreamDemodulator:
             int(min(self._stop, max(settled, self._next))),
             follower.drifts if settled >= start else (),
         )
-        result = self._demodulate(plan, drifts, stop)
+        result = self._demodulate(plan, follower, drifts, stop)
         warnings = [*result.warnings, *self._news(plan, follower)]
         if self._finished:
             require_one_output(plan, start, (self._stop - start,))
             warnings += leftover_warnings(plan, start, self._stop)
         sent, self._drift_sent = self._drift_sent, settled
-        follower.forget_before(min(self._unprobed, settled))
+        follower.forget_before(min(self._watch.oldest_index, settled))
         drifts = tuple(drift.between(sent, self._drift_sent) for drift in drifts)
         return replace(result, warnings=one_for_each_cause(warnings), drifts=drifts)
 
-    def _demodulate(self, plan: Plan, drifts: tuple[Drift, ...], stop: int) -> Demodulation:
+    def _demodulate(
+        self, plan: Plan, follower: Follower, drifts: tuple[Drift, ...], stop: int
+    ) -> Demodulation:
         ready = stop - self._next >= plan.samples_needed(self._next)
         if ready and (drifts or not self._kernels):
             self._kernels = plan.kernels(drifts, self._kernels)
-        # The model check needs a longer stretch than a small block has, so it then runs on a few together.
-        due = self._finished or (ready and len(plan.grid.within(self._unprobed, stop)) >= _PROBED_WINDOWS)
-        behind = self._unprobed < self._next
-        samples = self._samples(self._next, stop if ready else self._next)
         result = demodulate_block(
-            plan, self._kernels, samples, self._next, self._previous, probe=due and not behind
+            plan,
+            self._kernels,
+            self._samples(self._next, stop if ready else self._next),
+            self._next,
+            self._previous,
+            watch=self._watch,
+            final=self._finished,
+            lost=follower.lost,
         )
         self._next, self._previous = result.next_index, result.last_phases
-        if due and behind:
-            samples, unanchored = self._samples(self._unprobed, stop), (None,) * len(self._previous)
-            probed = demodulate_block(plan, self._kernels, samples, self._unprobed, unanchored).warnings
-            said = set(map(_kind, result.warnings))
-            result = replace(
-                result,
-                warnings=result.warnings
-                + tuple(w for w in probed if _kind(w) not in said and w.code not in ("gaps", "fast_phase")),
-            )
-        if due or not len(plan.grid.within(self._unprobed, self._next + plan.grid.length - 1)):
-            self._unprobed = self._next
-        if due or not self.buffered:
-            self._chunks = [self._samples(self._unprobed, self._stop).copy()] if self.buffered else []
+        if ready or not self.buffered:
+            self._chunks = [self._samples(self._next, self._stop).copy()] if self.buffered else []
         return result
 
     def _news(self, plan: Plan, follower: Follower) -> list[ResultWarning]:
