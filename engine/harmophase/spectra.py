@@ -1,13 +1,17 @@
 """The phase's noise density, and the size and purity of its main tone."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from harmophase.analysis.response import PhaseResponse
 from harmophase.arrays import TURN, FloatArray
 from harmophase.checks import positive, sample_array, whole
+from harmophase.demodulation import Demodulation
+from harmophase.interruption import checkpoint
 from harmophase.problems import HarmophaseError, ResultWarning
 
 MIN_LENGTH = 32
@@ -18,6 +22,21 @@ _HARMONICS = 10
 _TONE_LENGTH = 2**18
 _MIN_CYCLES = 1.5
 _LINE_OVER_FLOOR = 30.0
+_BATCH = 2**20
+"""Values given to Welch's method at once: it holds all its segments, which takes several times their size."""
+_LEAST_GAIN = 0.01
+"""Below this gain, aliases and leakage outweigh the signal, so the correction goes no further."""
+_GAIN_POINTS = 4097
+_MAIN_LOBE = 5
+"""Bins on each side of a line that the window spreads it over."""
+_UNCORRECTED = ResultWarning(
+    "response_unknown",
+    "This result does not say how it was demodulated, so the spectrum is not corrected for the algorithm's "
+    "response, and high frequencies read low. Ask the service for the spectrum of the samples instead.",
+)
+
+Gain = Callable[[FloatArray], FloatArray]
+"""The share of a tone that reached the phase, against its frequency in cycles a value."""
 
 
 @dataclass(frozen=True)
@@ -33,23 +52,47 @@ class MainTone:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
+    """The phase's noise density and its main tone."""
+
     frequency: FloatArray
+    """In Hz, or in cycles a sample where no sample rate is known."""
     asd: FloatArray
     """One-sided amplitude spectral density, rad/√Hz."""
     tone: MainTone | None
-    """`None` where no line stands out of the noise."""
+    """Its `frequency`, `amplitude` (peak radians), `thd_db` and `sinad_db`; `None` if no line stands out."""
     warnings: tuple[ResultWarning, ...]
+    """Reasons why the spectrum may be wrong. The demodulation's own are not repeated."""
+    response: FloatArray | None = None
+    """The demodulation's gain at each frequency, which has been divided out; `None` for a bare phase."""
 
 
-def spectrum(phase: ArrayLike, rate: float, *, segment_length: int | None = None) -> Spectrum:
-    """Analyse one channel's unwrapped phase, given at `rate` values a second (`Demodulation.phase_rate`).
+def spectrum(
+    phase: Demodulation | ArrayLike,
+    rate: float | None = None,
+    *,
+    segment_length: int | None = None,
+    channel: int | None = None,
+) -> Spectrum:
+    """The noise density and the main tone of one channel's unwrapped phase.
 
-    The density is Welch's average over segments of `segment_length` values (default: a quarter).
+    Args:
+        phase: A `Demodulation`, whose algorithm's and decimation's response is then divided out, so that
+            amplitudes are true. A bare array of radians is analysed as it is.
+        rate: The array's values a second. A `Demodulation` knows its own.
+        segment_length: The density is Welch's average over segments of this many values (default: a quarter).
+        channel: The index of the channel, where a `Demodulation` has several.
+
+    Returns:
+        The frequencies in Hz (cycles a sample without a sample rate), the density, and the main tone.
+
+    >>> from harmophase import Tone, demodulate, synthesize
+    >>> setting = dict(psi_m=2.6, samples_per_period=20, modulation_frequency=10e3)
+    >>> samples = synthesize(**setting, n_samples=20_000, tones=[Tone(0.01, 3700)]).samples
+    >>> round(spectrum(demodulate(samples, **setting)).tone.amplitude, 4)
+    0.01
     """
-    rate = positive("rate", rate)
-    values = sample_array(phase).astype(np.float64, copy=False)
-    if values.ndim != 1:
-        raise HarmophaseError("invalid_samples", "A spectrum takes one channel's phase at a time.", "phase")
+    result = phase if isinstance(phase, Demodulation) else None
+    values, rate, channel = _one_channel(phase, rate, channel)
     values, warnings = _longest_stretch(values)
     if len(values) < MIN_LENGTH:
         raise HarmophaseError(
@@ -62,16 +105,77 @@ def spectrum(phase: ArrayLike, rate: float, *, segment_length: int | None = None
             max(1024, 2 ** round(math.log2(len(values) / 4))), _MAX_DEFAULT_SEGMENT, len(values)
         )
     length = whole("segment_length", segment_length, MIN_LENGTH, len(values))
-    tone = _main_tone(values[:_TONE_LENGTH], rate)
+    cycles = np.arange(length // 2 + 1, dtype=np.float64) / length
+    density, gains = _density(values, rate, length), None
+    correction = None
+    if result is not None and result.responses:
+        last_index = result.first_index + result.step * (result.phase.shape[-1] - 1)
+        correction = _Correction(result.responses[channel].over(result.first_index, last_index), result.step)
+        gains = correction.gain(values)(cycles)
+        density /= _as_the_window_sees(gains**2, length)
+    elif result is not None:
+        warnings += (_UNCORRECTED,)
+    tone = _main_tone(values[:_TONE_LENGTH], rate, correction)
     if tone is None:
         message = "No tone stands out of the noise. A tone needs about two cycles in the record to be found."
         warnings += (ResultWarning("no_tone", message),)
-    return Spectrum(
-        np.arange(length // 2 + 1, dtype=np.float64) * (rate / length),
-        np.sqrt(_density(values, rate, length)),
-        tone,
-        warnings,
-    )
+    elif gains is not None and np.interp(tone.frequency / rate, cycles, gains) <= _LEAST_GAIN:
+        message = (
+            f"Under {_LEAST_GAIN:.0%} of the tone at {tone.frequency:.6g} passes the demodulation, so its "
+            "amplitude reads low, and it may be an alias. Decimate less, or modulate faster."
+        )
+        warnings += (ResultWarning("tone_beyond_bandwidth", message),)
+    return Spectrum(cycles * rate, np.sqrt(density), tone, warnings, gains)
+
+
+def _one_channel(
+    phase: Demodulation | ArrayLike, rate: float | None, channel: int | None
+) -> tuple[FloatArray, float, int]:
+    if not isinstance(phase, Demodulation):
+        if rate is None:
+            detail = (
+                "A bare phase needs its rate, in values a second. Give that, or pass the whole Demodulation."
+            )
+            raise HarmophaseError("missing_parameter", detail, "rate")
+        rate, values = positive("rate", rate), sample_array(phase).astype(np.float64, copy=False)
+    elif rate is None:
+        rate, values = phase.output_rate, phase.phase
+    else:
+        raise HarmophaseError(
+            "conflicting_parameters", "A Demodulation knows its rate. Leave rate out.", "rate"
+        )
+    rows = np.atleast_2d(values)
+    if channel is None and len(rows) > 1:
+        detail = "A spectrum takes one channel's phase at a time. Choose it with channel."
+        raise HarmophaseError("invalid_samples", detail, "phase")
+    channel = whole("channel", channel or 0, 0, len(rows) - 1)
+    return rows[channel], rate, channel
+
+
+@dataclass(frozen=True)
+class _Correction:
+    """A demodulation's response, against frequencies in cycles a value."""
+
+    response: PhaseResponse
+    step: float
+
+    def gain(self, working_points: FloatArray) -> Gain:
+        cycles = np.linspace(0, 0.5, _GAIN_POINTS)
+        thinned = working_points[:: -(-len(working_points) // _BATCH)]
+        gains = np.maximum(self.response.at(cycles / self.step, thinned), _LEAST_GAIN)
+        return lambda frequency: np.interp(frequency, cycles, gains)
+
+    def true_amplitude(self, cycles: float, amplitude: float, centres: FloatArray) -> float:
+        return self.response.true_amplitude(cycles / self.step, amplitude, centres)
+
+
+def _as_the_window_sees(power: FloatArray, length: int) -> FloatArray:
+    """A power gain, spread over neighbouring bins as the density is. It matters on a filter's steep edge."""
+    from scipy import signal
+
+    half = np.abs(np.fft.rfft(signal.get_window(_WINDOW, length))[: _MAIN_LOBE + 1]) ** 2
+    lobe = np.concatenate([half[:0:-1], half])
+    return np.convolve(np.pad(power, _MAIN_LOBE, mode="reflect"), lobe / lobe.sum(), mode="valid")
 
 
 def _longest_stretch(values: FloatArray) -> tuple[FloatArray, tuple[ResultWarning, ...]]:
@@ -92,25 +196,24 @@ def _density(values: FloatArray, rate: float, length: int) -> FloatArray:
 
     hop = length // 2
     segments = (len(values) - length) // hop + 1
-    # Welch holds all its segments at once, so a long record goes in batches.
-    batch = max(1, 2**20 // length)
+    batch = max(1, _BATCH // length)
     total = np.zeros(length // 2 + 1)
     for first in range(0, segments, batch):
+        checkpoint()
         count = min(batch, segments - first)
         part = values[first * hop : (first + count - 1) * hop + length]
-        frames = np.lib.stride_tricks.sliding_window_view(part, length)[::hop]
-        total += signal.periodogram(frames, rate, _WINDOW, detrend="linear")[1].sum(axis=0)
+        total += count * signal.welch(part, rate, _WINDOW, length, length - hop, detrend="linear")[1]
     return total / segments
 
 
-def _main_tone(values: FloatArray, rate: float) -> MainTone | None:
+def _main_tone(phase: FloatArray, rate: float, correction: _Correction | None) -> MainTone | None:
     """A least-squares sine fit, which needs no whole number of cycles and has no window's leakage."""
-    from scipy import signal
+    from scipy import fft, signal
 
-    count = len(values)
-    resolution = np.finfo(np.float64).eps * np.abs(values).max()
-    values = signal.detrend(values - values[0])
-    cycles = _strongest_line(values, resolution)
+    count = len(phase)
+    resolution = np.finfo(np.float64).eps * np.abs(phase).max()
+    values = signal.detrend(phase - phase[0])
+    cycles = _strongest_line(values, resolution, correction.gain(phase) if correction else np.ones_like)
     if cycles is None:
         return None
     time = np.arange(count) / count - 0.5
@@ -128,6 +231,13 @@ def _main_tone(values: FloatArray, rate: float) -> MainTone | None:
         slope -= np.linalg.lstsq(gram, basis @ slope)[0] @ basis
         cycles += float(np.clip(slope @ rest / (slope @ slope), -0.25, 0.25))
     powers = (cosines**2 + sines**2) / 2
+    if correction:
+        centres = phase - cosines[0] * basis[0] - sines[0] * basis[len(orders)]
+        gain = correction.gain(centres)
+        powers /= gain(orders * cycles / count) ** 2
+        powers[0] = correction.true_amplitude(cycles / count, math.sqrt(2 * powers[0]), centres) ** 2 / 2
+        # Unlike the Fourier transform, the cosine transform leaks hardly any drift to high frequencies.
+        rest = fft.dct(rest, norm="ortho") / gain(np.arange(count, dtype=np.float64) / (2 * count))
     floor = (resolution / 2) ** 2
     return MainTone(
         frequency=cycles / count * rate,
@@ -137,7 +247,7 @@ def _main_tone(values: FloatArray, rate: float) -> MainTone | None:
     )
 
 
-def _strongest_line(values: FloatArray, resolution: float) -> float | None:
+def _strongest_line(values: FloatArray, resolution: float, gain: Gain) -> float | None:
     """Cycles in the record of the highest spectral peak that stands clear of the floor around it."""
     from scipy import fft, signal
 
@@ -146,7 +256,7 @@ def _strongest_line(values: FloatArray, resolution: float) -> float | None:
     power = np.abs(fft.rfft(values * signal.get_window("hann", count), size)) ** 2
     peaks = signal.find_peaks(power, height=(100 * resolution * count) ** 2 + 1e-200)[0]
     peaks = peaks[peaks * count / size >= _MIN_CYCLES]
-    for peak in peaks[np.argsort(power[peaks])[::-1][:50]]:
+    for peak in peaks[np.argsort(power[peaks] / gain(peaks / size) ** 2)[::-1][:50]]:
         # Drift's skirt is high on one side of a peak, so both sides must lie well below it.
         reach = max(min(peak // 2, 64 * padding), 0)
         above = power[peak : peak + max(reach, 16 * padding)]

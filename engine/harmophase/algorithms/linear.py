@@ -10,7 +10,6 @@ from harmophase.algorithms.window import Window, linear_part
 from harmophase.arrays import TURN, FloatArray
 from harmophase.model import IDEAL_BENCH, Bench
 from harmophase.model.harmonics import phasor
-from harmophase.modulation import STEADY_LIGHT, IntensityModulation
 from harmophase.problems import ResultWarning
 
 
@@ -81,7 +80,6 @@ class Scheme:
         theta: ArrayLike = 0.0,
         *,
         bench: Bench = IDEAL_BENCH,
-        intensity: IntensityModulation = STEADY_LIGHT,
         lag: ArrayLike = 0.0,
         theta_rate: ArrayLike = 0.0,
     ) -> LinearAlgorithm:
@@ -92,9 +90,7 @@ class Scheme:
 
         The weights correct all of `bench` but the fringe's shape. They expect samples less the dark offset.
         """
-        bench = linear_part(
-            bench.with_first_light(intensity.depth, intensity.phase) if intensity.depth else bench
-        )
+        bench = linear_part(bench)
         psi_m, theta, lag, theta_rate = (
             np.asarray(value, dtype=np.float64)[..., None] for value in (psi_m, theta, lag, theta_rate)
         )

@@ -9,7 +9,7 @@ from harmophase.algorithms.window import is_ideal
 from harmophase.analysis.exact import respond
 from harmophase.analysis.inputs import STILL, Motion
 from harmophase.analysis.series import Series
-from harmophase.analysis.setting import Setting, Windows
+from harmophase.analysis.setting import Setting, WindowTable
 from harmophase.arrays import FloatArray
 from harmophase.interruption import checkpoint
 
@@ -63,7 +63,7 @@ def evaluate(setting: Setting, psi_m: FloatArray, expected: Expected, with_sensi
     return curves
 
 
-def sensitivities(windows: Windows) -> Curves:
+def sensitivities(windows: WindowTable) -> Curves:
     """The larger of the series' first two terms at a fixed miscalibration.
 
     Where one order leads throughout, this is in proportion to that order's worst case, as in (17). It also
@@ -78,7 +78,7 @@ def sensitivities(windows: Windows) -> Curves:
     return curves
 
 
-def _budget(windows: Windows, ideal: Windows, expected: Expected) -> Curves:
+def _budget(windows: WindowTable, ideal: WindowTable, expected: Expected) -> Curves:
     """Exact worst cases: of each source alone, and of all together with every choice of signs.
 
     A source alone acts on an ideal bench, whose windows are `ideal`.

@@ -18,7 +18,7 @@ import numpy as np
 from harmophase.algorithms.detection import ComplexArray, Periodic, carrier_harmonics, filtered, taylor_gains
 from harmophase.algorithms.window import is_ideal
 from harmophase.analysis.inputs import STILL, Motion
-from harmophase.analysis.setting import CHIRP_DEGREE, Windows, searched_phases
+from harmophase.analysis.setting import CHIRP_DEGREE, WindowTable, searched_phases
 from harmophase.arrays import TURN, FloatArray
 from harmophase.model.harmonics import phasor
 
@@ -72,7 +72,7 @@ class Bracket:
         return np.where(lost.any(axis=-1), np.pi, size.max(axis=-1))
 
 
-def weigh(windows: Windows, phasors: ComplexArray) -> Bracket:
+def weigh(windows: WindowTable, phasors: ComplexArray) -> Bracket:
     """The bracket of samples whose exp(is), or a derivative of it, is `phasors`."""
     return Bracket(
         np.einsum("...q,...q", windows.weights, phasors) / 2,
@@ -81,7 +81,7 @@ def weigh(windows: Windows, phasors: ComplexArray) -> Bracket:
 
 
 def respond(
-    windows: Windows,
+    windows: WindowTable,
     delta_psi: FloatArray | float = 0.0,
     delta_theta: FloatArray | float = 0.0,
     motion: Motion = STILL,
@@ -116,7 +116,7 @@ def respond(
 
 
 def _detected(
-    windows: Windows, waveform: Periodic, psi_m: FloatArray, motion: Motion, order: int
+    windows: WindowTable, waveform: Periodic, psi_m: FloatArray, motion: Motion, order: int
 ) -> ComplexArray:
     """h ∗ [waveform · exp(i · order · the phase's course)] at the windows' samples."""
     response, time = windows.bench.response, windows.time

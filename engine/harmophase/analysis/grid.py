@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from harmophase.analysis.inputs import number_array
-from harmophase.analysis.setting import Setting, Windows
+from harmophase.analysis.setting import Setting, WindowTable
 from harmophase.analysis.work import BLOCK, check_work
 from harmophase.arrays import FloatArray, IndexArray
 from harmophase.interruption import checkpoint
@@ -32,7 +32,7 @@ class GridBlock:
     """Rows of a `ParameterGrid` that the guards allow."""
 
     rows: IndexArray
-    windows: Windows
+    windows: WindowTable
     delta_psi: FloatArray
     delta_theta: FloatArray
     phi0: FloatArray | None

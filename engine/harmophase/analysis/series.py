@@ -15,7 +15,7 @@ from harmophase.algorithms import MAX_ORDER
 from harmophase.algorithms.detection import ComplexArray
 from harmophase.analysis.exact import Bracket, weigh
 from harmophase.analysis.inputs import Motion
-from harmophase.analysis.setting import Windows
+from harmophase.analysis.setting import WindowTable
 from harmophase.arrays import FloatArray
 from harmophase.model.harmonics import phasor
 
@@ -52,7 +52,7 @@ class SeriesTerm:
 class Series:
     """The series of a block of windows, for each source of error."""
 
-    def __init__(self, windows: Windows) -> None:
+    def __init__(self, windows: WindowTable) -> None:
         self._windows = windows
         self._phasors = phasor(windows.shifts)
         self.total_weight = windows.total_weight

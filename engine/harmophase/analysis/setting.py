@@ -45,7 +45,7 @@ _UNEVEN = ResultWarning(
 
 
 @dataclass(frozen=True, eq=False)
-class Windows:
+class WindowTable:
     """An algorithm's windows and the bench that they see. The first two are (values of ψm, lags, Q)."""
 
     weights: ComplexArray
@@ -64,12 +64,12 @@ class Windows:
     """The carrier's radians a sample."""
     bench: Bench
 
-    def take(self, rows: IndexArray | BoolArray) -> "Windows":
+    def take(self, rows: IndexArray | BoolArray) -> "WindowTable":
         return replace(
             self, **{name: getattr(self, name)[rows] for name in ("weights", "shifts", "psi_m", "noise")}
         )
 
-    def first_lag(self) -> "Windows":
+    def first_lag(self) -> "WindowTable":
         weights, shifts, noise = self.weights[:, :1], self.shifts[:, :1], self.noise[:, :1]
         return replace(
             self, weights=weights, shifts=shifts, noise=noise, turn=self.turn[:1], time=self.time[:1]
@@ -144,12 +144,12 @@ class Setting:
             return 0.0
         return 4 * self.bench.bandwidth(psi_m) * (4 + self.size / 4)
 
-    def design(self, psi_m: FloatArray) -> tuple[Windows, FloatArray]:
+    def design(self, psi_m: FloatArray) -> tuple[WindowTable, FloatArray]:
         """The windows at each ψm, and the noise gain of the noisiest of them."""
         assumed = self.bench if self.corrected else IDEAL_BENCH
         algorithm = self.scheme.design(psi_m[:, None], self.theta, bench=assumed, lag=self.lags)
         window = algorithm.window
-        windows = Windows(
+        windows = WindowTable(
             weights=algorithm.b + 1j * algorithm.a,
             shifts=window.shifts,
             psi_m=psi_m,
@@ -183,7 +183,7 @@ class Setting:
             warnings += self._check(psi_m.flat[noisiest], noise_gain.flat[noisiest])
         return warnings
 
-    def unevenness(self, windows: Windows) -> tuple[ResultWarning, ...]:
+    def unevenness(self, windows: WindowTable) -> tuple[ResultWarning, ...]:
         """Warn where the windows differ so much that the worst may lie between the examined lags."""
         if len(self.lags) == Fraction(self.scheme.step).denominator:
             return ()

@@ -11,7 +11,7 @@ from harmophase.algorithms.window import is_ideal
 from harmophase.analysis.exact import respond
 from harmophase.analysis.grid import ParameterGrid
 from harmophase.analysis.inputs import check_max_error
-from harmophase.analysis.setting import BenchArgument, Windows, make_setting_at
+from harmophase.analysis.setting import BenchArgument, WindowTable, make_setting_at
 from harmophase.arrays import FloatArray, IndexArray
 from harmophase.problems import ResultWarning
 
@@ -110,7 +110,7 @@ def tolerance(
     return Tolerance(grid.restore(delta_psi), grid.restore(delta_theta), setting.scheme.name, warnings)
 
 
-def _first_crossing(windows: Windows, max_error: float, source: str, limit: float) -> FloatArray:
+def _first_crossing(windows: WindowTable, max_error: float, source: str, limit: float) -> FloatArray:
     def excess(size: FloatArray, rows: IndexArray) -> FloatArray:
         chosen = windows if len(rows) == len(windows.weights) else windows.take(rows)
         sizes = [(each, 0.0) if source == "delta_psi" else (0.0, each) for each in (size, -size)]
