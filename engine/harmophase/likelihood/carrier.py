@@ -101,7 +101,7 @@ def _equaliser_errors(modulation: Modulation, equaliser: Equaliser) -> NDArray[n
     count = 8 * math.ceil(band)
     turn = phasor(np.linspace(0, TURN, count, endpoint=False))
     shift, gain, base, pickup = _model_terms(bench, modulation.psi_m, turn)
-    passed = equaliser.overall_gain(np.fft.fftfreq(count, 1 / count))
+    passed = equaliser.overall_gain(np.fft.fftfreq(count, 1 / count).astype(np.float64))
     fringe, new_base, new_pickup = np.fft.ifft(np.fft.fft([gain * phasor(shift), base, pickup]) * passed)
     changes = (
         np.angle(fringe * phasor(-shift)),
