@@ -16,6 +16,8 @@ MAX_POLES = 8
 _MAX_COEFFICIENT = 1e6
 MAX_AC_COUPLING = 10.0
 """In carrier frequencies. A higher corner leaves nothing of the signal."""
+_NO_CORNER = 1e-30
+"""A corner this low changes no sample of any record, and would overflow a quotient."""
 _LEAST_DENOMINATOR = 1e-6
 """Bounds the gain of an undamped resonance."""
 
@@ -43,7 +45,8 @@ class DetectorResponse:
             check_between("bench", each, -_MAX_COEFFICIENT, _MAX_COEFFICIENT) for each in self.low_pass
         )
         object.__setattr__(self, "low_pass", tuple(checked))
-        object.__setattr__(self, "ac_coupling", check_between("bench", self.ac_coupling, 0, MAX_AC_COUPLING))
+        corner = check_between("bench", self.ac_coupling, 0, MAX_AC_COUPLING)
+        object.__setattr__(self, "ac_coupling", corner if corner > _NO_CORNER else 0.0)
 
     @property
     def is_flat(self) -> bool:
