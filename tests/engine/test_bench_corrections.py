@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from harmophase import demodulate, weights
 from harmophase.algorithms import choose_scheme
 from harmophase.model import Bench, DetectorResponse, Harmonic
 from tests.benches import ALL_LINEAR, LINEAR_FAULTS, described
@@ -76,3 +77,29 @@ def test_weights_designed_in_a_batch_equal_those_designed_alone():
     batch = scheme.design(psi_m, 0.2, bench=bench, lag=lag, theta_rate=1e-5).weights
     alone = scheme.design(3.1, 0.2, bench=bench, lag=0.4, theta_rate=1e-5).weights
     np.testing.assert_allclose(batch[1, 2], alone, atol=1e-10)
+
+
+@pytest.mark.parametrize(("algorithm", "swing"), [("compensated", 3), ("robust", 3), ("pgc", 0.3)])
+def test_demodulation_applies_the_corrections_at_a_fractional_period(algorithm, swing):
+    """pgc is corrected for a still phase only, so it gets a slower one."""
+    hardware = replace(ALL_LINEAR, noise=0.0, dark=0.4)
+    (bench, theta, delay), phase = described(hardware), hardware.tone(swing, 400)
+    stated = {
+        "psi_m": hardware.psi_m,
+        "theta": theta,
+        "samples_per_period": hardware.period,
+        "dark_offset": 0.4,
+    }
+    result = demodulate(hardware.record(phase, 200), algorithm=algorithm, bench=bench, **stated)
+    np.testing.assert_allclose(result.phase, phase(result.index - delay), atol=3e-5)
+
+
+def test_weights_for_a_bench_give_the_same_phase_when_sent_back():
+    hardware = replace(ALL_LINEAR, period=24, dark=0.4)
+    (bench, theta, _), samples = described(hardware), hardware.record(periods=100)
+    stated = {"psi_m": hardware.psi_m, "theta": theta, "samples_per_period": 24, "bench": bench}
+    own, built_in = (
+        demodulate(samples, algorithm=each, dark_offset=0.4, **stated).phase
+        for each in (weights(algorithm="robust", **stated).coefficients, "robust")
+    )
+    np.testing.assert_allclose(own, built_in, atol=1e-10)
