@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint bench accuracy soak pins
+.PHONY: run test lint bench accuracy soak hostile lowest pins
 
 run: .venv/run-installed
 	$(BIN)/harmophase serve
@@ -24,6 +24,16 @@ accuracy: .venv/run-installed
 
 soak: .venv/run-installed
 	$(BIN)/python -m benchmarks.soak
+
+hostile: .venv/test-installed
+	$(BIN)/python -m benchmarks.hostile
+
+# Every dependency at the lower bound that pyproject.toml states.
+lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > build/lowest.txt
+	build/lowest/bin/python -m pip install --quiet --requirement build/lowest.txt . pytest hypothesis
+	build/lowest/bin/pytest tests/deploy/test_smoke.py
 
 pins:
 	$(PYTHON) -m venv --clear build/pins

@@ -8,7 +8,8 @@ x-service: &service
   environment:
     HARMOPHASE_API_KEY: ${HARMOPHASE_API_KEY:-}
   read_only: true
-  tmpfs: [/tmp]
+  # On disk, because large MAT, HDF5 and oscilloscope files pass through it.
+  volumes: [/tmp]
   cap_drop: [ALL]
   restart: unless-stopped
   # Longer than HARMOPHASE_SHUTDOWN_SECONDS, so that the requests in hand finish.

@@ -32,11 +32,11 @@ def cluster(tmp_path):
             "listen 8080": f"listen 127.0.0.1:{port}",
             **{f"replica-{n}:8000": url.removeprefix("http://") for n, (_, url) in enumerate(replicas, 1)},
         }
-        text = CONFIGURATION.read_text()
+        text = CONFIGURATION.read_text(encoding="utf-8")
         for shipped, here in changes.items():
             assert shipped in text
             text = text.replace(shipped, here)
-        (tmp_path / "nginx.conf").write_text(text)
+        (tmp_path / "nginx.conf").write_text(text, encoding="utf-8")
         proxy = subprocess.Popen([nginx, "-e", "stderr", "-c", tmp_path / "nginx.conf", "-g", "daemon off;"])
         stack.callback(proxy.wait)
         stack.callback(proxy.terminate)

@@ -74,7 +74,8 @@ def open_recording(
             file.close()
             raise
     except OSError as error:
-        detail = f"{os.fspath(path)!r} cannot be read: {error.strerror}. Check the path."
+        remedy = "Check the path, and that no other program holds the file"
+        detail = f"'{os.fspath(path)}' cannot be read: {error.strerror}. {remedy}."
         raise HarmophaseError("unreadable_file", detail, "path") from None
 
 

@@ -70,7 +70,7 @@ class IsolatedReader:
                         checkpoint()
                         if time.monotonic() > deadline:
                             raise damaged(self.kind, "reading it does not end")
-                        if worker and worker.memory_info().rss > booked:
+                        if worker and _resident_bytes(worker) > booked:
                             raise out_of_memory(self.kind)
                     message: dict[str, Any] = json.loads(line.result())
                     if "wants" not in message:
@@ -85,18 +85,29 @@ class IsolatedReader:
                     raise OSError(0, f"Python with {self.library} does not start") from None
                 raise damaged(self.kind, "its structure cannot be read") from None
             finally:
-                if worker:
+                if worker and worker.pid != child.pid:
                     with contextlib.suppress(psutil.Error):
                         worker.kill()
+                        worker.wait(_PATIENCE_SECONDS)  # Windows deletes no file that is still open.
                 child.kill()
 
 
 def no_workspace(kind: str, error: OSError) -> HarmophaseError:
     return HarmophaseError(
         "unreadable_file",
-        f"A {kind} file is read by a second process in the temporary folder, which failed: {error.strerror}. "
+        f"{kind} is read by a second process in the temporary folder, which failed: {error.strerror}. "
         "Check that folder, or save the samples as CSV or NPY.",
     )
+
+
+def _resident_bytes(process: Any) -> int:
+    """0 for a process that has ended, whose last line may still be on its way."""
+    import psutil
+
+    try:
+        return int(process.memory_info().rss)
+    except psutil.Error:
+        return 0
 
 
 def _start(task: str) -> "subprocess.Popen[bytes]":
