@@ -62,6 +62,7 @@ def test_no_class_of_the_service_shares_its_name():
         (replies.BenchEffect, Effect, set()),
         (replies.ReplyWarning, harmophase.ResultWarning, set()),
         (replies.Track, harmophase.Drift, {"time"}),
+        (replies.Density, harmophase.Spectrum, {"frequency_unit"}),
         (replies.ToneFigures, MainTone, set()),
         (replies.AnalyticReply, harmophase.AnalyticError, set()),
         (replies.SimulatedReply, harmophase.SimulatedError, set()),
@@ -78,8 +79,10 @@ def test_no_class_of_the_service_shares_its_name():
     ids=lambda value: getattr(value, "__name__", ""),
 )
 def test_a_reply_describes_the_fields_of_the_engine_s_result(schema, result, added):
+    elsewhere = {"warnings"} if schema is replies.Density else set()
     assert (
-        set(schema.model_fields) - {"figures"} == {field.name for field in dataclasses.fields(result)} | added
+        set(schema.model_fields) - {"figures"} | elsewhere
+        == {field.name for field in dataclasses.fields(result)} | added
     )
 
 
@@ -93,7 +96,7 @@ def test_the_demodulation_s_reply_and_parameters_miss_nothing():
     fields = {
         one_or_a_list.get(field.name, field.name) for field in dataclasses.fields(harmophase.Demodulation)
     }
-    assert fields <= set(replies.DemodulateReply.model_fields)
+    assert fields - {"responses"} <= set(replies.DemodulateReply.model_fields)
     assert set(Options.__annotations__) - set(signal.DemodulateParameters.model_fields) == {
         "guards",
         "threads",

@@ -20,7 +20,7 @@ from harmophase_service.outcome import Outcome
 from harmophase_service.schemas.design import Gridded
 
 _MAX_ROWS = 60
-_HIDDEN = ("warnings", "budget", "version", "bench", "frequency_unit", "time_unit", "held")
+_HIDDEN = ("warnings", "budget", "version", "bench", "response", "frequency_unit", "time_unit", "held")
 _UNITS = {
     **dict.fromkeys(("psi_m", "theta", "delta_theta", "phase", "last_phase", "predicted_error"), "rad"),
     **dict.fromkeys(

@@ -9,6 +9,7 @@ from typing import Any
 
 from harmophase.algorithms import choose_scheme
 from harmophase.algorithms.catalogue import DEFAULT_ORDER
+from harmophase.demodulation.channel import available_cores
 from harmophase.demodulation.joining import ARRAYS
 from harmophase.formats import Recording
 from harmophase.formats.limits import MIB
@@ -22,6 +23,12 @@ from harmophase_service.settings import Settings
 WORKING_BYTES = 32 * MIB
 """The blocks in which the engine and the encoders work, whatever the record's length."""
 PLOT_BYTES = 48 * MIB
+_MAX_THREADS = 4
+_BATCH_SAMPLES, _BYTES_PER_BATCH = 2**18, 24 * MIB
+"""Each thread of a demodulation works on at least so many samples at a time, and takes this for them."""
+_ML_BYTES_PER_SAMPLE, _ML_BYTES_PER_PERIOD = 80, 1400
+_ML_TILE_UNITS, _LONGEST_ML_UNIT = 400, 2**15
+"""A tile of ml spans so many of the narrowest band's units of time: periods, or longer ones if decimating."""
 _FIT_BYTES = 32 * MIB
 """A calibration, which fits a bounded part of the record."""
 _LONGEST_SEARCHED_PERIOD = 2**14
@@ -52,8 +59,18 @@ class Footprint:
     arrays: int
     decimate: int
     referenced: bool
+    ml_tile: int
+    """The samples that ml fits at once; 0 where it cannot run."""
 
-    def following(self, n_samples: int, channels: int) -> int:
+    def passing(self, n_samples: int, channels: int) -> int:
+        """What working through so many samples of each channel takes, beside the results."""
+        threads = min(available_cores(), _MAX_THREADS, n_samples // _BATCH_SAMPLES)
+        fitted = min(max(threads, 1) * self.ml_tile, 1.25 * n_samples)
+        fitting = fitted * (_ML_BYTES_PER_SAMPLE + _ML_BYTES_PER_PERIOD * self.phases_per_sample)
+        batches = threads * _BYTES_PER_BATCH if self.arrays else 0
+        return self.setup + self.kept + batches + math.ceil(fitting) + self._following(n_samples, channels)
+
+    def _following(self, n_samples: int, channels: int) -> int:
         """What following a reference along so many samples takes."""
         knots = math.ceil(_KNOT_BYTES_PER_PERIOD * channels * n_samples * min(self.phases_per_sample, 1 / 8))
         return self.referenced * (_SURVEY_BYTES_PER_SAMPLE * min(n_samples, _MOST_SURVEYED_SAMPLES) + knots)
@@ -94,7 +111,17 @@ def footprint(parameters: CalibrateParameters, recording: Recording, settings: S
         arrays=arrays,
         decimate=decimate,
         referenced=referenced,
+        ml_tile=_ml_tile(parameters, step) if isinstance(parameters, DemodulateParameters) else 0,
     )
+
+
+def _ml_tile(parameters: DemodulateParameters, period: float) -> int:
+    saved = any(each.needs_likelihood for each in parameters.calibration or ())
+    may_need_it = parameters.calibrate != "off" or parameters.bench or saved
+    if parameters.algorithm != "ml" and not (parameters.algorithm == "auto" and may_need_it):
+        return 0
+    unit = max(period, min(period * parameters.decimate / 2, _LONGEST_ML_UNIT))
+    return max(_BATCH_SAMPLES, math.ceil(_ML_TILE_UNITS * unit))
 
 
 def _window(parameters: AlgorithmChoice, period: float | None) -> tuple[int, float]:
@@ -134,13 +161,13 @@ def sample_bytes(parameters: Any, recording: Recording, settings: Settings, *, d
     if not isinstance(parameters, CalibrateParameters):
         return 0
     needs = footprint(parameters, recording, settings)
-    total = needs.setup + needs.kept + needs.results(len(recording.channels) * recording.n_samples)
-    total += needs.following(recording.n_samples, len(recording.channels))
+    channels = len(recording.channels)
+    total = needs.passing(recording.n_samples, channels) + needs.results(channels * recording.n_samples)
     if isinstance(parameters, DemodulateParameters):
         total += recording.stacking_bytes
     if drawn or isinstance(parameters, SpectrumParameters):
         phases = math.ceil(recording.n_samples * needs.phases_per_sample / needs.decimate)
         segment = min(getattr(parameters, "segment_length", None) or 2**16, phases)
         total += _TONE_BYTES_PER_PHASE * min(phases, _MOST_TONE_PHASES)
-        total += (_BYTES_PER_SEGMENT_VALUE + 16 * len(recording.channels)) * segment
+        total += (_BYTES_PER_SEGMENT_VALUE + 32 * channels) * segment
     return total

@@ -48,9 +48,11 @@ def _spectrum_fields(
     result: Demodulation, segment_length: int | None
 ) -> tuple[dict[str, Any], tuple[ResultWarning, ...]]:
     def of_each_channel(length: int | None) -> list[Spectrum]:
-        return [
-            spectrum(row, result.output_rate, segment_length=length) for row in np.atleast_2d(result.phase)
-        ]
+        channels = range(len(np.atleast_2d(result.phase)))
+        return [spectrum(result, channel=channel, segment_length=length) for channel in channels]
+
+    def stacked(rows: list[Any]) -> Any:
+        return rows[0] if len(rows) == 1 else np.array(rows)
 
     spectra = of_each_channel(segment_length)
     if len({(len(each.frequency), each.frequency[1]) for each in spectra}) > 1:
@@ -60,7 +62,8 @@ def _spectrum_fields(
         "tone": per_channel([plain(each.tone) for each in spectra]),
         "frequency_unit": "Hz" if result.sample_rate else "1/sample",
         "frequency": spectra[0].frequency,
-        "asd": spectra[0].asd if len(spectra) == 1 else np.array([each.asd for each in spectra]),
+        "asd": stacked([each.asd for each in spectra]),
+        "response": stacked([each.response for each in spectra]),
     }
     warnings = by_channel([each.warnings for each in spectra])
     return fields, warnings if result.sample_rate else (*warnings, _NO_RATE)

@@ -169,6 +169,9 @@ class Density(Reply):
     frequency: Values = _about("In frequency_unit.")
     frequency_unit: str = _about("Hz, or 1/sample without a sample rate.")
     asd: Channels = _about("One-sided amplitude spectral density of the phase, in rad/√Hz.")
+    response: Channels | None = _about(
+        "The demodulation's gain at each frequency, which was divided out.", None
+    )
     tone: ToneFigures | list[ToneFigures | None] | None = _about("The main tone; null if none stands out.")
 
 

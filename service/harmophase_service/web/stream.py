@@ -38,6 +38,7 @@ from harmophase_service.web.observability import Metrics
 _CLOSE_CODES = {413: 1009, 503: 1013}
 _POLICY_VIOLATION = 1008
 _READ_AHEAD_BYTES, _READ_AHEAD_FRAMES = 2**20, 256
+_CONTEXT_PERIODS, _MOST_CONTEXT_SAMPLES = 512, 2**20
 _SAMPLE_COPIES = 3
 """The chosen channels of a frame, the demodulator's copy, and that joined to what it held."""
 _FRAME_COPIES = 3
@@ -75,27 +76,26 @@ class _Session:
     @property
     def idle_bytes(self) -> int:
         """The memory kept between frames."""
-        return self._needs.kept + self._demodulator.buffered * len(self._names) * self._dtype.itemsize
+        return self._needs.kept + self._held * len(self._names) * self._dtype.itemsize
+
+    @property
+    def _held(self) -> int:
+        """Each channel's samples that wait for their window to fill, or that the checks look back on."""
+        context = min(_CONTEXT_PERIODS / self._needs.phases_per_sample, _MOST_CONTEXT_SAMPLES)
+        return self._demodulator.buffered + int(context)
 
     def working_bytes(self, frame_bytes: int) -> int:
         """The memory that a frame of this size takes until its reply has left."""
         size, channels = self._dtype.itemsize, len(self._names)
-        held = self._demodulator.buffered * channels
+        held = self._held * channels
         check_bytes(
             held * size, self._settings.max_binary_bytes, "What one phase takes with this decimate and N"
         )
         samples = held + (frame_bytes // (size * self._channels) + 1) * channels
         results = self._needs.results(samples)
         reply = _REPLY_GROWTH[self._parameters.format] * results // self._needs.decimate
-        weights = self._needs.setup + self._needs.kept + self._needs.following(samples // channels, channels)
-        return (
-            WORKING_BYTES
-            + weights
-            + _FRAME_COPIES * frame_bytes
-            + _SAMPLE_COPIES * size * samples
-            + results
-            + reply
-        )
+        copies = _FRAME_COPIES * frame_bytes + _SAMPLE_COPIES * size * samples
+        return WORKING_BYTES + self._needs.passing(samples // channels, channels) + copies + results + reply
 
     def take(self, frame: bytes) -> list[bytes | str]:
         data = self._partial_sample + frame

@@ -121,13 +121,14 @@ def test_the_largest_files_fit_the_default_budget(dtype, channels, asked):
     assert interleaved.nbytes + needed < 1.125 * settings.max_memory_bytes
 
 
-def test_a_blind_calibration_is_booked_for_the_n_that_it_finds():
-    samples = (fringe(tone(3, 40_000), 8 * MIB, 2.4, 64, offset=0) * 100).round().astype("i1").tobytes()
+def test_a_blind_calibration_is_booked_for_the_n_that_it_finds(monkeypatch):
+    monkeypatch.setattr("harmophase_service.jobs.memory.available_cores", lambda: 1)
+    samples = (fringe(tone(3, 40_000), 4 * MIB, 2.4, 64, offset=0) * 100).round().astype("i1").tobytes()
     query = {"dtype": "i1", "include": "amplitude,offset", "wavelength": 1e-6, "format": "npz"}
-    with serving(max_memory_bytes=150 * MIB) as url:
+    with serving(max_memory_bytes=120 * MIB) as url:
         response = httpx.post(
             f"{url}/v1/demodulate",
-            params=query | {"calibrate": "once", "model": "basic"},
+            params=query | {"calibrate": "once", "model": "basic", "algorithm": "ols"},
             content=samples,
             timeout=60,
         )
@@ -139,6 +140,7 @@ def test_a_blind_calibration_is_booked_for_the_n_that_it_finds():
     [
         ("demodulate", {"psi_m": 2.4, "samples_per_period": 19_999.5, "algorithm": "pgc"}),
         ("demodulate", {"psi_m": 2.4, "samples_per_period": 19_999.5, "order": 8}),
+        ("demodulate", {"psi_m": 2.4, "samples_per_period": 10.3, "algorithm": "ml"}),
         ("spectrum", {"psi_m": 2.4, "include": ["amplitude", "offset", "uncertainty"]}),
         ("error/simulated", {"psi_m": 2.4, "samples_per_period": 19_999.5, "algorithm": "pgc"}),
     ],

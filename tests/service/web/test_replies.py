@@ -148,3 +148,10 @@ def test_the_page_s_modules_are_scripts_whatever_the_system_says(http, monkeypat
         "text/javascript; charset=utf-8",
         "no-cache",
     )
+
+
+def test_a_fast_tone_has_its_true_amplitude(http):
+    samples = fringe(tone(0.01, 20 / 0.37), 40_000, 2.63, 20).tobytes()
+    for route in ("spectrum", "report"):
+        reply = http.post(f"/v1/{route}?psi_m=2.63&samples_per_period=20&dtype=f8", content=samples).json()
+        assert reply.get("spectrum", reply)["tone"]["amplitude"] == pytest.approx(0.01, rel=5e-3)
