@@ -29,6 +29,8 @@ ALGORITHMS = {
     "robust": (GENERAL, {"algorithm": "robust"}),
     "ml": (GENERAL, {"algorithm": "ml"}),
 }
+TOGETHER = tuple(product((0.02, -0.02), repeat=2))
+ALONE = ((0.02, 0), (-0.02, 0), (0, 0.02), (0, -0.02))
 FREQUENCIES = (0.013, 0.11, 0.23, 0.31, 0.37, 0.4)
 WORKING_POINTS = ((0.0, 0.0), (0.8, 0.0), (1.6, 0.0), (0.0, 0.02))
 """A constant, and a drift in radians a period."""
@@ -43,15 +45,15 @@ def row(name, value, target=None, holds=True):
     return holds
 
 
-def worst_error(hardware, **options):
-    """Over the four signs of a 2 % miscalibration, with a phase that creeps through half a turn."""
+def worst_error(hardware, miscalibrations=TOGETHER, **options):
+    """Over these pairs of Δψ and Δθ, with a phase that creeps through half a turn."""
 
     def phase(index):
         # It stands still within a window, except at its steps.
         return np.floor(index / (5 * hardware.period)) * (np.pi / 24)
 
     worst = 0.0
-    for delta_psi, delta_theta in product((0.02, -0.02), repeat=2):
+    for delta_psi, delta_theta in miscalibrations:
         actual = replace(hardware, psi_m=hardware.psi_m * (1 + delta_psi), theta=hardware.theta + delta_theta)
         result = demodulate(actual.record(phase, 125), **stated(hardware), **options)
         reach = hardware.period + 1.5
@@ -71,6 +73,8 @@ def robust():
         error = max(worst_error(each, algorithm="robust", order=order) for each in cases)
         gain = max(weights(**stated(each), algorithm="robust", order=order).noise_gain for each in cases)
         held.append(row(f"robust, order {order}: worst error, rad", f"{error:.1e}", "< 1e-4", error < 1e-4))
+        alone = max(worst_error(each, ALONE, algorithm="robust", order=order) for each in cases)
+        row(f"robust, order {order}: worst error from either alone, rad", f"{alone:.1e}")
         target = None if order else "≤ 1.3"
         held.append(
             row(f"robust, order {order}: noise ÷ the limit", f"{gain:.2f}", target, order or gain <= 1.3)

@@ -14,7 +14,7 @@ PGC_PERIODS = 12
 _PGC_CUTOFF = 0.5
 _PGC_KAISER_BETA = 11.0
 _SECOND_ORDER_SLACK = 4.0
-"""Times N. It costs robust 1 to 2 % in noise, and cuts its second-order error about fivefold."""
+"""Times N. It costs robust 1 to 2 % in noise, and keeps its error below 1e-4 rad at Δψ = Δθ = 0.02."""
 _SECOND_ORDER_PSI_M = 4.0
 """Second-order terms grow as ψm². Beyond this ψm their weight against noise grows no further."""
 _RIDGE = 1e-14

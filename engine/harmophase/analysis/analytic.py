@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.analysis.exact import respond
 from harmophase.analysis.grid import GridBlock, ParameterGrid
-from harmophase.analysis.inputs import Motion, check_motion, check_noise
+from harmophase.analysis.inputs import STILL, Motion, check_motion, check_noise
 from harmophase.analysis.series import Series
 from harmophase.analysis.setting import Setting, make_setting_at
 from harmophase.arrays import BoolArray, FloatArray
@@ -21,6 +21,8 @@ _LARGEST_LINEAR_NOISE = 0.3
 """Radians RMS. About here the noise formula falls 10 % short."""
 _EVALUATIONS = 3
 _EVALUATIONS_PER_SOURCE = 3
+_ROBUST_ORDERS = 4
+_ROBUST_EVALUATIONS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,10 @@ class AnalyticError:
     """Arrays have the parameters' broadcast shape, and are NaN where the guards forbid ψm."""
 
     error: FloatArray
-    """Radians: the sum of the terms at φ0, or that sum's largest magnitude over φ0."""
+    """Radians: the sum of the terms at φ0, or that sum's largest magnitude over φ0.
+
+    For `robust` the sum also holds the products of the sources.
+    """
     terms: ErrorTerms
     """The share of each source: `amplitude`, `start_phase` and `motion`."""
     noise_rms: FloatArray
@@ -96,7 +101,9 @@ def analytic_error(
     motion, noise = check_motion(phase_rate, phase_acceleration), check_noise(noise)
     grid = ParameterGrid(setting, amplitudes, phi0, delta_psi, delta_theta)
     sources = grid.varies("delta_psi") + grid.varies("delta_theta") + bool(motion)
-    grid.check_work(grid.work(_EVALUATIONS + _EVALUATIONS_PER_SOURCE * sources), max_work)
+    is_robust = setting.scheme.name == "robust"
+    evaluations = _ROBUST_EVALUATIONS if is_robust else _EVALUATIONS + _EVALUATIONS_PER_SOURCE * sources
+    grid.check_work(grid.work(evaluations), max_work)
 
     tables = [grid.table() for _ in range(5)]
     valid = np.zeros(tables[0].shape, dtype=np.bool_)
@@ -114,10 +121,17 @@ def analytic_error(
 def _errors(block: GridBlock, setting: Setting, motion: Motion) -> tuple[list[FloatArray], BoolArray]:
     """The sum and the three terms, and where the sum is valid."""
     series = Series(block.windows)
-    amplitude = series.term(series.amplitude, block.delta_psi)
-    start_phase = series.term(series.start_phase, block.delta_theta)
-    moving = series.motion_term(motion, setting.scheme.samples_per_period)
-    terms = (amplitude + start_phase + moving, amplitude, start_phase, moving)
+    if setting.scheme.name == "robust":
+        # With the first order gone and the second kept small, no term leads, and products count as much.
+        highest = max(_ROBUST_ORDERS, (setting.scheme.order or 0) + 2 if motion else 0)
+        psi, theta, none = block.delta_psi, block.delta_theta, np.zeros_like(block.delta_psi)
+        cases = ((psi, theta, motion), (psi, none, STILL), (none, theta, STILL), (none, none, motion))
+        terms = [series.together(*each, highest) for each in cases]
+    else:
+        amplitude = series.term(series.amplitude, block.delta_psi)
+        start_phase = series.term(series.start_phase, block.delta_theta)
+        moving = series.motion_term(motion, setting.scheme.samples_per_period)
+        terms = [amplitude + start_phase + moving, amplitude, start_phase, moving]
     response = respond(block.windows, block.delta_psi, block.delta_theta, motion)
     exact = worst = response.worst()[:, None]
     if block.phi0 is None:

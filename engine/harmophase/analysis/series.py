@@ -8,6 +8,7 @@ a ripple in 2φ0, and so is any sum of terms: its worst case is |bias| + |ripple
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -75,6 +76,21 @@ class Series:
         course = motion.phase(self._windows.time) / (size or 1.0)
         # Long windows and filters leave many orders of the motion weak without cancelling them.
         return self.term(lambda order: course if order == 1 else None, np.array([size]), HIGHEST_ORDER)
+
+    def together(
+        self, delta_psi: FloatArray, delta_theta: FloatArray, motion: Motion, highest: int
+    ) -> SeriesTerm:
+        """Every term up to the order `highest` in all sources at once, and so their products too."""
+        psi, theta = delta_psi[:, None, None], delta_theta[:, None, None]
+
+        def disturbance(order: int) -> FloatArray:
+            turned = self.start_phase(order) * theta**order + psi * self.start_phase(order - 1) * theta ** (
+                order - 1
+            )
+            return turned + motion.phase(self._windows.time) if order == 1 else turned
+
+        first, *later = (term for term, _ in islice(self.coefficients(disturbance), highest))
+        return sum(later, first)
 
     def term(self, disturbance: Disturbance, parameter: FloatArray, weak_orders: int = 1) -> SeriesTerm:
         """The leading term at each row's `parameter`.

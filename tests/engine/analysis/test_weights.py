@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from harmophase import Coefficients, demodulate
-from harmophase.analysis import recommend, simulated_error, weights
+from harmophase.analysis import analytic_error, recommend, simulated_error, weights
 from tests.benches import ALL_LINEAR, described
 from tests.engine.analysis.reference import HARIHARAN, codes, refused
 from tests.signals import fringe, tone
@@ -121,3 +121,16 @@ def test_robust_has_ranges_where_n_allows():
     assert recommend(algorithm="robust", samples_per_period=16, max_error=1e-4, delta_psi=0.02).ranges
     with refused("too_few_samples_per_period", "samples_per_period"):
         recommend(algorithm="robust")
+
+
+@pytest.mark.parametrize("order", [0, 2, 5])
+@pytest.mark.parametrize("period", [16, 20.37])
+def test_the_series_holds_for_robust(period, order):
+    asked = {"algorithm": "robust", "order": order, "samples_per_period": period, "psi_m": [2.0, 3.0, 4.0]}
+    wrong = {"delta_psi": 0.02, "delta_theta": -0.02, "phase_rate": 1e-3}
+    series = analytic_error(**asked, **wrong)
+    np.testing.assert_allclose(series.error, simulated_error(**asked, **wrong).error, rtol=0.01)
+    np.testing.assert_allclose(
+        series.terms.amplitude, simulated_error(**asked, delta_psi=0.02).error, rtol=0.01
+    )
+    assert series.valid.all()
