@@ -50,15 +50,19 @@ def _saved(recording: Recording, path: Path) -> dict[str, Any]:
 
 def main() -> None:
     module, function, library, kind, folder, bounds = json.loads(sys.argv[1])
-    to_parent, sys.stdout = sys.stdout, sys.stderr  # Libraries print.
+    to_parent, sys.stdout = sys.stdout.buffer, sys.stderr  # Libraries print.
     limits = ReadLimits(*bounds)
     read = getattr(importlib.import_module(module), function)
     importlib.import_module(library)
     idle = psutil.Process().memory_info()
 
+    def tell(message: dict[str, Any]) -> None:
+        # Libraries give names that are no valid Unicode, which could not be written into any reply.
+        to_parent.write(json.dumps(message, ensure_ascii=False).encode(errors="replace") + b"\n")
+        to_parent.flush()
+
     def book(total: int) -> None:
-        wish = {"wants": idle.rss + _SPARE_BYTES + total, "pid": os.getpid()}
-        print(json.dumps(wish), file=to_parent, flush=True)
+        tell({"wants": idle.rss + _SPARE_BYTES + total, "pid": os.getpid()})
         if not sys.stdin.readline():
             sys.exit()
         _cap_address_space(idle.vms + _SPARE_BYTES + total)
@@ -75,7 +79,7 @@ def main() -> None:
             raise no_workspace(kind, error) from None
     except HarmophaseError as error:
         reply = {"code": error.code, "detail": error.detail, "parameter": error.parameter}
-    print(json.dumps(reply), file=to_parent, flush=True)
+    tell(reply)
 
 
 if __name__ == "__main__":

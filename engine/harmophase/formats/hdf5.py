@@ -67,12 +67,14 @@ def _walk(file: Any, separator: str) -> Iterator[tuple[str, Any]]:
         yield prefix.removesuffix(separator), group
         for key in group:
             check_parts(count := count + 1, MOST_VARIABLES, "variables and fields")
-            link = group.get(key, getlink=True)
-            if key.startswith("#") or isinstance(link, h5py.SoftLink):  # MATLAB's records, and second names.
+            # h5py gives bytes for a name in a legacy code page, and cannot then tell the kind of link.
+            link = group.id.links.get_info(key if isinstance(key, bytes) else key.encode()).type
+            leaf = key.decode("cp1252", "replace") if isinstance(key, bytes) else key
+            if leaf.startswith("#") or link == h5py.h5l.TYPE_SOFT:  # MATLAB's records, and second names.
                 continue
-            if not isinstance(link, h5py.HardLink):
+            if link != h5py.h5l.TYPE_HARD:
                 raise _points_elsewhere()
-            item, name = group[key], (prefix + key)[:200]
+            item, name = group[key], (prefix + leaf)[:200]
             kind = _class(item)
             if isinstance(item, h5py.Group) and kind in ("", "struct"):
                 groups.append((name + separator, item))

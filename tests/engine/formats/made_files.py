@@ -222,7 +222,7 @@ _RELATION = "http://schemas.openxmlformats.org/officeDocument/2006/relationships
 # The format's name, the bytes, and the names of the channels.
 SCOPE_FILES = {
     "isf": ("tek_isf", isf(), ["CH2"]),
-    "isf_long_keys": ("tek_isf", isf("i1", long_keys=True), ["CH2"]),
+    "isf_long_keys": ("tek_isf", b":HEADER 1;" + isf("i1", long_keys=True), ["CH2"]),
     "isf_unsigned": ("tek_isf", isf("u1") + b"\r\n", ["CH2"]),
     "isf_float": ("tek_isf", isf("<f4"), ["CH2"]),
     "isf_two": ("tek_isf", isf(name="Ch1") + b";" + isf(points="ENV") + isf(name="Ch4"), ["CH1", "CH4"]),

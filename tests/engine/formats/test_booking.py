@@ -185,6 +185,14 @@ class TestChild:
         assert (recording.format, recording.sample_rate) == ("lecroy_trc", made.RATE)
         assert (recording.channels[0].unit, made.codes(recording)) == ("V", ["joined_segments"])
 
+    def test_names_in_a_legacy_code_page_come_back_as_valid_text(self):
+        def fill(file):
+            dataset = file.create_dataset("Intensität".encode("cp1252"), data=VOLTS)
+            dataset.attrs["unit"] = "µW".encode("cp1252")
+
+        (channel,) = read_recording(made.hdf5(fill)).channels
+        assert (channel.name, channel.unit) == ("Intensität", "?W")
+
     def test_the_limit_holds_for_the_volts_that_bytes_become(self):
         data = made.siglent_1()[:244] + (9000).to_bytes(4, "little") + made.siglent_1()[248:] + bytes(9000)
         assert refusal(data, limits=ReadLimits(max_binary_bytes=20_000)).code == "too_large"

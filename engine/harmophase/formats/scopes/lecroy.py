@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from harmophase.formats.file_format import HEAD_BYTES
 from harmophase.formats.limits import ReadLimits
 from harmophase.formats.objections import envelope
 from harmophase.formats.recording import Recording
@@ -18,8 +19,7 @@ from harmophase.formats.scopes.traces import (
 from harmophase.problems import ResultWarning
 
 _DESCRIPTOR = re.compile(rb"WAVEDESC.{8}LECROY_(\d)_\d|WAVEDESC\0", re.DOTALL)
-_LONGEST_PREFIX = 512
-"""A transfer from the scope leaves its command and a byte count before the descriptor."""
+"""A transfer from the scope leaves its command and a byte count before it."""
 _BYTE_ORDER = 34
 _HISTOGRAM, _EXTREMA = 2, 6
 
@@ -28,7 +28,7 @@ def _read(path: Path, limits: ReadLimits) -> Recording:
     from RigolWFM import lecroy, lecroy_1_0_be_trc, lecroy_1_0_le_trc, lecroy_2_3_be_trc, lecroy_2_3_le_trc
 
     with path.open("rb") as file:
-        head = file.read(4 * _LONGEST_PREFIX)
+        head = file.read(2 * HEAD_BYTES)
     found = _DESCRIPTOR.search(head)
     assert found is not None
     parsers = (
@@ -53,6 +53,4 @@ def _read(path: Path, limits: ReadLimits) -> Recording:
     return recording_of("lecroy_trc", [channel], limits, warnings)
 
 
-LECROY_TRC = scope_format(
-    "lecroy_trc", "LeCroy TRC", lambda glimpse: _DESCRIPTOR.search(glimpse.head[:_LONGEST_PREFIX]), _read
-)
+LECROY_TRC = scope_format("lecroy_trc", "LeCroy TRC", lambda glimpse: _DESCRIPTOR.search(glimpse.head), _read)

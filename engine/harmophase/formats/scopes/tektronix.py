@@ -36,7 +36,7 @@ from harmophase.interruption import checkpoint
 
 _WFM_MARK = re.compile(rb"(?:\x0f\x0f|\xf0\xf0):WFM#00\d|.{0,3}LLWFM", re.DOTALL)
 _MIN_MAX = 1
-_ISF_MARK = re.compile(rb"[\s;]{0,8}:WFM(?:P|O|I)[A-Z]{0,6}:", re.I)
+_ISF_MARK = re.compile(rb"[ -~\s]{0,200}?WFM[POI][A-Z]{0,6}:(?=[^\n]*?BYT_N)", re.I)
 _CURVE = re.compile(rb":?CURVE? +(?:#([1-9])(\d+))?", re.I)
 _FIELD = re.compile(r'([A-Za-z_]++) +("[^"]*+"|[^;]*+)')
 _KEYS = ("BYT_N", "BN_F", "BYT_O", "WFI", "PT_F", "XUN", "XIN", "YUN", "YMU", "YOF", "YZE")
