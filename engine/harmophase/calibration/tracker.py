@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from harmophase.arrays import TURN, FloatArray, IndexArray, SampleArray
+from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, SampleArray
 from harmophase.calibration.block_fit import PSI_M, THETA, THETA_SLOPE, BlockBuffer, BlockFits, BlockFitter
 from harmophase.calibration.pilot import MAX_UNEXPLAINED
 from harmophase.calibration.record import Wander, one_channel
@@ -40,6 +40,10 @@ _MAX_STANDARD_ERROR = 0.03
 """Radians. A vaguer block is no measurement: the model is not linear over its errors."""
 _SURPRISING_MISFIT, _LEAST_MISFIT = 3.0, 1e-6
 """A block with this times the usual misfit, and more than 0.1 % of Um, has outliers, fades or is lost."""
+_ROUGH_MISFIT = 1.5
+"""On a rough or faint signal, a block may miss this times as much as the calibration did."""
+_PATIENCE = 8
+"""After so many blocks in a row with no measurement, only one in as many gets the slow full fit."""
 _ANCHOR_REACH = 0.15
 """Radians of shift between the anchor and the forecast, which two Gauss-Newton steps make up for."""
 _MAX_BATCH = 512
@@ -106,7 +110,9 @@ class Tracker:
         self._buffer, self._blocks = BlockBuffer(layout, self._windows), 0
         # Times are in blocks since the first sample.
         self._psi_m, self._theta = Trend(calibration.psi_m), Trend(calibration.theta)
-        self._unexplained = 0.0
+        self._unexplained = self._calibrated_misfit = 2 * calibration.residual**2
+        self._most_unexplained = max(MAX_UNEXPLAINED, _ROUGH_MISFIT * self._calibrated_misfit)
+        self._failures = 0
         self._anchor, self._batch = self._new_anchor(0.0), _SETTLING_BLOCKS
         self._knots: list[_Knot] = []
         self._finished = False
@@ -183,9 +189,11 @@ class Tracker:
             first = self._blocks * self._span
             middle = first + length // 2
             time = middle / self._span
-            if recovered := measured.surprising:
+            if recovered := measured.surprising and (
+                self._failures < _PATIENCE or not self._failures % _PATIENCE
+            ):
                 measured = self._recover(blocks[number], first, time)
-            bend = 0.0
+            bend, self._failures = 0.0, 0 if measured.usable else self._failures + 1
             if measured.usable:
                 bend = self._update(measured, time, first, length)
             else:
@@ -203,7 +211,7 @@ class Tracker:
 
     def _new_anchor(self, time: float) -> _Anchor:
         psi_m = max(self._psi_m.at(time), _LEAST_PSI_M)
-        usual = max(self._unexplained, 2 * self._calibration.residual**2)
+        usual = max(self._unexplained, self._calibrated_misfit)
         return _Anchor(time, psi_m, self._theta.at(time), self._theta.slope, usual)
 
     def _has_left(self, anchor: _Anchor, time: float) -> bool:
@@ -237,18 +245,26 @@ class Tracker:
         if not enough.all():
             fit(np.flatnonzero(~enough), np.arange(count))
         surprising = fits.unexplained > min(
-            _SURPRISING_MISFIT * anchor.unexplained + _LEAST_MISFIT, MAX_UNEXPLAINED
+            _SURPRISING_MISFIT * anchor.unexplained + _LEAST_MISFIT, self._most_unexplained
         )
-        return _measurements(fits, surprising & ~fits.empty, moments)
+        return self._measurements(fits, surprising & ~fits.empty, moments)
 
     def _recover(self, block: SampleArray, first: int, time: float) -> _Measurement:
         now = self._new_anchor(time)
         forecast = np.array([now.psi_m, now.theta, 0.0, now.slope])
         start = self._start + first
         fits = recover(self._calibration, block, start, self._span, forecast, now.unexplained, self._wander)
-        return _measurements(
+        return self._measurements(
             fits, np.zeros(1, dtype=np.bool_), np.array([(len(block) / self._windows) ** 2 / 12])
         )[0]
+
+    def _measurements(
+        self, fits: BlockFits, surprising: BoolArray, moments: FloatArray
+    ) -> list[_Measurement]:
+        usable = fits.decided & (fits.unexplained <= self._most_unexplained)
+        usable &= fits.standard_error <= _MAX_STANDARD_ERROR
+        columns = (fits.values, fits.variances, fits.unexplained, usable, surprising, moments)
+        return list(map(_Measurement, *(column.tolist() for column in columns)))
 
     def _update(self, measured: _Measurement, time: float, first: int, length: int) -> float:
         """Feed the trends. Returns the change of θ's slope since the last block, if θ clearly curves."""
@@ -285,14 +301,6 @@ class Tracker:
         time = index / self._span
         period = 1 / (1 / self._calibration.samples_per_period + self._theta.slope / self._span / TURN)
         return _Knot(float(self._start + index), self._psi_m.at(time), self._theta.at(time), period, held)
-
-
-def _measurements(fits: BlockFits, surprising: FloatArray, moments: FloatArray) -> list[_Measurement]:
-    usable = (
-        fits.decided & (fits.unexplained <= MAX_UNEXPLAINED) & (fits.standard_error <= _MAX_STANDARD_ERROR)
-    )
-    columns = (fits.values, fits.variances, fits.unexplained, usable, surprising, moments)
-    return list(map(_Measurement, *(column.tolist() for column in columns)))
 
 
 def _note(ranges: list[tuple[int, int]], first: int, count: int) -> None:

@@ -37,6 +37,8 @@ _FINEST_DIVISION = 8
 _NODES_PER_TERM = 2
 _TOLERANCE = 2e-6
 """Of the weights' summed size. Rounding errors of this kind mostly cancel, and leave about 1e-7 rad."""
+_CHEAP_TURN = 2**13
+"""Cells times window samples up to which all cells of a turn of θ are designed in a fraction of a second."""
 _KEPT_VALUES = 2**21
 """Bounds the memory of the cells that are remembered."""
 _CHUNK_VALUES = 2**19
@@ -109,16 +111,42 @@ class WeightLattice:
                 _RATE_REACH / ((psi_m + 1) * scheme.length / 2),
             ]
         )
+        # Where cells are many or dear, θ must stay in one for as many windows as its series takes designs.
+        dear = self._cells_a_turn * scheme.length > _CHEAP_TURN
+        self._fastest_rate = self._width[0] / (scheme.step * self._basis.nodes.shape[1]) if dear else math.inf
         cell_values = len(self._basis.degrees) * rows * scheme.length
         self._cell = lru_cache(maxsize=max(4, _KEPT_VALUES // cell_values))(self._fit_cell)
 
-    def apply(
-        self, windows: FloatArray, starts: IndexArray, at: FloatArray, out: FloatArray, division: int = 1
-    ) -> IndexArray:
+    def apply(self, windows: FloatArray, starts: IndexArray, at: FloatArray, out: FloatArray) -> IndexArray:
         """Write the sums of `windows[starts]` into `out`, and return those that no series covers.
 
-        `at` has the rows ψm, θ, lag and θ's rate. `division` makes the cells that many times narrower.
+        `at` has the rows ψm, θ, lag and θ's rate.
         """
+        if not (fleeting := np.abs(at[3]) > self._fastest_rate).any():
+            return self._apply(windows, starts, at, out, 1)
+        rest = self._apply_to(np.flatnonzero(~fleeting), windows, starts, at, out, 1)
+        return np.union1d(rest, np.flatnonzero(fleeting))
+
+    def _apply_to(
+        self,
+        some: IndexArray,
+        windows: FloatArray,
+        starts: IndexArray,
+        at: FloatArray,
+        out: FloatArray,
+        division: int,
+    ) -> IndexArray:
+        if not len(some):
+            return some
+        sums = np.empty((len(out), len(some)))
+        uncovered = self._apply(windows, starts[some], at.take(some, axis=1), sums, division)
+        out[:, some] = sums
+        return some[uncovered]
+
+    def _apply(
+        self, windows: FloatArray, starts: IndexArray, at: FloatArray, out: FloatArray, division: int
+    ) -> IndexArray:
+        """`division` makes the cells that many times narrower."""
         psi_m, theta, lag, rate = at
         place = np.stack([theta - self._advance * lag, psi_m, rate, 2 * lag])
         place[:3] -= self._origin[:, None]
@@ -136,12 +164,11 @@ class WeightLattice:
                 part = _as_slice(members[first : first + size])
                 out[:, part] = cell.sums(windows[starts[part]], np.ascontiguousarray(place[:, part]))
         rest = np.sort(np.concatenate(uncovered)) if uncovered else np.empty(0, dtype=np.int64)
-        if not len(rest) or division == _FINEST_DIVISION:
-            return rest
-        finer = np.empty((len(out), len(rest)))
-        still_uncovered = self.apply(windows, starts[rest], at.take(rest, axis=1), finer, 2 * division)
-        out[:, rest] = finer
-        return rest[still_uncovered]
+        return (
+            rest
+            if division == _FINEST_DIVISION
+            else self._apply_to(rest, windows, starts, at, out, 2 * division)
+        )
 
     def _fit_cell(self, division: int, *position: int) -> _Cell | None:
         """`None` where a singularity is so near that the series does not converge."""
