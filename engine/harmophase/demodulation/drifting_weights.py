@@ -195,7 +195,7 @@ def _horner_plan(axes: int, needed: tuple[int, ...]) -> tuple[IndexArray, list[t
     """The powers that these Chebyshev terms hold, which are those of no higher degree, and `_Cell.horner`."""
     every = _basis(axes).degrees
     table = np.array(every)
-    kept = np.flatnonzero((table[:, None] <= table[list(needed)]).all(axis=2).any(axis=1))
+    kept = np.flatnonzero(np.any((table[:, None] <= table[list(needed)]).all(axis=2), axis=1))
     number = {every[term]: place for place, term in enumerate(kept)}
     steps = [(place, *_parent(degrees)) for degrees, place in number.items() if place]
     return kept, [(place, axis, number[parent]) for place, axis, parent in reversed(steps)]

@@ -107,6 +107,8 @@ class Follower:
 
     @property
     def warnings(self) -> tuple[ResultWarning, ...]:
+        if not self._stages:
+            return ()
         tracking = by_channel([tracker.warnings for tracker in self._trackers])
         tracking = tuple(replace(each, ranges=merge_ranges(each.ranges or ())) for each in tracking)
         if not (self._carrier and self._carrier.absent):

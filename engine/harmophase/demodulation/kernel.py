@@ -193,7 +193,7 @@ class _DriftingSums:
     def __call__(self, values: FloatArray, windows: range) -> FloatArray:
         grid, later = self.designer.grid, np.arange(len(windows))
         starts, lags = grid.locate(windows.start, later)
-        centres = grid.centre(windows.start) + later * grid.step
+        centres = grid.centre(windows.start) + later.astype(np.float64) * grid.step
         at = np.empty((4, len(windows)))
         at[2] = lags
         if self.drift is None:

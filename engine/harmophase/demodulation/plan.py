@@ -63,7 +63,7 @@ class Plan:
 
     def likelihood(self, channel: int, drift: Drift | None = None) -> Likelihood:
         known = self.calibrations[channel] if self.calibrations else None
-        levels = known and KnownLevels(known.offset, known.amplitude, known.residual)
+        levels = KnownLevels(known.offset, known.amplitude, known.residual) if known else None
         return Likelihood(self.modulations[channel], self.decimator.factor, drift, levels=levels)
 
     def samples_needed(self, start: int) -> int:
@@ -156,8 +156,15 @@ def _stated(
         psi_m = None if psi_m is None else check_psi_m(psi_m)
         # With shifts of its own an algorithm ignores ψm.
         modulation = Modulation(psi_m or 1.0, theta, DEFAULT_SAMPLES_PER_PERIOD, light, dark, bench)
-        stated = {"samples_per_period": period, "theta": theta, "psi_m": psi_m, "bench": modulation.bench}
-        return choose_scheme(own, order=request.order, **stated), modulation
+        scheme = choose_scheme(
+            own,
+            samples_per_period=period,
+            theta=theta,
+            order=request.order,
+            psi_m=psi_m,
+            bench=modulation.bench,
+        )
+        return scheme, modulation
     else:
         scheme = _named_scheme(own, period, theta, request.order)
     if psi_m is None:

@@ -136,8 +136,9 @@ class StreamDemodulator:
         self._watch = Watch()
         self._attempts = 0
         self._drift_sent = -math.inf
-        self._said: set[tuple[str, int | None]] = set()
-        self._finished = False
+        # For each code and channel, the last sample that a warning has covered.
+        self._said: dict[tuple[str, int | None], float] = {}
+        self._introduced = self._finished = False
         if request.calibrate == "off":
             # Wrong parameters are refused now, not with the first samples.
             period = (request.expected_period or _ANY_PERIOD) if self._referenced else None
@@ -221,10 +222,8 @@ class StreamDemodulator:
         if self._finished and plan.by_likelihood and self._stop - start < plan.samples_needed(start):
             plan, self._kernels = self._make_plan(plan.calibrations), []
         settled = follower.settled_index
-        stop, drifts = (
-            int(min(self._stop, max(settled, self._next))),
-            follower.drifts if settled >= start else (),
-        )
+        stop = int(min(self._stop, max(settled, self._next)))
+        drifts = follower.drifts if settled >= start else ()
         result = self._demodulate(plan, follower, drifts, stop)
         warnings = [*result.warnings, *self._news(plan, follower)]
         if self._finished:
@@ -233,6 +232,8 @@ class StreamDemodulator:
         sent, self._drift_sent = self._drift_sent, settled
         follower.forget_before(min(self._watch.oldest_index, settled))
         drifts = tuple(drift.between(sent, self._drift_sent) for drift in drifts)
+        if not (warnings or drifts):
+            return result
         return replace(result, warnings=one_for_each_cause(warnings), drifts=drifts)
 
     def _demodulate(
@@ -257,10 +258,16 @@ class StreamDemodulator:
         return result
 
     def _news(self, plan: Plan, follower: Follower) -> list[ResultWarning]:
-        """The warnings on the whole record that have not been given yet."""
-        found = (*standing_warnings(plan, self._kernels), *follower.warnings)
-        news = [each for each in found if _kind(each) not in self._said]
-        self._said.update(map(_kind, news))
+        """The warnings on the record that have not been given yet, or that now cover further samples."""
+        standing = () if self._introduced else standing_warnings(plan, self._kernels)
+        self._introduced, news = bool(self._kernels), []
+        for each in (*standing, *follower.warnings):
+            kind, last = (each.code, each.channel), each.ranges[-1][1] if each.ranges else math.inf
+            if last > (said := self._said.get(kind, -math.inf)):
+                news.append(
+                    replace(each, ranges=each.ranges and tuple(r for r in each.ranges if r[1] > said))
+                )
+                self._said[kind] = last
         return news
 
     def _begin(self) -> None:
@@ -317,7 +324,3 @@ class StreamDemodulator:
 
 def _count_from_reference(request: CheckedOptions) -> bool:
     return any(each.from_reference for each in request.calibrations)
-
-
-def _kind(warning: ResultWarning) -> tuple[str, int | None]:
-    return warning.code, warning.channel

@@ -77,10 +77,10 @@ class ReferenceCarrier:
         return float(self._knots[_INDEX, -1]) if self._knots.size else self._start - 1.0
 
     def phase_at(self, index: FloatArray) -> FloatArray:
-        return np.interp(index, self._knots[_INDEX], self._knots[_PHASE])
+        return np.asarray(np.interp(index, self.knot_indices, self._knots[_PHASE]))
 
     def standard_error_at(self, index: FloatArray) -> FloatArray:
-        return np.interp(index, self._knots[_INDEX], self._knots[_ERROR])
+        return np.asarray(np.interp(index, self.knot_indices, self._knots[_ERROR]))
 
     @property
     def knot_indices(self) -> FloatArray:
@@ -208,9 +208,12 @@ class ReferenceCarrier:
         """The samples between which the old carrier gives way to the new: least squares for one change."""
         part = values[first * self._length : (last + 1) * self._length]
         start = self._start + (self._first + first) * self._length
-        steady, index = carrier_phase(self._period, 0.0, start, len(part)), start + np.arange(len(part))
+        steady, index = (
+            carrier_phase(self._period, 0.0, start, len(part)),
+            start + np.arange(len(part), dtype=np.float64),
+        )
         misfit_old, misfit_new = (
-            np.nan_to_num(np.square(part - self._shape.ideal(steady + _continued(knot, index)[_PHASE])))
+            np.nan_to_num(np.square(part - self._shape.ideal(steady + _phase_from(knot, index))))
             for knot in (old, new)
         )
         cost = np.cumsum(misfit_old - misfit_new)
@@ -229,7 +232,7 @@ class ReferenceCarrier:
         knots = np.concatenate([last, new], axis=1)
         known = ~np.isnan(knots[_PHASE])
         source = knots[:, np.maximum.accumulate(np.where(known, np.arange(len(known)), 0))]
-        knots[_PHASE], knots[_SLOPE] = np.unwrap(_continued(source, knots[_INDEX])[_PHASE]), source[_SLOPE]
+        knots[_PHASE], knots[_SLOPE] = np.unwrap(_phase_from(source, knots[_INDEX])), source[_SLOPE]
         knots[_ERROR] = np.where(knots[_HELD] > 0, MAX_SCATTER, source[_ERROR])
         self._knots = np.concatenate([self._knots, knots[:, 1:]], axis=1)
         held = np.pad(knots[_HELD, 1:] > 0, 1)
@@ -237,6 +240,10 @@ class ReferenceCarrier:
             self.absent.append((math.floor(knots[_INDEX, first]), math.floor(knots[_INDEX, stop])))
 
 
-def _continued(knot: FloatArray, index: FloatArray | float) -> list[FloatArray | float]:
-    """The knot moved to `index` at its own frequency."""
-    return [index, knot[_PHASE] + knot[_SLOPE] * (index - knot[_INDEX]), *knot[_SLOPE:]]
+def _phase_from(knot: FloatArray, index: FloatArray | float) -> FloatArray:
+    """The phase at `index`, had the knot's frequency lasted."""
+    return np.asarray(knot[_PHASE] + knot[_SLOPE] * (index - knot[_INDEX]))
+
+
+def _continued(knot: FloatArray, index: float) -> list[float]:
+    return [index, float(_phase_from(knot, index)), *knot[_SLOPE:]]

@@ -91,7 +91,8 @@ def test_each_channel_starts_from_its_own_saved_calibration(saved):
 
 def test_a_stream_gives_each_channel_its_own_warning_of_one_code():
     both = np.array([SAMPLES, SAMPLES])
-    both[0, 15_000:25_000] = both[1, 45_000:55_000] = np.nan
+    both[0, 15_000:25_000] = both[0, 35_000:42_000] = both[1, 45_000:55_000] = np.nan
     stream = StreamDemodulator(psi_m=2.4, samples_per_period=16, calibrate="track")
     parts = [*map(stream.push, np.array_split(both, 8, axis=1)), stream.finish()]
-    assert [w.channel for part in parts for w in part.warnings if w.code == "tracking_held"] == [0, 1]
+    held = {w.channel: w.ranges for w in join(parts).warnings if w.code == "tracking_held"}
+    assert held == {0: ((16384, 24575), (36864, 40959)), 1: ((45056, 53247),)}

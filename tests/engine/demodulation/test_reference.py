@@ -43,8 +43,7 @@ def saved():
     return Calibration.from_dict(calibrate(samples, reference=reference).to_dict())
 
 
-@pytest.mark.parametrize("waveform", WAVEFORMS)
-@pytest.mark.parametrize("start", [0, 20_016])
+@pytest.mark.parametrize(("waveform", "start"), list(zip(WAVEFORMS, [16, 20_016, 48, 7], strict=True)))
 def test_every_cut_has_one_sign_and_theta_counts_from_the_reference(waveform, start):
     samples, reference, phase = record(waveform, start=start)
     result = demodulate(samples, reference=reference, calibrate="once")
@@ -98,8 +97,14 @@ def test_a_vibration_is_not_taken_for_the_carrier():
     assert (found.samples_per_period, found.psi_m, found.theta) == pytest.approx((20.3, 0.6, 0.2), abs=1e-4)
 
 
-@pytest.mark.parametrize("waveform", ["sine", "square", "pulse"])
-@pytest.mark.parametrize("options", [{"psi_m": 2.63, "theta": 0.7}, {"calibrate": "track"}])
+@pytest.mark.parametrize(
+    ("waveform", "options"),
+    [
+        ("square", {"psi_m": 2.63, "theta": 0.7}),
+        ("pulse", {"psi_m": 2.63, "theta": 0.7, "algorithm": "ml"}),
+        ("sine", {"calibrate": "track", "model": "basic"}),
+    ],
+)
 def test_a_stream_equals_one_call(waveform, options):
     samples, reference = (
         np.delete(each, slice(30_000, 30_009)) for each in record(waveform, periods=1500)[:2]
@@ -113,6 +118,7 @@ def test_a_stream_equals_one_call(waveform, options):
     joined = join([*parts, stream.finish()])
     np.testing.assert_allclose(joined.phase, whole.phase, rtol=0, atol=1e-6)
     np.testing.assert_array_equal(joined.drift.index, whole.drift.index)
+    assert codes(joined) & codes(whole) >= {"lost_samples", "reference_interrupted"}
 
 
 def test_stateless_blocks_agree_with_one_call_within_the_noise(saved):
@@ -131,12 +137,15 @@ def test_stateless_blocks_agree_with_one_call_within_the_noise(saved):
     ("waveform", "period", "lost"),
     [("sine", 4, 2), ("sine", 32.37, 1), ("square", 20, 10), ("pulse", 32.37, 16)],
 )
-def test_lost_samples_keep_the_sign(waveform, period, lost):
+def test_lost_samples_are_named_and_the_sign_is_kept(waveform, period, lost):
     place = round(500.3 * period)
     whole = record(waveform, period, 0.05, periods=1000, wander=0)
     samples, reference, phase = (np.delete(each, slice(place, place + lost)) for each in whole)
     result = demodulate(samples, reference=reference, psi_m=2.63, theta=0.05, samples_per_period=period)
     assert np.abs(errors(result, phase)[np.abs(result.index - place) > 2 * period]).max() < 0.03
+    [(first, last)] = next(each.ranges for each in result.warnings if each.code == "lost_samples")
+    assert place - 8 * period < first <= place <= last < place + 8 * period
+    assert codes(result) <= {"lost_samples", "leftover_samples"}
 
 
 def test_an_interrupted_reference_is_warned_of_and_picked_up_again(saved):

@@ -1,0 +1,68 @@
+"""When `auto` stands for `ml`, and what a stated bench does."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from harmophase import HarmophaseError, StreamDemodulator, calibrate, demodulate, join
+from tests.signals import codes
+from tests.simulator import PLAIN, rms_error
+from tests.true_bench import true_modulation
+
+SKEWED = replace(PLAIN, fringe={2: (0.1, 0.9)}, drive={2: (0.03, 0.7)})
+
+
+def stated(hardware):
+    bench = true_modulation(hardware).bench
+    return {
+        "psi_m": hardware.psi_m,
+        "theta": hardware.theta,
+        "samples_per_period": hardware.period,
+        "bench": bench,
+    }
+
+
+def test_a_stated_bench_calls_for_ml_unless_an_order_is_stated():
+    samples = SKEWED.record(periods=400)
+    result = demodulate(samples, **stated(SKEWED))
+    assert result.algorithm == "ml"
+    assert rms_error(result, SKEWED.tone()) < 1.3 * SKEWED.noise_limit
+    assert demodulate(samples, order=2, **stated(SKEWED)).algorithm == "compensated"
+    flickering = replace(PLAIN, light={1: (0.1, 1.0)})
+    assert demodulate(flickering.record(periods=50), **stated(flickering)).algorithm == "compensated"
+
+
+def test_a_linear_algorithm_takes_the_bench_too():
+    hardware = replace(PLAIN, drive={2: (0.05, 0.7)}, crosstalk={1: (0.03, 0.5)})
+    result = demodulate(hardware.record(periods=400), algorithm="compensated", **stated(hardware))
+    assert rms_error(result, hardware.tone()) < 1.3 * hardware.noise_limit
+
+
+def test_a_calibration_calls_for_ml_only_with_a_fault_or_a_fast_phase():
+    samples = PLAIN.record(periods=200)
+    plain = calibrate(samples, psi_m=2.6, samples_per_period=PLAIN.period, model="basic")
+    assert demodulate(samples, calibration=plain).algorithm == "compensated"
+    assert demodulate(samples, calibration=replace(plain, phase_speed=2.0)).algorithm == "ml"
+
+
+@pytest.mark.parametrize("mode", ["once", "track"])
+def test_a_faulty_bench_needs_nothing_but_calibrate(mode):
+    samples, options = SKEWED.record(periods=800), {"calibrate": mode, "samples_per_period": SKEWED.period}
+    assert rms_error(demodulate(samples, **options), SKEWED.tone()) < 1.3 * SKEWED.noise_limit
+    assert demodulate(samples, model="basic", **options).calibration.bench.is_basic
+
+
+def test_a_record_too_short_for_ml_gets_compensated_and_is_told_so():
+    samples, options = SKEWED.record(periods=12), stated(SKEWED)
+    stream, whole = StreamDemodulator(**options), demodulate(samples, **options)
+    joined = join([*map(stream.push, np.array_split(samples, 3)), stream.finish()])
+    np.testing.assert_allclose(joined.phase, whole.phase)
+    for result in (whole, joined):
+        assert result.algorithm == "compensated"
+        assert "algorithm_replaced" in codes(result)
+    # Neither an explicit choice nor a later block's time axis is overruled.
+    for insisting in ({"algorithm": "ml"}, {"previous_phase": 0.4}):
+        with pytest.raises(HarmophaseError) as refusal:
+            demodulate(samples, **options, **insisting)
+        assert refusal.value.code == "too_few_samples"
