@@ -138,3 +138,18 @@ def test_real_red_pitaya_layouts(shared, name):
     recording = read_recording((shared / "failing-files" / f"redpitaya_{name}").read_bytes())
     assert (len(recording.channels), recording.sample_rate, recording.warnings) == (1, 1e6, ())
     assert recording.n_samples == {"ns_time.tdms": 20_000, "ns_time.csv": 2000}.get(name, 100_000)
+
+
+def test_scaling_by_code_gives_what_rigolwfm_gives_sample_by_sample(tmp_path):
+    import RigolWFM
+
+    channel = "2xi4xf4Bi"  # Scale in µV, probe, flags, and the scale as measured.
+    fields = {0: ("2s", b"\xa5\xa5"), 28: ("I", 60), 100: ("f", RATE)}
+    fields |= {34: (channel, 500_000, 1, 0, 1, 0, 0, 500_000)}
+    fields |= {58: (channel, 20_000, 10, 0, 1, 0, 0, 20_000)}
+    data = made.placed(276, fields) + (np.r_[CODES, -CODES] + 125).astype("u1").tobytes()
+    (tmp_path / "ds1000e.wfm").write_bytes(data)
+    expected = [channel.volts for channel in RigolWFM.Wfm.from_file(str(tmp_path / "ds1000e.wfm")).channels]
+    recording = read_recording(data)
+    np.testing.assert_allclose(recording.samples, expected, rtol=1e-6)
+    assert (recording.sample_rate, np.ptp(expected[0])) == (RATE, pytest.approx(4))

@@ -1,6 +1,8 @@
 """The BIN files of Keysight and Agilent, and those of Rigol, which have the same layout."""
 
+import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -26,39 +28,48 @@ _SHORT_HEADER = (128).to_bytes(4, "little")
 """The size of a waveform's header on Rigol's 7000 and 8000 series."""
 
 
-def _waveforms(data: bytes) -> list[tuple[Any, list[Any]]]:
-    """The header and the buffers of each waveform."""
+def _waveforms(data: bytes) -> Iterator[tuple[Any, str, dict[int, bytes]]]:
+    """The header and the label of each waveform, and its buffers by their type."""
+    from kaitaistruct import KaitaiStream
     from RigolWFM.agilent_agxx_bin import AgilentAgxxBin
     from RigolWFM.rigol_7000_8000_bin import Rigol70008000Bin
+    from RigolWFM.rigol_dho800_1000_bin import RigolDho8001000Bin as Dho
     from RigolWFM.rigol_mso5000_bin import RigolMso5000Bin
 
-    if data.startswith(b"RG01"):
-        parser = Rigol70008000Bin if data[12:16] == _SHORT_HEADER else RigolMso5000Bin
-        return [(waveform.wfm_header, [waveform]) for waveform in parser.from_bytes(data).waveforms]
-    # RigolWFM's own parser of RG03 makes a Python number of each sample.
-    parsed = AgilentAgxxBin.from_bytes(b"AG" + data[2:] if data.startswith(b"RG") else data)
-    return [(waveform.wfm_header, waveform.buffers) for waveform in parsed.waveforms]
+    if data.startswith(
+        b"RG03"
+    ):  # Part by part, as the parser of the whole makes a Python number of each sample.
+        stream = KaitaiStream(io.BytesIO(data))
+        for _ in range(Dho.FileHeader(stream).n_waveforms):
+            header, buffer = Dho.WaveformHeader(stream), Dho.DataHeader(stream)
+            yield header, header.channel_name, {buffer.buffer_type: stream.read_bytes(buffer.buffer_size)}
+        return
+    rigol = Rigol70008000Bin if data[12:16] == _SHORT_HEADER else RigolMso5000Bin
+    for waveform in (AgilentAgxxBin if data.startswith(b"AG") else rigol).from_bytes(data).waveforms:
+        buffers = {
+            each.data_header.buffer_type: each.data_raw for each in getattr(waveform, "buffers", [waveform])
+        }
+        yield waveform.wfm_header, waveform.wfm_header.waveform_label, buffers
 
 
 def _read(path: Path, limits: ReadLimits) -> Recording:
-    reserve_for_library(4 * path.stat().st_size, limits)
+    reserve_for_library(3 * path.stat().st_size, limits)
     data = path.read_bytes()
     channels: list[Channel] = []
     segments: list[int] = []
     warnings, unfit = [], None
-    for header, buffers in _waveforms(data):
-        kinds = {int(buffer.data_header.buffer_type): buffer for buffer in buffers}
-        label = header.waveform_label.strip()
+    for header, text, buffers in _waveforms(data):
+        label = text.strip()
         if header.waveform_type in _HISTOGRAMS or header.x_units == _HERTZ:
             unfit = not_over_time()
-        elif _SAMPLES not in kinds:
-            unfit = envelope() if kinds.keys() & _EXTREMES else unfit
+        elif _SAMPLES not in buffers:
+            unfit = envelope() if buffers.keys() & _EXTREMES else unfit
         elif header.waveform_type != _LOGIC and not re.fullmatch(r"LA\d*", label):
             if data.startswith(b"AG") and header.segment_index:
                 segments.append(header.segment_index)
                 if header.segment_index != segments[0]:
                     continue
-            if len(raw := kinds[_SAMPLES].data_raw) != 4 * header.n_pts:
+            if len(raw := buffers[_SAMPLES]) != 4 * header.n_pts:
                 raise damaged("BIN", "a channel's size does not fit its number of samples")
             samples = np.frombuffer(raw, "<f4")
             name = f"CH{label or len(channels) + 1}" if label.isdigit() or not label else label

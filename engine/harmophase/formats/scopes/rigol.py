@@ -1,5 +1,6 @@
 """Rigol's WFM files: those of the DS and MSO series with 8 bits, and those of the DHO series with 12."""
 
+import re
 import struct
 from pathlib import Path
 from typing import Any
@@ -22,13 +23,7 @@ _MODELS = {
     "4": "wfm4000",
     "6": "wfm6000",
 }
-_MARKS = (
-    b"\xa5\xa5\xa4\x01",
-    b"\xa1\xa5\0\0",
-    b"\xa5\xa5\0\0",
-    b"\xa5\xa5\x38\0",
-    b"\x01\xff\xff\xff\xa6\xa5",
-)
+_MARK = re.compile(rb"\xa5\xa5(?:\xa4\x01|\x38\0)|[\xa1\xa5]\xa5\0\0|\x01\xff{3}.{4}[A-Z]{2}", re.DOTALL)
 _GROWTH = 9
 """Bytes of memory for a sample: a few copies of its byte, and its float32."""
 
@@ -60,7 +55,7 @@ def _read_ds(path: Path, limits: ReadLimits) -> Recording:
 def _is_ds(glimpse: Glimpse) -> bool:
     # Samples could start with four such bytes, but would not have a header's many zeros behind them.
     head = glimpse.head
-    return head.startswith(_MARKS) and (not glimpse.expects_raw or bytes(6) in head[4:128])
+    return bool(_MARK.match(head)) and (not glimpse.expects_raw or bytes(6) in head[4:128])
 
 
 def _read_dho(path: Path, limits: ReadLimits) -> Recording:
