@@ -1,6 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+RECORDINGS ?= ../shared/recordings
+REQUESTS ?= 100000
+
+# Runs each benchmark, with its arguments, and fails at the end if one missed a target.
+measure = @status=0; for each in $(1); do \
+	echo "== benchmarks.$$each"; $(BIN)/python -m benchmarks.$$each || status=1; done; exit $$status
 
 .PHONY: run test lint bench accuracy soak hostile lowest pins
 
@@ -16,17 +22,18 @@ lint: .venv/test-installed
 	$(BIN)/mypy
 
 bench: .venv/bench-installed
-	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.scaling
+	$(call measure,speed scaling tracking "likelihood speed" "benches speed")
 
 accuracy: .venv/run-installed
-	$(BIN)/python -m benchmarks.accuracy $(wildcard ../shared/recordings/eom_vibration.csv)
+	$(call measure,"accuracy $(wildcard $(RECORDINGS)/eom_vibration.csv)" \
+		"benches $(wildcard $(RECORDINGS))" limits "likelihood accuracy" \
+		"reference $(wildcard $(RECORDINGS)/fibre_with_drive.csv)" algorithms campaign)
 
 soak: .venv/run-installed
 	$(BIN)/python -m benchmarks.soak
 
-hostile: .venv/test-installed
-	$(BIN)/python -m benchmarks.hostile
+hostile: .venv/run-installed
+	$(BIN)/python -m benchmarks.hostile $(REQUESTS)
 
 # Every dependency at the lower bound that pyproject.toml states.
 lowest:
