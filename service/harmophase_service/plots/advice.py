@@ -15,6 +15,7 @@ _SOURCES = {
     "amplitude": ("Amplitude Δψ", style.BLUE, "solid"),
     "start_phase": ("Start phase Δθ", style.ORANGE, (0, (5, 1.5))),
     "motion": ("Motion", style.SKY, (0, (5, 1.5, 1, 1.5))),
+    "bench": ("Bench", style.GREEN, (0, (3, 1.2))),
     "noise": (f"Noise, {NOISE_COVERAGE:g} × RMS", style.PURPLE, (0, (1, 1.3))),
 }
 _DISTURBANCES = ("delta_psi", "delta_theta", "phase_rate", "phase_acceleration", "noise")

@@ -1,71 +1,166 @@
-"""How well the signal model fits: the quadrature figure, and one period's samples over the model."""
+"""How well the signal model fits: the quadratures, a period's samples over the model, and the misfit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from harmophase.algorithms import choose_scheme
-from harmophase.arrays import TURN
+from harmophase.arrays import TURN, FloatArray, IndexArray
 from harmophase.calibration import Calibration
-from harmophase.demodulation.options import CheckedOptions, check_options
-from harmophase.demodulation.plan import make_plan
+from harmophase.demodulation import demodulate
+from harmophase.demodulation.options import check_options
+from harmophase.demodulation.plan import Plan, make_plan
+from harmophase.drift import Drift
 from harmophase.modulation import Modulation
 from harmophase.problems import HarmophaseError
+from harmophase_service.jobs.selection import Selection
 from harmophase_service.jobs.signal import channel_names, engine_options
 from harmophase_service.outcome import Outcome, Provenance
 from harmophase_service.plots import marks, style
-from harmophase_service.plots.quadratures import Quadratures, choose_stretch, quadratures
+from harmophase_service.plots.explanation import Explanation, explain, without_bench
+from harmophase_service.plots.misfit import COLOURS, WITH, WITHOUT, draw_misfits
+from harmophase_service.plots.quadratures import Quadratures, quadratures
 from harmophase_service.plots.sheet import Sheet, caption
+from harmophase_service.plots.stretch import MOST_CELLS, ShownSamples, choose_stretch
 
-_MOST_ROWS = 3
+_MOST_CHANNELS = 3
 _MOST_DOTS = 600
-
 _CROWDED = 60
 """So many samples would hide the model, so they go behind it."""
 _MODEL_POINTS = 600
 _WIDEST_VIEW = 4.0
+_ROW_INCHES = (2.8, 1.9)
+"""Of the quadratures and the period, and of the misfit below them."""
+
+Model = Callable[[FloatArray], FloatArray]
 
 
 def fit(outcome: Outcome, source: Provenance) -> Sheet:
     assert source.recording is not None
-    channels = source.recording.channels
-    calibrations, drifts = (
-        (outcome.result, ())
-        if source.job == "calibrate"
-        else (outcome.result.calibrations, outcome.result.drifts)
-    )
-    request = check_options(engine_options(source.parameters, source.recording, source.settings)[0])
-    plan = make_plan(request, len(channels), calibrations)
-    count = min(len(channels), _MOST_ROWS)
-    sheet = Sheet("Fit of the signal model", "", count, 2, height=0.4 + 2.8 * count, width_ratios=(1, 1.15))
-    labels = sheet.channels(channel_names(source.recording), _MOST_ROWS)
-    for row, (label, channel, modulation) in enumerate(zip(labels, channels, plan.modulations, strict=False)):
-        circle, period = sheet.panels[2 * row : 2 * row + 2]
-        prefix = f"{label}: " if count > 1 else ""
-        stretch = choose_stretch(channel.samples, channel.unit, request.start_index, plan.scheme)
-        used = quadratures(stretch, plan.scheme, modulation, request.guards, drifts[row] if drifts else None)
-        _frame(sheet, circle, period, stretch.unit)
-        caption(circle, label if count > 1 else "Quadratures")
+    channels = source.recording.channels[:_MOST_CHANNELS]
+    plan, drifts, reach = _as_demodulated(outcome, source)
+    calibrations, start = plan.calibrations, plan.request.start_index
+    shown = [
+        _ChannelFit(choose_stretch(channel, reach, start, plan.scheme), plan, row, drifts)
+        for row, channel in enumerate(channels)
+    ]
+    heights = [inches for each in shown for inches in _ROW_INCHES[: each.rows]]
+    grid = {"width_ratios": (1, 1.15), "height_ratios": heights}
+    sheet = Sheet("Fit of the signal model", "", len(heights), 2, 0.4 + sum(heights), **grid)
+    labels, panels = sheet.channels(channel_names(source.recording), _MOST_CHANNELS), iter(sheet.panels)
+    for label, channel, each in zip(labels, channels, shown, strict=False):
+        prefix, stretch = f"{label}: " if len(shown) > 1 else "", each.stretch
+        own = [next(panels) for _ in range(2 * each.rows)]
+        _frame(sheet, own[0], own[1], stretch.unit)
+        caption(own[0], label if len(shown) > 1 else "Quadratures")
         if len(stretch.values) < len(channel.samples):
             last = stretch.start + len(stretch.values) - 1
             sheet.notes.append(f"{prefix}Drawn from samples {stretch.start:,} to {last:,}.")
-        if not (amplitude := used.amplitude):
-            sheet.notes.append(f"{prefix}The samples hold no fringe to draw.")
-            continue
-        if calibrations and (before := _before(sheet, prefix, request, row, used)):
-            _dots(sheet, circle, before, amplitude, style.ORANGE, "Before calibration")
-        _dots(
-            sheet, circle, used, amplitude, style.BLUE, "After calibration" if calibrations else "As stated"
-        )
-        _one_period(sheet, period, used)
+        each.draw(sheet, own, prefix)
     if not calibrations:
-        sheet.notes.append("A wrong ψm, θ or N moves the dots off the circle. calibrate=once measures them.")
+        sheet.notes.append("A wrong ψm, θ or N moves the dots off the circle. Calibration measures them.")
     stated = "own shifts" if plan.scheme.own_shifts is not None else _values(plan.modulations[0])
     sheet.subtitle = (
         _measured(labels, calibrations) or f"Not calibrated: {stated}, algorithm {plan.scheme.name}"
     )
     return sheet
+
+
+def _as_demodulated(outcome: Outcome, source: Provenance) -> tuple[Plan, Sequence[Drift], int]:
+    """The plan and the drifts behind the outcome, and for how many samples they hold."""
+    recording, result = source.recording, outcome.result
+    assert recording is not None
+    request = check_options(engine_options(source.parameters, recording, source.settings)[0])
+    count, reach = len(recording.channels), recording.n_samples
+    reference = recording.reference if isinstance(recording, Selection) else None
+    calibrations = result if source.job == "calibrate" else result.calibrations
+    if reference is None:
+        return make_plan(request, count, calibrations), getattr(result, "drifts", ()), reach
+    if source.job == "calibrate":
+        # A calibration does not hold the carrier's course, so the reference is followed anew.
+        reach = min(reach, MOST_CELLS)
+        result = demodulate(
+            [channel.samples[:reach] for channel in recording.channels[:_MOST_CHANNELS]],
+            reference=reference.samples[:reach],
+            calibration=calibrations[:_MOST_CHANNELS],
+            start_index=request.start_index,
+            guards=request.guards,
+        )
+    period = result.step / request.decimate
+    calibrations = [replace(each, samples_per_period=period) for each in calibrations]
+    return make_plan(request, count, calibrations, reference_period=period), result.drifts, reach
+
+
+class _ChannelFit:
+    """One channel's stretch, with the models and the quadratures that its panels show."""
+
+    def __init__(self, stretch: ShownSamples, plan: Plan, row: int, drifts: Sequence[Drift]) -> None:
+        self.stretch, self._plan, self._row = stretch, plan, row
+        self._modulation, self._drift = plan.modulations[row], drifts[row] if drifts else None
+        bench = self._modulation.bench
+        # Every calibration fits some intensity modulation, but lists it only where it is more than noise.
+        has_terms = (
+            bool(plan.calibrations[row].effects if plan.calibrations else bench.light) or not bench.is_basic
+        )
+        # On a faulty bench or at a fast motion, a linear algorithm's error would pass for misfit.
+        by_likelihood = has_terms or plan.by_likelihood
+        self._full = explain(stretch, self._modulation, self._drift) if by_likelihood else None
+        self._bare = (
+            explain(stretch, without_bench(self._modulation), self._drift)
+            if has_terms and self._full
+            else None
+        )
+        self.rows = 2 if self._bare else 1
+
+    def draw(self, sheet: Sheet, panels: Sequence[Axes], prefix: str) -> None:
+        circle, period, *misfit_panels = panels
+        plan, full, bare = self._plan, self._full, self._bare
+        used = self._corrected(full) if full and bare else self._quadratures(self.stretch, self._modulation)
+        if not (amplitude := used.amplitude):
+            sheet.notes.append(f"{prefix}The samples hold no fringe to draw.")
+            return
+        if plan.calibrations and (before := _before(sheet, prefix, plan, self._row, self.stretch)):
+            _dots(
+                sheet, circle, before, amplitude, style.RULE if bare else style.ORANGE, "Before calibration"
+            )
+        if not (full and bare):
+            _dots(
+                sheet,
+                circle,
+                used,
+                amplitude,
+                style.BLUE,
+                "After calibration" if plan.calibrations else "As stated",
+            )
+            window = used.typical_window(full.misfit if full else None)
+            model = full.at if full else partial(used.model, window)
+            _one_period(
+                sheet, period, used, used.period(window), self.stretch, {"Model": (model, style.BLUE)}
+            )
+            return
+        raw = self._quadratures(self.stretch, without_bench(self._modulation))
+        for name, found in ((WITHOUT, raw), (WITH, used)):
+            _dots(sheet, circle, found, amplitude, COLOURS[name], name)
+        explanations, index = {WITHOUT: bare, WITH: full}, used.period(used.typical_window(full.misfit))
+        models = {name: (each.at, COLOURS[name]) for name, each in explanations.items()}
+        _one_period(sheet, period, used, index, self.stretch, models)
+        draw_misfits(misfit_panels[0], misfit_panels[1], explanations, self._modulation, index)
+        misfit_panels[1].set_xlabel(period.get_xlabel())
+        sizes = [style.number(100 * each.rms_misfit / full.amplitude, 2) for each in (bare, full)]
+        sheet.notes.append(
+            f"{prefix}The bench's terms take the misfit from {sizes[0]} to {sizes[1]}\u00a0% of Um."
+        )
+
+    def _corrected(self, full: Explanation) -> Quadratures:
+        """Of the samples less all that the model puts down to the bench."""
+        cleaned = replace(self.stretch, values=full.ideal + full.misfit)
+        return self._quadratures(cleaned, without_bench(self._modulation))
+
+    def _quadratures(self, stretch: ShownSamples, modulation: Modulation) -> Quadratures:
+        return quadratures(stretch, self._plan.scheme, modulation, self._plan.request.guards, self._drift)
 
 
 def _values(modulation: Modulation) -> str:
@@ -81,27 +176,28 @@ def _measured(labels: Sequence[str], calibrations: Sequence[Calibration]) -> str
     )
 
 
-def _before(
-    sheet: Sheet, prefix: str, request: CheckedOptions, row: int, used: Quadratures
-) -> Quadratures | None:
+def _before(sheet: Sheet, prefix: str, plan: Plan, row: int, stretch: ShownSamples) -> Quadratures | None:
     """What the nominal values give: those stated, else those of a calibration that was only a start."""
+    request = plan.request
+    if plan.calibrations[row].from_reference:
+        return None
     start = request.calibrations[row] if request.calibrations and request.calibrate != "off" else None
     psi_m = request.psi_m or (start.psi_m if start else None)
     theta = start.theta if start and request.theta is None else request.theta
     period = request.rates.samples_per_period or (start.samples_per_period if start else None)
     if psi_m is None:
         if not row:
-            sheet.notes.append("No nominal ψm was stated, so there is no “before”. Give psi_m to compare.")
+            sheet.notes.append("No nominal ψm was stated, so there are no dots from before calibration.")
         return None
     try:
-        nominal = Modulation(psi_m, theta or 0.0, period or used.kernel.scheme.samples_per_period)
+        nominal = Modulation(psi_m, theta or 0.0, period or plan.scheme.samples_per_period)
         scheme = choose_scheme(
             request.algorithm,
             samples_per_period=nominal.samples_per_period,
             theta=nominal.theta,
             order=request.order,
         )
-        before = quadratures(used.stretch, scheme, nominal, request.guards)
+        before = quadratures(stretch, scheme, nominal, request.guards)
     except HarmophaseError as refusal:
         sheet.notes.append(f"{prefix}There is no “before”: the nominal values are refused ({refusal.code}).")
         return None
@@ -137,18 +233,23 @@ def _dots(sheet: Sheet, panel: Axes, found: Quadratures, amplitude: float, colou
     panel.set(xlim=(-reach, reach), ylim=(-reach, reach))
 
 
-def _one_period(sheet: Sheet, panel: Axes, used: Quadratures) -> None:
-    scheme, stretch, window = used.kernel.scheme, used.stretch, used.typical_window()
-    index = used.period(window)
+def _one_period(
+    sheet: Sheet,
+    panel: Axes,
+    used: Quadratures,
+    index: IndexArray,
+    stretch: ShownSamples,
+    models: Mapping[str, tuple[Model, str]],
+) -> None:
+    scheme = used.kernel.scheme
     first, last = int(index[0]), int(index[-1])
     panel.set_xlabel(f"Samples from {stretch.start + first:,}")
     # Own shifts say nothing about the time between two samples.
     time = (
         index.astype(np.float64) if scheme.own_shifts is not None else np.linspace(first, last, _MODEL_POINTS)
     )
-    sheet.key(
-        "Model", marks.line(panel, time - first, used.model(window, time), style.BLUE, "Model", zorder=3)
-    )
+    for name, (model, colour) in models.items():
+        sheet.key(name, marks.line(panel, time - first, model(time), colour, name, zorder=3))
     sheet.key(
         "Samples",
         marks.points(

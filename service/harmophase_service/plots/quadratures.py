@@ -7,20 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harmophase.algorithms import Guards, Scheme
-from harmophase.arrays import TURN, FloatArray, IndexArray
+from harmophase.arrays import FloatArray, IndexArray
 from harmophase.demodulation.grid import WindowGrid
 from harmophase.demodulation.kernel import Kernel, build_kernel
 from harmophase.drift import Drift
-from harmophase.modulation import Modulation, carrier_phase
+from harmophase.model import IDEAL_BENCH
+from harmophase.modulation import Modulation
 from harmophase.problems import HarmophaseError
-from harmophase_service.arrays import Array
-from harmophase_service.plots.marks import finite, value_scale
-from harmophase_service.plots.thinning import floats, spread
+from harmophase_service.plots.marks import finite
+from harmophase_service.plots.stretch import MOST_CELLS, ShownSamples
+from harmophase_service.plots.thinning import spread
 
-_MOST_WINDOWS = 2**14
-_MOST_CELLS = 2**19
-"""Windows times their length."""
-_CANDIDATES = 8
 _COMPARED_WINDOWS = 31
 _MOST_SAMPLES = 101
 _NEIGHBOURS = 16
@@ -28,41 +25,11 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
-    start: int
-    """The record index of the first value."""
-    values: FloatArray
-    """The samples divided by `divisor`."""
-    divisor: float
-    unit: str
-
-
-def choose_stretch(samples: Array, unit: str | None, start_index: int, scheme: Scheme) -> Stretch:
-    """The first of a few stretches along the record that is not mostly void or dark."""
-    windows = min(_MOST_CELLS // max(scheme.length, math.ceil(scheme.step)), _MOST_WINDOWS)
-    size = min(len(samples), scheme.length + math.ceil(max(windows, 1) * scheme.step))
-    starts = spread(len(samples) - size + 1, min(_CANDIDATES, -(-len(samples) // size))).tolist()
-    swings = np.array([_swing(floats(samples[start : start + size])) for start in starts])
-    start = starts[int(np.argmax(swings >= swings.max() / 2))]
-    values = floats(samples[start : start + size])
-    divisor, unit = value_scale(values, unit)
-    return Stretch(start_index + start, values / divisor, divisor, unit)
-
-
-def _swing(values: FloatArray) -> float:
-    """The interquartile range, in proportion to the share of values that are not void."""
-    if not len(known := finite([values])):
-        return 0.0
-    low, high = np.percentile(known / 4, [25, 75])
-    return float((high - low) * (len(known) / len(values)))
-
-
-@dataclass(frozen=True, eq=False)
 class Quadratures:
     """The stretch's windows that hold no void sample."""
 
     kernel: Kernel
-    stretch: Stretch
+    stretch: ShownSamples
     centres: FloatArray
     """Samples from the stretch's start."""
     phasors: NDArray[np.complex128]
@@ -85,17 +52,23 @@ class Quadratures:
         index: IndexArray = first + spread(last - first + 1, _MOST_SAMPLES)
         return index
 
-    def typical_window(self) -> int:
-        """Of some windows that are not dark, the one that the model fits neither best nor worst."""
+    def typical_window(self, misfit: FloatArray | None = None) -> int:
+        """Of some windows that are not dark, the one that the model fits neither best nor worst.
+
+        `misfit` is that of another model than `model`, at each sample.
+        """
         bright = np.flatnonzero(np.abs(self.phasors) >= self.amplitude / 3)
         windows = bright[spread(len(bright), _COMPARED_WINDOWS)].tolist()
 
-        def misfit(window: int) -> float:
+        def mean_square(window: int) -> float:
             index = self.period(window)
-            model = self.model(window, index.astype(np.float64))
-            return float(np.square(np.subtract(self.stretch.values[index], model)).mean())
+            if misfit is None:
+                left = np.subtract(self.stretch.values[index], self.model(window, index.astype(np.float64)))
+            else:
+                left = misfit[index]
+            return float(np.nan_to_num(np.square(left).mean(), nan=np.inf))
 
-        return int(sorted(windows, key=misfit)[len(windows) // 2])
+        return int(sorted(windows, key=mean_square)[len(windows) // 2])
 
     def model(self, window: int, time: FloatArray) -> FloatArray:
         """The signal near a window, at times in samples from the stretch's start.
@@ -103,20 +76,14 @@ class Quadratures:
         U0 and Um are medians over the neighbours: a window's own values would hide a wrong ψm or θ.
         """
         modulation, scheme = self.kernel.modulation, self.kernel.scheme
-        drift = self.kernel.drift
-        psi_m, theta = drift.at(self.stretch.start + time) if drift else (modulation.psi_m, modulation.theta)
-        period = scheme.samples_per_period
-        carrier = carrier_phase(period, 0.0, self.stretch.start, 1) + TURN * time / period + theta
-        shifts = psi_m * np.sin(carrier)
+        near = np.s_[max(window - _NEIGHBOURS, 0) : window + _NEIGHBOURS + 1]
+        offset, amplitude = float(np.median(self.offsets[near])), float(np.median(np.abs(self.phasors[near])))
+        phase = self._phase(window, time)
         if scheme.own_shifts is not None:
             shifts = scheme.own_shifts[np.rint(time - self.centres[window] + scheme.centre).astype(np.int64)]
-        near = np.s_[max(window - _NEIGHBOURS, 0) : window + _NEIGHBOURS + 1]
-        offset, amplitude = np.median(self.offsets[near]), np.median(np.abs(self.phasors[near]))
-        light = offset + amplitude * np.cos(self._phase(window, time) + shifts)
-        signal: FloatArray = (
-            modulation.dark_offset / self.stretch.divisor + modulation.intensity.gain(carrier) * light
-        )
-        return signal
+            return IDEAL_BENCH.signal(0.0, np.zeros_like(time), phase + shifts, offset, amplitude)
+        offset += modulation.dark_offset / self.stretch.divisor
+        return self.stretch.signal(modulation, self.kernel.drift, time, phase, offset, amplitude)
 
     def _phase(self, window: int, time: FloatArray) -> FloatArray:
         """The polynomial through the phases of a window and of those that adjoin it."""
@@ -129,14 +96,14 @@ class Quadratures:
 
 
 def quadratures(
-    stretch: Stretch, scheme: Scheme, modulation: Modulation, guards: Guards, drift: Drift | None = None
+    stretch: ShownSamples, scheme: Scheme, modulation: Modulation, guards: Guards, drift: Drift | None = None
 ) -> Quadratures:
     grid = WindowGrid(scheme.step, scheme.length)
     windows = grid.within(stretch.start, stretch.start + len(stretch.values))
-    windows = windows[: max(_MOST_CELLS // scheme.length, 1)]
+    windows = windows[: max(MOST_CELLS // scheme.length, 1)]
     if not windows:
         raise HarmophaseError("too_few_samples", "The samples fill no window. Send more samples.", "samples")
-    kernel = build_kernel(scheme, modulation, guards, with_offset=True, drift=drift)
+    kernel = build_kernel(scheme, modulation, guards, drift=drift)
     first = grid.start(windows.start) - stretch.start
     values = stretch.values[first : grid.end(windows[-1]) - stretch.start]
     void = np.isnan(values)

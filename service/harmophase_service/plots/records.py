@@ -69,7 +69,9 @@ def phase(outcome: Outcome, source: Provenance) -> Sheet:
             sheet.subtitle += f" · {error}"
     if each_value is not None:
         if (errors := marks.finite([draw(sheet.panels[1], each_value)[1]])).any():
-            marks.log_y(sheet.panels[1], errors, most_ticks=4)
+            # A decade at least, so that the scatter of a steady estimate does not look like an event.
+            decade = np.median(errors[errors > 0]) * np.array([0.3, 3])
+            marks.log_y(sheet.panels[1], np.append(errors, decade), most_ticks=5)
         sheet.panels[1].set_ylabel("Uncertainty (rad)")
         sheet.figure.align_ylabels()
     _shade_warnings(sheet, outcome.notable_warnings, labels, scale)

@@ -1,6 +1,7 @@
 """The phase's noise density, with its main tone."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,10 +46,15 @@ def _of_demodulation(outcome: Outcome, source: Provenance) -> Sheet:
             f"From the first {_MOST_PHASES:,} of {count:,} phases. The spectrum route takes all."
         )
     spectra, refusals = {}, []
-    for label, row in zip(labels, rows(result.phase), strict=False):
+    for channel, (label, row) in enumerate(zip(labels, rows(result.phase), strict=False)):
         phase = floats(row[:_MOST_PHASES])
+        alone = replace(
+            result,
+            phase=_unwrapped(phase) if wrapped else phase,
+            responses=result.responses[channel : channel + 1],
+        )
         try:
-            spectra[label] = spectrum(_unwrapped(phase) if wrapped else phase, result.phase_rate)
+            spectra[label] = spectrum(alone)
         except HarmophaseError as refusal:
             refusals.append(refusal)
             sheet.notes.append(f"{label} has too few phases in a row for a spectrum.")

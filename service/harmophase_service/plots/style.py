@@ -25,6 +25,7 @@ TITLE_SIZE, TEXT_SIZE, SMALL_SIZE = 12.5, 10.5, 9.5
 PSI_M_LABEL = "Modulation amplitude ψm (rad)"
 _SYMBOLS = {
     "psi_m": "ψm",
+    "psi_m_max": "its upper limit",
     "theta": "θ",
     "samples_per_period": "N",
     "delta_psi": "Δψ",

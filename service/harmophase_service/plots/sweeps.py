@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from harmophase.algorithms import Coefficients, choose_scheme
-from harmophase.analysis import recommend
+from harmophase.analysis import analytic_error, recommend
 from harmophase.arrays import FloatArray, IndexArray
 from harmophase.modulation import MAX_PSI_M
 from harmophase.problems import HarmophaseError
@@ -31,6 +31,8 @@ _EXTRA_WORK = 4e7
 """For each kind of extra analysis; about a second."""
 _SHOWN_RANGE = 4.5
 _MOST_GUARD_BANDS = 50
+_SETTING = ("theta", "samples_per_period", "algorithm", "order", "guards")
+_BENCH = ("bench", "correct_bench")
 SYMBOLS = {
     "psi_m": "ψm {} rad",
     "phi0": "φ0 {} rad",
@@ -95,6 +97,7 @@ class Analysis:
         self._keywords = analysis_keywords(parameters, source.settings)
         self._work = min(_EXTRA_WORK, source.settings.max_work)
         self._guard_band = source.settings.guard_band
+        self.on_bench = "bench" in self._keywords
         self.own = isinstance(parameters.engine_algorithm, Coefficients)
         self._four_point = (
             not self.own
@@ -106,9 +109,10 @@ class Analysis:
             ).singular_at_multiples_of_pi
         )
 
-    def _taken(self, *names: str) -> dict[str, Any]:
-        setting = ("theta", "samples_per_period", "algorithm", "order", "guards")
-        return {name: value for name, value in self._keywords.items() if name in (*setting, *names)}
+    def _taken(self, function: Callable[..., Any], *names: str) -> dict[str, Any]:
+        # The theory's series knows only the ideal bench.
+        taken = (*_SETTING, *(() if function is analytic_error else _BENCH), *names)
+        return {name: value for name, value in self._keywords.items() if name in taken}
 
     def run(
         self, function: Callable[..., Any], values: Values, most: int, *names: str, share: float = 1.0
@@ -119,7 +123,7 @@ class Analysis:
         while most == wanted or most >= _FEWEST_POINTS:
             chosen = pick(values, spread(count, most))
             try:
-                result = function(**self._taken(*names), **chosen, max_work=self._work * share)
+                result = function(**self._taken(function, *names), **chosen, max_work=self._work * share)
             except HarmophaseError as refusal:
                 if refusal.code != "too_much_work":
                     raise
@@ -150,7 +154,7 @@ class Analysis:
 
     def shade_recommended(self, sheet: Sheet, panel: Axes) -> None:
         try:
-            advice = recommend(**self._taken("noise"), max_work=self._work)
+            advice = recommend(**self._taken(recommend, "noise"), max_work=self._work)
         except HarmophaseError as refusal:
             sheet.notes.append(f"The recommended range is left out ({refusal.code}).")
             return
@@ -178,6 +182,8 @@ def describe(source: Provenance, algorithm: str, *disturbances: str) -> str:
         parts.append(f"N\u00a0{style.number(period, 7)}")
     if parameters.theta:
         parts.append(f"θ\u00a0{style.number(parameters.theta)}\u00a0rad")
+    if getattr(parameters, "bench", None):
+        parts.append(f"bench\u00a0{'corrected' if parameters.correct_bench else 'uncorrected'}")
     for name in disturbances:
         value = getattr(parameters, name)
         if value is not None and np.size(value) == 1 and (np.any(value) or name == "phi0"):

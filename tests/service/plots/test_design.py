@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from harmophase.analysis import weights
 from harmophase_service.plots import paper, sweeps
 from harmophase_service.settings import Settings
 from tests.engine.analysis.reference import equation_12, equation_15, equation_16
@@ -124,7 +125,7 @@ def test_the_budget_shows_each_source_the_limit_the_range_and_the_best_value():
 def test_a_budget_that_cannot_be_met_says_what_to_improve():
     sheet = sheet_of("recommend", max_error=1e-6, delta_psi=0.01)
     assert not len(bands(sheet.panels[0], "Recommended"))
-    assert "Reduce delta_psi first" in words(sheet)
+    assert "Reduce Δψ first" in words(sheet)
 
 
 @pytest.mark.parametrize("psi_m", [2.0, sweep(3, 0.3, 60)])
@@ -194,3 +195,23 @@ def test_a_curve_that_the_bound_on_work_makes_coarse_says_so(monkeypatch):
     sheet = sheet_of("error/analytic", psi_m=2, delta_psi=0.01, samples_per_period=500)
     assert 8 <= len(line(sheet.panels[0], "Analytic")[0]) < 100
     assert "Curves are coarse" in words(sheet)
+
+
+def test_a_bench_is_a_source_in_the_budget_and_moves_the_simulated_points():
+    given = {
+        "algorithm": "robust",
+        "samples_per_period": 16,
+        "bench": {"fringe": [{"order": 2, "size": 0.1}]},
+    }
+    carrier, phase = 2 * np.pi * np.arange(33) / 16, np.linspace(-np.pi, np.pi, 721)[:, None]
+    angle = phase + 2.5 * np.sin(carrier)
+    found = weights(algorithm="robust", samples_per_period=16, psi_m=2.5)
+    phasors = (np.cos(angle) + 0.1 * np.cos(2 * angle)) @ (found.b + 1j * found.a)
+    worst = np.abs(np.angle(phasors * np.exp(-1j * phase[:, 0]))).max()
+
+    sheet = sheet_of("recommend", **given)
+    assert np.interp(2.5, *line(sheet.panels[0], "Bench")) == pytest.approx(worst, rel=0.02)
+    assert "bench uncorrected" in words(sheet)
+    (panel,) = sheet_of("error/simulated", psi_m=2.5, **given).panels
+    assert np.interp(2.5, *line(panel, "Simulated")) == pytest.approx(worst, rel=0.1)
+    assert np.interp(2.5, *line(panel, "Analytic, ideal bench")) < 1e-9

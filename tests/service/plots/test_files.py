@@ -80,7 +80,7 @@ def test_channel_names_stay_text():
     names = ["_hidden", r"$\frac{$", "--><script>\x00\n通\ud800", "W" * 500, "fifth"]
     outcome = run("demodulate", named(names, SAMPLES), psi_m=2)
     sheet = draw(outcome)
-    assert [text.get_text() for text in sheet.finish().legends[0].get_texts()] == [
+    assert [text.get_text().partition(": ")[0] for text in sheet.finish().legends[0].get_texts()] == [
         "_hidden #0",
         r"$\frac{$ #1",
         "--><script>���� #2",

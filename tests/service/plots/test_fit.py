@@ -5,9 +5,12 @@ import re
 import numpy as np
 import pytest
 
+from harmophase.formats import Channel, Recording
+from harmophase_service.jobs.selection import Selection
 from harmophase_service.plots.catalogue import draw
 from tests.service.plots.drawing import OWN, lazy, line, lines, named, run, sheet_of, words
 from tests.signals import fringe, ramp, tone
+from tests.simulator import Hardware
 
 
 def first_index(panel):
@@ -42,14 +45,63 @@ def test_the_model_is_the_true_signal_from_any_start_index(period, start):
     assert model == pytest.approx(2 + np.cos(phase(first + time) + 2.1 * np.sin(carrier)), abs=1e-3)
 
 
-def test_the_model_holds_a_calibrations_intensity_modulation():
-    carrier = 2 * np.pi * np.arange(20_000) / 20 + 0.3
-    samples = (1 + 0.2 * np.sin(carrier + 1)) * fringe(tone(4.0, 5000), 20_000, 2.4, 20, 0.3)
-    sheet = sheet_of("calibrate", samples, samples_per_period=20)
-    index, drawn = line(sheet.panels[1], "Samples")
-    assert np.interp(index, *line(sheet.panels[1], "Model")) == pytest.approx(drawn, abs=3e-3)
-    assert not lines(sheet.panels[0], "Before calibration")
+WITHOUT, WITH = "Without the bench's terms", "With the bench's terms"
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [
+        {"light": {1: (0.2, 1.0)}},
+        {"drive": {2: (0.04, 0.7)}, "crosstalk": {1: (0.03, 0.5)}, "poles": (-6.0,), "ac_coupling": 0.03},
+    ],
+)
+def test_the_benchs_terms_bring_the_dots_to_the_circle_and_the_model_to_the_samples(faults):
+    sheet = sheet_of("calibrate", Hardware(**faults).record(periods=600))
+    circle, period, _, misfit = sheet.panels
+    index, drawn = line(period, "Samples")
+    off_circle, off_samples = {}, {}
+    for name in (WITHOUT, WITH):
+        left = drawn - np.interp(index, *line(period, name))
+        assert line(misfit, name)[1] == pytest.approx(100 * left, abs=0.1)
+        off_circle[name], off_samples[name] = np.abs(np.hypot(*line(circle, name)) - 1).max(), left.std()
+    assert off_circle[WITH] < 2e-3 < 0.02 < off_circle[WITHOUT]
+    assert off_samples[WITH] < 2e-3 < 0.02 < off_samples[WITHOUT]
+    assert not lines(circle, "Before calibration")
     assert "No nominal ψm was stated" in words(sheet)
+
+
+def test_the_misfits_spectrum_shows_a_stated_crosstalk_at_its_harmonic_and_size():
+    samples = Hardware(crosstalk={9: (0.05, 0.5)}).record(periods=300)
+    bench = {"crosstalk": [{"order": 9, "size": 0.05, "phase": 0.5}]}
+    sheet = sheet_of(
+        "demodulate", samples, "fit", psi_m=2.63, theta=0.3, samples_per_period=32.37, bench=bench
+    )
+    harmonic, size = line(sheet.panels[2], WITHOUT)
+    assert (harmonic[size.argmax()], size.max()) == pytest.approx((9, 5 / np.sqrt(2)), rel=0.02)
+    assert line(sheet.panels[2], WITH)[1].max() < 0.02
+    assert "from 3.5 to 0.09" in words(sheet)
+
+
+def test_the_model_follows_a_phase_that_only_ml_can():
+    phase = tone(100.0, 3200)
+    given = {"psi_m": 2.6, "samples_per_period": 32, "algorithm": "ml"}
+    _, panel = sheet_of("demodulate", fringe(phase, 9000, 2.6, 32), "fit", **given).panels
+    time, model = line(panel, "Model")
+    time = time + first_index(panel)
+    assert model == pytest.approx(2 + np.cos(phase(time) + 2.6 * np.sin(2 * np.pi * time / 32)), abs=2e-3)
+
+
+@pytest.mark.parametrize("job", ["demodulate", "calibrate"])
+def test_a_reference_gives_the_fit_its_wandering_carrier(job):
+    index = np.arange(40_000)
+    carrier = 2 * np.pi * index / 20.3 + 1.0 + 0.5 * np.sin(2 * np.pi * index / 40_000)
+    detector = 2 + np.cos(tone(4.0, 5000)(index) + 2.4 * np.sin(carrier - 0.4))
+    recording = Selection.of(Recording.from_array(detector), Channel("drive", None, np.sin(carrier)))
+    given = {"psi_m": 2.4, "theta": -0.4} if job == "demodulate" else {}
+    circle = sheet_of(job, recording, "fit", **given).panels[0]
+    assert np.hypot(*line(circle, "As stated" if given else "After calibration")) == pytest.approx(
+        1, abs=5e-3
+    )
 
 
 def test_tracking_puts_a_drifting_signal_on_the_circle():

@@ -1,5 +1,6 @@
 """Phase, spectrum, signal and drift against the values that the samples were made from."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -66,6 +67,25 @@ def test_a_long_phase_on_disk_keeps_its_one_peak_and_its_one_gap():
     assert max(reads) <= BLOCK
 
 
+def test_a_gap_is_shaded_where_it_is_and_for_its_own_channel():
+    damaged = SAMPLES.copy()
+    damaged[20_000:20_400] = np.nan
+    (panel,) = sheet_of("demodulate", damaged, psi_m=2, sample_rate=4e4, start_index=40_000).panels
+    # Behind so long a gap the phase may be off by turns.
+    assert bands(panel, "Warned") == pytest.approx(np.array([[1.5, 2]]), abs=5e-4)
+    (panel,) = sheet_of("demodulate", np.array([SAMPLES, damaged]), psi_m=2).panels
+    assert bands(panel, "Channel 1: warned") == pytest.approx(np.array([[20_000, 40_000]]), abs=20)
+    assert not len(bands(panel, "Channel 0: warned"))
+
+
+def test_the_uncertainty_is_the_noise_that_theory_gives():
+    samples = fringe(tone(4.0, 20_000), 40_000, 2.63, 20, noise=0.01)
+    sheet = sheet_of("demodulate", samples, psi_m=2.63, samples_per_period=20, include="uncertainty")
+    limit = 0.01 * np.sqrt(2 / 20)
+    assert np.median(line(sheet.panels[1], "Channel 0")[1]) == pytest.approx(limit, rel=0.3)
+    assert float(re.search(r"uncertainty (\S+) rad", words(sheet))[1]) == pytest.approx(limit, rel=0.3)
+
+
 def test_a_single_phase_is_a_dot():
     (panel,) = sheet_of("demodulate", fringe(lambda _: 0.5, 5, 2.0), psi_m=2).panels
     (dot,) = (each for each in panel.lines if each.get_marker() == ".")
@@ -92,6 +112,13 @@ def test_spectrum_shows_the_tone_over_the_noise_that_theory_gives(job, unwrap):
     floor = np.median(density[(frequency > 300) & (frequency < 1000)])
     assert floor == pytest.approx(0.813e-3 / np.sqrt(5000), rel=0.2)
     assert "Main tone: 40 Hz, 4 rad peak" in words(sheet)
+
+
+def test_a_fast_tone_is_drawn_at_its_true_amplitude():
+    samples = fringe(tone(0.01, 20 / 0.37), 40_000, 2.6, 20, noise=1e-5)
+    assert "0.01 rad peak" in words(
+        sheet_of("demodulate", samples, "spectrum", psi_m=2.6, samples_per_period=20)
+    )
 
 
 def test_a_spectrum_of_a_long_phase_reads_a_bounded_part_and_says_so():
