@@ -36,7 +36,7 @@ const EFFECTS = {
   },
   detector_response: {
     title: "The detector filters the signal",
-    size: (size) => `That changes the signal by ${size} of the fringe.`,
+    size: (size) => `That changes the signal by ${size}.`,
     check:
       "Check the bandwidth of the detector and of the digitiser's input, and choose DC coupling. A lower gain of " +
       "the detector, a lower drive frequency or a smaller ψm also helps.",

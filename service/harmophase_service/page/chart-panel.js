@@ -42,7 +42,7 @@ export class ChartPanel {
   /** Take `values` at the x axis's `places`, and tell how many pixels their axis needs. */
   take(places, values) {
     const heights = values.map(this.yScale.toPlace).map((each) => (Number.isFinite(each) ? each : null));
-    const [min, max] = limits(heights.filter((each) => each !== null), this.yScale.depth);
+    const [min, max] = limits(heights.filter((each) => each !== null), this.yScale);
     this.#curve = { places, heights, min, max };
     const labels = labelsOf(this.#yTicks(this.yScale.fromPlace(min), this.yScale.fromPlace(max)));
     return PIXELS.character * (1 + Math.max(2, ...labels.map(({ length }) => length)));
@@ -92,12 +92,12 @@ export class ChartPanel {
   }
 }
 
-function limits(heights, depth) {
+function limits(heights, { depth, leastSpan = 0 }) {
   if (!heights.length) return [0, 1];
   const high = Math.max(...heights);
   const low = Math.max(Math.min(...heights), high - depth);
-  const flat = high - low <= FINEST_SPAN * Math.abs(high);
-  const margin = flat ? MARGIN * Math.abs(high) || 1 : MARGIN * (high - low);
+  const span = high - low > FINEST_SPAN * Math.abs(high) ? high - low : Math.abs(high) || 1;
+  const margin = Math.max(MARGIN * span, (leastSpan - (high - low)) / 2);
   return [low - margin, high + margin];
 }
 

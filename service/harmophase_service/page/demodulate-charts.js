@@ -3,16 +3,23 @@
 import { LINEAR, LOGARITHMIC, resolved } from "./scales.js";
 import { number, quantity } from "./wording.js";
 
-const HEIGHTS = { phase: 260, uncertainty: 124, spectrum: 270 };
+const HEIGHTS = { phase: 250, uncertainty: 160, spectrum: 280 };
 const GUIDE = matchMedia("(pointer: coarse)").matches
   ? "Pinch to zoom, drag to pan."
   : "Drag or scroll to zoom, Shift-drag to pan.";
-const FINEST_PHASE = 1e-9;
-const PHASE_WITHOUT_UNCERTAINTY = 1e-5;
+/** Radians to which a phase is read, whatever its uncertainty. */
+const [FINEST_PHASE, COARSEST_PHASE] = [1e-7, 1e-3];
 
 /** Ranges of sample indices as ranges on the time axis. */
-export function timesOf({ sample_rate }, ranges) {
+function timesOf({ sample_rate }, ranges) {
   return ranges.map((ends) => ends.map((index) => index / (sample_rate ?? 1)));
+}
+
+/** Where to look for a warning's cause. A range that runs on to the record's end has it at its start. */
+export function placesOf(report, ranges) {
+  const { first_index: first, step, phase } = report;
+  const runsOn = ([from, to]) => from > first && to >= first + step * (phase.length - 1);
+  return timesOf(report, ranges.map((range) => (runsOn(range) ? [range[0], range[0] + step] : range)));
 }
 
 export function phaseChart(report) {
@@ -21,19 +28,25 @@ export function phaseChart(report) {
   const unit = rate ? "s" : "samples";
   const read = (index) => {
     if (!Number.isFinite(phase[index])) return "no phase";
-    const error = uncertainty?.[index];
-    const value = resolved(phase[index], error >= 0 ? Math.max(error / 10, FINEST_PHASE) : PHASE_WITHOUT_UNCERTAINTY);
+    const error = uncertainty[index];
+    const value = resolved(phase[index], Math.min(Math.max(error / 10 || 0, FINEST_PHASE), COARSEST_PHASE));
     const length = displacement ? `, displacement ${quantity(1e9 * displacement[index], "nm", 6)}` : "";
     return `${value}${error >= 0 ? ` ± ${number(error, 2)}` : ""} rad${length}`;
   };
   const shaded = timesOf(report, warnings.flatMap(({ ranges }) => ranges ?? []));
   const curves = [
     { values: phase, label: "Phase φ (rad)", scale: LINEAR, height: HEIGHTS.phase },
-    uncertainty && { values: uncertainty, label: "Uncertainty (rad)", scale: LOGARITHMIC, height: HEIGHTS.uncertainty },
+    {
+      values: uncertainty,
+      label: "Uncertainty (rad)",
+      // A decade at least, so that the scatter of a steady estimate does not look like an event.
+      scale: { ...LOGARITHMIC, leastSpan: 1 },
+      height: HEIGHTS.uncertainty,
+    },
   ];
   return {
     x: { first, step, unit, label: `Time (${unit})`, scale: LINEAR },
-    curves: curves.filter(Boolean),
+    curves,
     shaded,
     read,
     guide: `${shaded.length ? "A warning applies where it is shaded. " : ""}${GUIDE}`,

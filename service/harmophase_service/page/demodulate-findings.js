@@ -1,7 +1,7 @@
 // A demodulation in words and figures: its warnings, its main tone, its calibration and the bench's faults.
 
 import { benchCard } from "./bench-report.js";
-import { frequencyUnit, timesOf } from "./demodulate-charts.js";
+import { frequencyUnit, placesOf } from "./demodulate-charts.js";
 import { element } from "./dom.js";
 import { inPageWords } from "./glossary.js";
 import { card, warningsCard } from "./results.js";
@@ -14,7 +14,7 @@ export function findings(report, asked, { zoomTo, toDesign }) {
   const { warnings, calibration } = report;
   const cards = [toneCard(report), calibration && calibrationCard(calibration, CALIBRATION_TITLES[asked.calibrate])];
   return [
-    warningsCard(warnings, (item, ranges) => leadTo(item, timesOf(report, ranges), zoomTo)),
+    warningsCard(warnings, (item, ranges) => leadTo(item, placesOf(report, ranges), zoomTo)),
     element("div", { className: "summaries" }, ...cards),
     calibration && benchCard(calibration, asked.model !== "basic", toDesign),
   ];

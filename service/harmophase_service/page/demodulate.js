@@ -85,7 +85,7 @@ async function work(watcher) {
 
 /** The query and the files of the one call that does what the form says. */
 function statedRequest({ calibrate, ...texts }) {
-  const query = { ...texts, ...(CALIBRATING.includes(calibrate) && { calibrate }) };
+  const query = { ...texts, ...(CALIBRATING.includes(calibrate) && { calibrate }), include: "uncertainty" };
   if (calibrate !== "saved") return { query, file: recording.file };
   const [calibration] = byId("calibration").files;
   if (!calibration?.size) throw new Refusal("Choose a file that holds a calibration.", "calibration");

@@ -10,25 +10,33 @@ function rangesOf({ ranges }) {
 
 const eitherSign = (text) => (text === UNKNOWN ? text : `±${text}`);
 
-/** Each row is a name, a unit and what to show for an algorithm. */
+/** Each row is a name, a unit, what to show for an algorithm, and perhaps for which algorithms it is needed. */
 const ROWS = [
   ["Recommended ψm", "rad", ({ advice }) => rangesOf(advice)],
   ["Best ψm", "rad", ({ advice }) => number(advice.best_psi_m, 4)],
   ["Total error at the best", "rad", ({ advice }) => number(advice.best_error)],
   ["Working ψm", "rad", ({ psiM }) => number(psiM, 4)],
-  ["Error from Δψ", "rad", ({ error }) => term(error, "amplitude")],
-  ["Error from Δθ", "rad", ({ error }) => term(error, "start_phase")],
-  ["Error from motion", "rad", ({ error }) => term(error, "motion")],
-  ["Noise", "rad RMS", ({ error }) => number(error?.noise_rms, 2)],
+  ["Error from Δψ", "rad", ({ alone }) => errorOf(alone.amplitude)],
+  ["Error from Δθ", "rad", ({ alone }) => errorOf(alone.startPhase)],
+  ["Error from motion", "rad", ({ alone }) => errorOf(alone.motion)],
+  ["Error from the bench", "rad", ({ alone }) => errorOf(alone.bench), ({ alone }) => alone.bench],
+  ["Noise", "rad RMS", ({ alone }) => number(alone.noise?.noise_rms, 2)],
   ["Tolerance of ψm", "", ({ tolerance }) => eitherSign(percent(tolerance?.delta_psi))],
   ["Tolerance of θ", "rad", ({ tolerance }) => eitherSign(number(tolerance?.delta_theta))],
+  ["Weights", "", ({ algorithm, saveWeights }) => (saveWeights ? weightsButton(algorithm, saveWeights) : UNKNOWN)],
 ];
 
-const term = (error, name) => number(error?.terms[name], 2);
+const ROUNDING = 1e-12;
+const errorOf = (reply) => number(reply?.error > 0 && reply.error < ROUNDING ? 0 : reply?.error, 2);
+
+function weightsButton(algorithm, onclick) {
+  const ariaLabel = `Download the weights of ${algorithm} as CSV`;
+  return element("button", { type: "button", className: "quiet", ariaLabel, onclick }, "CSV");
+}
 
 function table(studies) {
   const head = ["Algorithm", ...studies.map(({ algorithm }) => algorithm)];
-  const rows = ROWS.map(([name, unit, cell]) => {
+  const rows = ROWS.filter(([, , , isNeeded]) => !isNeeded || studies.some(isNeeded)).map(([name, unit, cell]) => {
     const title = element("th", { scope: "row" }, `${name} `, element("span", { className: "unit" }, unit));
     return element("tr", {}, title, ...studies.map((study) => element("td", {}, cell(study))));
   });
@@ -47,8 +55,8 @@ function notesOf(studies) {
   });
 }
 
-function warningsOf({ algorithm, advice, error, tolerance }) {
-  const warnings = [advice, error, tolerance].flatMap((reply) => reply?.warnings ?? []);
+function warningsOf({ algorithm, advice, alone, tolerance }) {
+  const warnings = [advice, ...Object.values(alone), tolerance].flatMap((reply) => reply?.warnings ?? []);
   if (!advice.ranges.length) warnings.unshift({ code: "no range", message: advice.notes[0] });
   return warnings.map(({ code, message }) => ({ code, message: `${algorithm}: ${message}` }));
 }

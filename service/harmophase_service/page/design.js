@@ -1,9 +1,9 @@
 // The Design view: advice for each chosen algorithm, side by side.
 
-import { fetchJson, isAboutValues, Refusal } from "./api.js";
+import { fetchBlob, fetchJson, isAboutValues, Refusal } from "./api.js";
 import { CurlPanel } from "./curl.js";
 import { comparison, describePlots } from "./design-findings.js";
-import { byId, element } from "./dom.js";
+import { byId, element, saveFile } from "./dom.js";
 import { pick, showRefusal, valuesOf } from "./fields.js";
 import { Plot, Results } from "./results.js";
 import { Runner } from "./runner.js";
@@ -16,6 +16,7 @@ const CHOICE_FOR_A_BENCH = ["compensated", "robust"];
 const WITH_ORDER = ["compensated", "robust"];
 const DISTURBANCES = ["delta_psi", "delta_theta", "noise", "phase_rate", "phase_acceleration"];
 const CURVE_POINTS = 300;
+const [USUAL_LARGEST_PSI_M, LARGEST_PSI_M, HEADROOM] = [4.5, 100, 1.2];
 const SECTIONS = {
   budget: ["Error budget", "Each source and their total. The green band is the recommended range of the table."],
   error: [
@@ -79,26 +80,46 @@ async function work(watcher) {
   return `${counted(studies.length, "algorithm")} analysed.${left && ` Refused: ${left}. The form says why.`}`;
 }
 
-/** One algorithm's advice, its error and tolerances at the working ψm, and the requests for its plots. */
+/** One algorithm's advice, its exact error from each source alone and its tolerances at the working ψm, and the requests for its plots. */
 async function study(algorithm, values, watcher) {
   const order = WITH_ORDER.includes(algorithm) ? ["order"] : [];
-  const setting = { algorithm, ...pick(values, "samples_per_period", "theta", ...order), bench };
+  const setting = { algorithm, ...pick(values, "samples_per_period", "theta", ...order) };
+  const onBench = { ...setting, ...(bench && { bench, correct_bench: "correct_bench" in values }) };
   const [disturbances, limit] = [pick(values, ...DISTURBANCES), pick(values, "max_error")];
-  const budget = { route: "v1/recommend", json: { ...setting, ...disturbances, ...limit } };
+  const budget = { route: "v1/recommend", json: { ...onBench, ...disturbances, ...limit, ...pick(values, "psi_m_max") } };
   const advice = await fetchJson(budget, watcher);
 
   const psiM = values.psi_m ?? advice.best_psi_m;
   const grid = advice.budget.psi_m;
   const psi_m = psiM ?? { start: grid[0], stop: grid.at(-1), count: CURVE_POINTS };
-  const requests = { budget, error: { route: "v1/error/analytic", json: { ...setting, psi_m, ...disturbances } } };
-  if ("max_error" in limit) requests.tolerance = { route: "v1/tolerance", json: { ...setting, psi_m, ...limit } };
-  const found = { algorithm, advice, psiM, requests, asked: [budget] };
-  for (const kind of psiM === null ? [] : ["error", "tolerance"]) {
-    if (!requests[kind]) continue;
-    found[kind] = await fetchJson(requests[kind], watcher);
-    found.asked.push(requests[kind]);
-  }
+  const at = (route, json) => ({ route: `v1/${route}`, json: { ...json, psi_m } });
+  const tolerance = "max_error" in limit && at("tolerance", { ...onBench, ...limit });
+  // The theory's series knows only the ideal bench.
+  const error = at(bench ? "error/simulated" : "error/analytic", { ...onBench, ...disturbances });
+  const found = { algorithm, advice, psiM, alone: {}, requests: { budget, error, tolerance }, asked: [budget] };
+  if (psiM === null) return found;
+  const sources = {
+    amplitude: at("error/simulated", { ...setting, ...pick(values, "delta_psi") }),
+    startPhase: at("error/simulated", { ...setting, ...pick(values, "delta_theta") }),
+    motion: at("error/simulated", { ...setting, ...pick(values, "phase_rate", "phase_acceleration") }),
+    noise: at("error/analytic", { ...setting, ...pick(values, "noise") }),
+    ...(bench && { bench: at("error/simulated", onBench) }),
+  };
+  for (const [source, request] of Object.entries(sources)) found.alone[source] = await fetchJson(request, watcher);
+  if (tolerance) found.tolerance = await fetchJson(tolerance, watcher);
+  found.asked.push(...[error, tolerance].filter(Boolean));
+  const weights = at("weights", { ...setting, ...(onBench.correct_bench && { bench }) });
+  if (algorithm !== "ml") found.saveWeights = () => saveWeights(weights, `weights-${algorithm}.csv`);
   return found;
+}
+
+async function saveWeights(request, name) {
+  // This leaves the plots that are being drawn to go on.
+  try {
+    saveFile(await fetchBlob({ ...request, query: { format: "csv" } }), name);
+  } catch (error) {
+    showRefusal(form, error);
+  }
 }
 
 const kindsOf = (studies) => Object.keys(SECTIONS).filter((kind) => studies[0].requests[kind]);
@@ -127,6 +148,8 @@ export function designFor(calibration, fileName) {
   const rounded = (value, digits) => Number(value.toPrecision(digits));
   const values = { samples_per_period: rounded(period, 6), theta: rounded(theta, 4), noise: rounded(residual, 2) };
   if (speed >= 0) values.phase_rate = rounded(speed / period, 2);
+  // The search must reach beyond the ψm in use, so that the budget shows it too.
+  values.psi_m_max = psiM * HEADROOM > USUAL_LARGEST_PSI_M ? Math.min(Math.ceil(psiM * HEADROOM), LARGEST_PSI_M) : "";
   // A goal that was typed for another bench may be out of this one's reach.
   for (const [name, value] of Object.entries({ ...values, psi_m: "", max_error: "" })) form.elements[name].value = value;
   for (const box of choices.querySelectorAll("input")) box.checked = CHOICE_FOR_A_BENCH.includes(box.value);

@@ -1,4 +1,4 @@
-// The example: a vibration, seen through a modulator that is not where its dials say.
+// The example: a vibration, seen through a bench with faults and a modulator that is not where its dials say.
 
 /** What the dials say. These go into the form. */
 export const NOMINAL = { psi_m: 2, theta: 0, modulation_frequency: 10000 };
@@ -12,8 +12,9 @@ export const EXAMPLE = {
     delta_theta: 0.2,
     sample_rate: 200000,
     n_samples: 20001,
-    tones: [{ amplitude: 6, frequency: 117 }],
-    noise: 0.02,
+    tones: [{ amplitude: 6, frequency: 117, phase: -1 }],
+    noise: 0.005,
+    bench: { drive: [{ order: 2, size: 0.04, phase: 0.7 }], crosstalk: [{ order: 1, size: 0.03, phase: 0.5 }] },
   },
   output: "example.csv",
 };

@@ -9,7 +9,7 @@ export function number(value, digits = 3, padded = false) {
   const plain = value === 0 || (Math.abs(value) >= 1e-4 && Math.abs(value) < 1e12);
   const text = plain
     ? value.toLocaleString("en", { maximumSignificantDigits: digits, minimumSignificantDigits: padded ? digits : 1 })
-    : value.toExponential(digits - 1);
+    : Number(value.toPrecision(digits)).toExponential(padded ? digits - 1 : undefined);
   // A comma is a decimal sign to half the world, so thousands are set apart by a narrow space.
   return text.replaceAll(",", "\u202f").replaceAll("-", "−");
 }

@@ -48,7 +48,8 @@ def test_one_value_in_a_million_stays_in_sight_beside_a_gap_and_can_be_read(benc
     low, high = chart.ends()
     assert high - low < 1e-4
     at, value, *_ = chart.read((time - low) / (high - low))
-    assert (at, value) == pytest.approx((time, phase(4 * SPIKE + 1.5)), abs=2e-5)
+    assert at == pytest.approx(time, abs=2e-6)
+    assert value == pytest.approx(phase(4 * SPIKE + 1.5), abs=1e-3)
     chart.press("Show all")
     assert chart.ends() == pytest.approx([0, 10], abs=1e-4)
     assert bench.routes().count("report") == 1
@@ -76,3 +77,20 @@ def test_the_spectrum_is_read_on_its_logarithmic_axis_and_follows_the_fingers(be
 
     assert touch((0.4, 0.3), (0.6, 0.7)) == pytest.approx([0.25, 0.75], abs=0.02)
     assert touch((0.7, 0.3)) == pytest.approx([0.45, 0.95], abs=0.02)
+
+
+def test_a_warning_is_shaded_and_a_click_on_it_zooms_to_each_of_its_places(bench, url):
+    samples = fringe(tone(3, 20_000), 100_000, 2.63, 20, noise=0.01)
+    samples[30_000:30_040] = samples[80_000:80_040] = np.nan
+    open_samples(bench, url, samples, psi_m=2.63, samples_per_period=20, sample_rate=1e5, algorithm="robust")
+    chart = bench.chart("phase")
+    assert set(chart.positions_of("shade").round(2)) == {0.3, 0.8}
+    time, phase, uncertainty = chart.read(0.55)
+    assert phase == pytest.approx(tone(3, 20_000)(time * 1e5), abs=5 * uncertainty)
+    limit = 0.01 * np.sqrt(2 / 20)
+    assert (uncertainty, bench.figure("Uncertainty")) == pytest.approx((limit, limit), rel=0.5)
+    for place in (0.3, 0.8):
+        bench.view.locator(".warnings li", has_text="have no phase").click()
+        low, high = chart.ends()
+        assert place - 0.01 < low < place < high < place + 0.01
+        assert chart.positions_of("shade").mean() == pytest.approx(0.5, abs=0.02)

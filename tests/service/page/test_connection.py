@@ -1,5 +1,6 @@
 """The page when replies are late or missing, behind a prefix, and with a key."""
 
+import re
 import time
 
 import pytest
@@ -77,7 +78,24 @@ def test_behind_a_path_prefix(bench, url):
         bench.visit(f"{url}/lab/#design")
     bench.press("Stop")
     bench.wait("stopped")
+    assert any(each.endswith("uplot.iife.min.js") for each in bench.requests)
     assert [each for each in bench.requests if not each.startswith(f"{url}/lab/")] == []
+
+
+def test_a_slow_upload_shows_its_progress_and_can_be_stopped(bench, url):
+    bench.open(url)
+    network = bench.page.context.new_cdp_session(bench.page)
+    network.send("Network.enable")
+    slow = {"offline": False, "latency": 0, "downloadThroughput": -1, "uploadThroughput": 100_000}
+    network.send("Network.emulateNetworkConditions", slow)
+    (path := bench.folder / "long.csv").write_bytes(b"1.5\n" * 1_000_000)
+    bench.page.get_by_label("Choose a file").set_input_files(path)
+    expect(bench.view.get_by_role("status")).to_contain_text(re.compile(r"[1-9]\d? % sent"))
+    assert 0 < bench.view.get_by_role("progressbar").evaluate("(bar) => bar.position") < 1
+    expect(bench.view.locator(".status time")).to_have_text(re.compile(r"\d s"))
+    with bench.page.expect_event("requestfailed"):
+        bench.press("Stop")
+    bench.wait("stopped")
 
 
 def test_the_api_key(bench):

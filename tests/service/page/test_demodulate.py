@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from tests.service.page.workbench import RATE, as_text, read_phase, vibration
+from tests.service.page.workbench import RATE, as_text, numbers_in, read_phase, vibration
 from tests.signals import fringe, ramp, tone
 
 
@@ -18,10 +18,15 @@ def test_the_example_its_downloads_and_its_curl_call(bench, url):
     assert bench.figure("Amplitude ψm") == pytest.approx(2.3, abs=2e-3)
     assert bench.view.locator(".warnings").count() == 0
     assert bench.field("psi_m").input_value() == "2"
+    faults = bench.view.locator(".bench li").all_inner_texts()
+    assert ["leaks" in faults[0], "not a pure sine" in faults[1], len(faults)] == [True, True, 2]
+    (leak_error, leak), (drive_error, drive) = (numbers_in(each) for each in faults)
+    assert (leak, drive) == pytest.approx((3, 4), abs=0.1)
+    assert leak_error > drive_error
     assert bench.fits_a_narrow_window()
 
     time, phase = read_phase(bench.download("Phase (CSV)"))
-    np.testing.assert_allclose(phase, 6 * np.sin(2 * np.pi * 117 * time), atol=0.05)
+    np.testing.assert_allclose(phase, 6 * np.sin(2 * np.pi * 117 * time - 1), atol=0.02)
     with bench.page.expect_download() as started:
         bench.page.get_by_label("Download the phase plot as SVG").click()
     assert "Phase φ (rad)" in started.value.path().read_text(encoding="utf-8")
@@ -63,7 +68,7 @@ def test_a_dropped_recording_needs_only_its_sample_rate(bench, url, source, requ
     assert bench.figure("Amplitude, peak") == pytest.approx(8.8, abs=0.2)
     assert bench.plots() == ["phase", "spectrum", "fit"]
     # The measured fringes are skewed, and the page must say so.
-    assert bench.view.locator(".warnings", has_text="calibration_misfit").count() == (source == "measured")
+    assert bench.view.locator(".bench", has_text="not a pure cosine").count() == (source == "measured")
 
 
 def test_typed_values_a_refusal_and_a_warning(bench, url):
@@ -109,6 +114,23 @@ def test_headerless_binary_and_tracking(bench, url):
     bench.wait()
     assert bench.figure("Frequency") == pytest.approx(50, abs=0.1)
     assert bench.plots() == ["phase", "spectrum", "fit", "drift"]
+
+
+def test_a_reference_channel_and_ml(bench, url):
+    index = np.arange(8000)
+    carrier = 2 * np.pi * index / 20.3 + 2.5
+    detector = 2 + np.cos(0.7 + 2.4 * np.sin(carrier))
+    bench.open(url)
+    bench.page.get_by_label("Type the values").check()
+    bench.page.get_by_text("Algorithm and output").click()
+    bench.drop("two.csv", as_text(detector, np.sin(carrier), header="detector,drive"))
+    bench.wait()
+    bench.fill(psi_m=2.4)
+    for name, choice in {"reference": "drive", "algorithm": "ml", "channel": "detector"}.items():
+        bench.field(name).select_option(choice)
+    bench.wait()
+    expect(bench.view.get_by_role("status")).to_contain_text("was ml")
+    assert bench.chart("phase").read(0.5)[1] == pytest.approx(0.7, abs=1e-3)
 
 
 def test_hostile_names_stay_text_in_the_page_and_in_the_shell(bench, url):

@@ -1,11 +1,13 @@
 import json
 import re
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from harmophase.analysis import recommend, tolerance
-from tests.service.page.workbench import number_in
+from harmophase.analysis import recommend, simulated_error, tolerance, weights
+from tests.service.page.workbench import as_text, number_in
+from tests.simulator import Hardware
 
 EXPECTED = {
     "delta_psi": 0.02,
@@ -56,3 +58,33 @@ def test_refusals_and_a_goal_out_of_reach(bench, url):
     expect(bench.view.locator(".warnings")).to_contain_text("ols: No ψm meets")
     assert "4+1 holds only" in bench.refusal_beside(bench.page.get_by_label("4+1", exact=True))
     assert bench.row("Recommended ψm") == ["none"]
+
+
+def test_one_click_carries_a_measured_bench_over(bench, url):
+    bench.open(url)
+    bench.drop("leaky.csv", as_text(Hardware(period=12, crosstalk={1: (0.05, 0.5)}).record(periods=600)))
+    bench.wait()
+    measured = json.loads(bench.download("Calibration (JSON)").read_text(encoding="utf-8"))["bench"]
+    bench.press("Find the best ψm for this bench")
+    expect(bench.view.locator("#carried-bench")).to_contain_text("leaky.csv")
+    bench.page.get_by_label("Correct the bench's faults").uncheck()
+    bench.page.get_by_label("compensated").uncheck()
+    expect(bench.view.locator("thead")).to_have_text("Algorithmrobust")
+
+    names = ("samples_per_period", "theta", "noise", "phase_rate", "delta_psi", "delta_theta")
+    values = {name: float(bench.field(name).input_value()) for name in names}
+    assert (values["samples_per_period"], values["noise"]) == pytest.approx((12, 1e-3), rel=0.05)
+    advice = recommend(algorithm="robust", bench=measured, **values)
+    assert number_in(bench.row("Best ψm")[0]) == pytest.approx(advice.best_psi_m, abs=1e-3)
+
+    setting = {
+        "algorithm": "robust",
+        "samples_per_period": values["samples_per_period"],
+        "theta": values["theta"],
+    }
+    error = simulated_error(psi_m=advice.best_psi_m, bench=measured, **setting).error
+    assert number_in(bench.row("Error from the bench")[0]) == pytest.approx(error, rel=0.05)
+    saved = np.loadtxt(bench.download("Download the weights of robust as CSV"), delimiter=",", skiprows=1)
+    assert saved[:, 0] == pytest.approx(weights(psi_m=advice.best_psi_m, **setting).a)
+    bench.press("Use an ideal bench")
+    expect(bench.view.locator("tr", has_text="Error from the bench")).to_have_count(0)
