@@ -17,7 +17,7 @@ frequency, and the steps diverge. The phase's band then narrows by so much for e
 _LEAST_SAMPLES, _LEAST_IF_SHALLOW = 4.0, 9.0
 """For each independent value of the phase. Fewer cannot carry it, both levels and a residual; and the large
 mean of a shallow modulation is aliased into the phase's band."""
-_ROUGH = 0.15
+_ROUGH = 0.1
 """A residual ÷ Um at which the weaker quadrature of a shallow modulation begins to drown."""
 _CONTRADICTED = (1.3, 2.0)
 """No fringe moves the local mean by more Um than the first. By the second, a known offset is given up."""
