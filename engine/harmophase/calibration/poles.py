@@ -28,6 +28,8 @@ _START_CORNERS = np.geomspace(0.25, 8, 6)
 """In units of the probes' scale."""
 _LARGEST = 1e3
 """Bounds the scaled coefficients: four poles at a fifth of the scale."""
+_HIGHEST_PEAK, _PEAK_POINTS = 1.25, 64
+"""Detectors peak by 2 dB at most within the signal's band. A sharper resonance only imitates other faults."""
 _EVALUATIONS, _TOLERANCE = 30, 1e-4
 """The result only starts the fit on the samples, so it need not be exact."""
 
@@ -56,6 +58,10 @@ class ResponseSearch:
         weighted = self.probes(frequency) * weights
         real, imaginary = np.split(np.linalg.pinv(np.hstack([weighted.real, weighted.imag]).T), 2, axis=1)
         return frequency, (real - 1j * imaginary) * weights / bench.response.at(frequency)
+
+    def is_physical(self, response: DetectorResponse) -> bool:
+        frequency = np.linspace(0, self._scale, _PEAK_POINTS)
+        return bool(np.abs(response.at(frequency)).max() <= _HIGHEST_PEAK)
 
     def best_low_pass(self, equations: FloatArray) -> tuple[tuple[float, ...], float]:
         """The low-pass of least cost, and that cost, from the probes' bordered equations in χ²."""
@@ -111,7 +117,7 @@ class ResponseSearch:
                 for start in ([fresh, known] if known.any() else [fresh])
             ]
             last = min(solutions, key=misfit)
-            if (cost := misfit(last) + count * price(1)) < least:
+            if (cost := misfit(last) + count * price(1)) < least and self.is_physical(response(last)):
                 best, least = last, cost
         return tuple(response(best).low_pass), least
 

@@ -1,5 +1,6 @@
 """One linearisation with every candidate term of the bench, and the choices that can be made from it."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,6 +22,7 @@ from harmophase.model.parameters import (
     DARK,
     FAMILIES,
     LOW_PASS,
+    PSI,
     Term,
 )
 
@@ -31,6 +33,8 @@ _LEAST_SHARE = 0.002
 """Nor is one that explains less than this share of the residual's variance."""
 _NONLINEAR_SHARE = 0.01
 """Far from the solution the linearisation errs, so a term must bring this share of what is left to gain."""
+_LEAST_CORNER = 0.25
+"""Of the phase's noise in one period."""
 _ORDERS_AHEAD = 2
 """Two, since a symmetric distortion has only every other harmonic."""
 _ORDER_PRICE = 0.5
@@ -48,11 +52,15 @@ Block = Term | str
 
 def _candidates(estimate: Estimate) -> list[Term]:
     highest = {term.family: term.order for term in estimate.terms}
+    # A pickup is told from an offset of the quadratures only by higher harmonics that carry the fringe too.
+    highest_pickup = max(1, round(estimate.values[PSI]))
     return [
         Term(family, order)
         for family in FAMILIES
         for order in family.orders
-        if family is not LOW_PASS and order <= highest.get(family, family.orders.start - 1) + _ORDERS_AHEAD
+        if family is not LOW_PASS
+        and order <= highest.get(family, family.orders.start - 1) + _ORDERS_AHEAD
+        and (family is not CROSSTALK or order <= highest_pickup)
     ]
 
 
@@ -126,9 +134,19 @@ class TermSurvey:
         if chosen - self._present:
             # Going forward, a term that imitates two others can keep both out.
             chosen = min(chosen, regression.improve(offered, offered), key=regression.cost)
-        if COUPLING in chosen and self._corner(chosen) <= 0:
+        if COUPLING in chosen and self._corner(chosen) <= self._least_corner:
             return self._choose([block for block in offered if block != COUPLING])
         return chosen
+
+    @property
+    def _least_corner(self) -> float:
+        """A corner turns the carrier by as many radians.
+
+        Far below one period's noise it is only a slow change of the offset, and not worth the signal's mean,
+        which AC coupling takes out of the fit.
+        """
+        noise = math.sqrt(max(self.regression.misfit(self._terms), 0) * self.unit / self.fit.freedom)
+        return _LEAST_CORNER * noise / float(self.wide.values[AMPLITUDE]) * math.sqrt(2 / self.wide.period)
 
     def _corner(self, chosen: Collection[Block]) -> float:
         return float(self.regression.solution(chosen)[self.regression.blocks[COUPLING][0]])

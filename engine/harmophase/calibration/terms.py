@@ -13,6 +13,7 @@ import numpy as np
 
 from harmophase.calibration.fit import ModelFit, refit
 from harmophase.calibration.linearisation import Estimate
+from harmophase.calibration.poles import ResponseSearch
 from harmophase.calibration.survey import COUPLING, LEAST_SIZE, TermSurvey
 from harmophase.model.parameters import AMPLITUDE, CROSSTALK, DARK, LIGHT, OFFSET, Term
 
@@ -92,13 +93,14 @@ def _select(survey: TermSurvey, zero: float, fixed: Collection[int]) -> TermSurv
         start, present = survey.next_estimate(new_poles=new_poles, coupling=coupling), survey.fit.estimate
         if start.terms == present.terms and survey.is_settled:
             break
+        # AC coupling frees each window's baseline, which lowers any misfit, so only its corner may decide.
+        if uncoupled := COUPLING in present.terms and COUPLING not in start.terms:
+            start, coupling = present.with_terms(set(present.terms) - {COUPLING}), False
         if (COUPLING in start.terms) != (COUPLING in present.terms):
             start = _with_plain_dark(start, zero)
-        # AC coupling frees each window's baseline, which lowers any misfit, so only its corner may decide.
-        uncoupled = COUPLING in present.terms and COUPLING not in start.terms
-        coupling &= not uncoupled
         fit = refit(survey.fit, start, fixed=fixed, steps=_STEPS_A_ROUND)
-        trial = fit and TermSurvey.of(fit)
+        sound = fit and ResponseSearch(fit.estimate).is_physical(fit.estimate.bench.response)
+        trial = TermSurvey.of(fit) if fit and (sound or uncoupled) else None
         if trial and (uncoupled or trial.cost(survey.unit) < survey.cost(survey.unit)):
             survey, new_poles = trial, True
         elif start.bench.response.low_pass != present.bench.response.low_pass:
