@@ -51,3 +51,12 @@ def test_advice_and_tolerances_know_whether_the_bench_is_corrected(http):
     assert post(http, "recommend", **asked, correct_bench=True)["by_source"]["bench"]
     assert post(http, "tolerance", **asked, psi_m=2.7)["delta_psi"] == 0
     assert post(http, "tolerance", **asked, psi_m=2.7, correct_bench=True)["delta_psi"] > 1e-3
+
+
+@pytest.mark.parametrize("algorithm", ["compensated", "ml"])
+def test_a_synthesized_fast_tone_comes_back_whole(http, algorithm):
+    setting = SETTING | {"modulation_frequency": 1e4, "bench": BENCH}
+    tones = [{"amplitude": 0.05, "frequency": 3700}]
+    samples = post(http, "synthesize", **setting, tones=tones, n_samples=12_000)["samples"]
+    tone = post(http, "spectrum", samples=samples, algorithm=algorithm, **setting)["tone"]
+    assert tone["amplitude"] == pytest.approx(0.05, rel=0.005)
