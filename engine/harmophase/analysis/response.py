@@ -105,7 +105,7 @@ class LinearGain:
         from scipy.special import jv
 
         highest = math.ceil(IDEAL_BENCH.bandwidth(amplitude * (1 + _LARGEST_COMPRESSION))) + 2
-        orders = np.arange(-highest, highest + 1)
+        orders = np.arange(-highest, highest + 1, dtype=np.float64)
         angles, rates = np.arange(4 * highest) * (TURN / (4 * highest)), TURN * frequency * orders
         direct, mirror = (each(rates) for each in self._ramps(*self._knots()[0], rates))
         turns, lines = (

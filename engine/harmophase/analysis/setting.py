@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from harmophase.algorithms import Coefficients, Guards, Scheme, canonical_name, choose_scheme
 from harmophase.algorithms.detection import ComplexArray
-from harmophase.algorithms.window import is_ideal
+from harmophase.algorithms.window import is_ideal, linear_part
 from harmophase.analysis.inputs import number_array
 from harmophase.analysis.work import BLOCK
 from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, wrap
@@ -34,8 +34,8 @@ CHIRP_DEGREE = 4
 _UNEVEN_NOISE = 2.0
 _ML_STAND_IN = ResultWarning(
     "ml_stand_in",
-    "ml has no weights to analyse, so these figures are those of compensated. They are close to ml's for "
-    "miscalibration and noise. ml errs less with motion, and also removes the fringe's shape.",
+    "ml has no weights to analyse, so these figures are those of compensated with the bench's faults "
+    "removed. They are close to ml's for miscalibration and noise. A moving phase costs ml less.",
 )
 _UNEVEN = ResultWarning(
     "uneven_windows",
@@ -232,6 +232,8 @@ def make_setting(
     _check_window(scheme.length)
     theta = float(wrap(theta))
     is_ml = isinstance(algorithm, str) and canonical_name(algorithm) == "ml"
+    # Unlike any weights, ml also removes the fringe's shape.
+    bench = linear_part(bench) if is_ml else bench
     return Setting(scheme, theta, guards, _lags(scheme, theta), bench, correct_bench or is_ml, is_ml)
 
 

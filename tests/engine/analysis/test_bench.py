@@ -140,7 +140,7 @@ def test_the_factor_rule_narrows_its_range_for_a_bench_but_keeps_one():
 
 
 def test_ml_is_analysed_through_its_stand_in_and_says_so():
-    assumed, bench = setting(ALL_LINEAR)
+    assumed, bench = setting(replace(ALL_LINEAR, fringe=FRINGE))
     result = simulated_error(**assumed, algorithm="ml", bench=bench)
     assert (result.algorithm, codes(result)) == ("compensated", ["ml_stand_in"])
     assert result.error < 1e-9
