@@ -126,10 +126,16 @@ class Band:
         present = np.full(values.shape[1], knots.spacing, knots.dtype)
         if readings.missing is not None:
             known = knots.fold(~readings.missing)
-            gain, base, pickup = gain * known, base * known, None if pickup is None else pickup * known
+            gain, base, pickup = (
+                gain * known,
+                known if base is None else base * known,
+                None if pickup is None else pickup * known,
+            )
             present = known.sum(axis=0)
 
-        removed, held = self._remove_offset(values, base.astype(np.float64), readings)
+        removed, held = self._remove_offset(
+            values, None if base is None else base.astype(np.float64), readings
+        )
         unit = power_of_two(max(-values.min(), values.max()))
         usual = np.sort(np.abs(values[0, :: max(1, values.shape[1] // 64)]))
         if usual[len(usual) // 4] * _FLOAT32_RANGE < unit:
@@ -138,9 +144,9 @@ class Band:
         def cast(array: Any) -> Any:
             return None if array is None else array.astype(knots.dtype, copy=False)
 
-        values /= unit
+        values = np.divide(values, unit, out=np.empty(values.shape, knots.dtype), casting="same_kind")
         arrays = (
-            cast(values),
+            values,
             cast(terms.shift),
             cast(gain),
             cast(base),
@@ -151,7 +157,7 @@ class Band:
         return Tile(knots, *arrays, self._is_shallow), removed, unit
 
     def _remove_offset(
-        self, values: Matrix, base: Matrix, readings: Readings
+        self, values: Matrix, base: Matrix | None, readings: Readings
     ) -> tuple[FloatArray, FloatArray | None]:
         """In float64, since the offset may dwarf the fringe. Returns it, and `Tile.held`."""
         offset, held = local_offset(self._exact, values, base), None

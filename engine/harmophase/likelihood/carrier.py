@@ -26,7 +26,7 @@ _MOST_ORDERS = 64
 class CarrierTerms:
     shift: Matrix
     gain: Matrix
-    base: Matrix
+    base: Matrix | None
     pickup: Matrix | None
 
 
@@ -41,55 +41,60 @@ class CarrierTable:
     ) -> None:
         self._modulation, self._drift, self._knots = modulation, drift, knots
         bench = modulation.bench
-        self._has_pickup = bool(bench.crosstalk or (bench.response.ac_coupling and bench.light))
         self._errors = _equaliser_errors(modulation, equaliser)
         orders = [each.order for each in (*bench.drive, *bench.light, *bench.crosstalk)]
-        self._orders = np.arange(max(1, len(self._errors) - 1, *orders) + 1)
+        self._orders = np.arange(max([1, *orders, *(len(each) - 1 for each in self._errors.values())]) + 1)
         count = 2 * len(self._orders)
         cycle = self._terms(modulation.psi_m, np.linspace(0, TURN, count, endpoint=False))
         advance = TURN / modulation.samples_per_period
         within = phasor(np.outer(np.arange(knots.spacing) * advance, self._orders))
-        series = [within * _one_sided(term)[:-1] for term in cycle]
-        self._weights = [np.hstack([each.real, -each.imag[:, 1:]]).astype(knots.dtype) for each in series]
+        series = {name: within * _one_sided(term)[:-1] for name, term in cycle.items()}
+        self._weights = {
+            name: np.hstack([each.real, -each.imag[:, 1:]]).astype(knots.dtype)
+            for name, each in series.items()
+        }
 
     def at(self, start: int, spans: int) -> CarrierTerms:
         """For so many spans from the record index `start`."""
         drift = self._drift
         terms = self._steady(start, spans) if drift is None else self._drifting(drift, start, spans)
-        return CarrierTerms(terms[0], terms[1], terms[2], terms[3] if self._has_pickup else None)
+        return CarrierTerms(terms["shift"], terms["gain"], terms.get("base"), terms.get("pickup"))
 
-    def _terms(self, psi_m: Matrix | float, carrier: Matrix) -> list[Matrix]:
+    def _terms(self, psi_m: Matrix | float, carrier: Matrix) -> dict[str, Matrix]:
         turn = phasor(carrier)
-        terms = _model_terms(self._modulation.bench, psi_m, turn)[: 4 if self._has_pickup else 3]
-        if not len(self._errors):
-            return terms
-        errors = self._errors.astype(turn.dtype).T
-        return [term + polyval(turn, error).real for term, error in zip(terms, errors, strict=False)]
+        terms = _model_terms(self._modulation.bench, psi_m, turn)
+        for name, errors in self._errors.items():
+            terms[name] = terms[name] + polyval(turn, errors.astype(turn.dtype)).real
+        return terms
 
-    def _steady(self, start: int, spans: int) -> list[Matrix]:
+    def _steady(self, start: int, spans: int) -> dict[str, Matrix]:
         advance = TURN * self._knots.spacing / self._modulation.samples_per_period
         carrier = wrap(np.arange(spans) * advance + self._modulation.carrier(start, 1))
         angles = np.outer(self._orders.astype(self._knots.dtype), carrier.astype(self._knots.dtype))
         harmonics = np.vstack([np.cos(angles), np.sin(angles[1:])])
-        return [weights @ harmonics for weights in self._weights]
+        return {name: weights @ harmonics for name, weights in self._weights.items()}
 
-    def _drifting(self, drift: Drift, start: int, spans: int) -> list[Matrix]:
+    def _drifting(self, drift: Drift, start: int, spans: int) -> dict[str, Matrix]:
         knots, count = self._knots, spans * self._knots.spacing
         psi_m, theta = drift.at(np.arange(count, dtype=np.float64) + start)
         carrier = wrap(carrier_phase(self._modulation.samples_per_period, 0.0, start, count) + theta)
         return self._terms(knots.fold(psi_m), knots.fold(carrier))
 
 
-def _model_terms(bench: Bench, psi_m: Matrix | float, turn: NDArray[Any]) -> list[Matrix]:
-    """Shift, gain, base and pickup."""
-    shift, gain, pickup = psi_m * bench.shift(turn), bench.gain(turn), bench.pickup(turn)
-    if bench.response.ac_coupling:
-        return [shift, gain, np.ones_like(gain), pickup + (gain - 1) / bench.visibility]
-    return [shift, gain, gain, pickup]
+def _model_terms(bench: Bench, psi_m: Matrix | float, turn: NDArray[Any]) -> dict[str, Matrix]:
+    """The fields of `CarrierTerms`, but for those that are `None`."""
+    terms = {"shift": psi_m * bench.shift(turn), "gain": bench.gain(turn)}
+    if bench.light and bench.response.ac_coupling:
+        return terms | {"pickup": bench.pickup(turn) + (terms["gain"] - 1) / bench.visibility}
+    if bench.light:
+        terms["base"] = terms["gain"]
+    if bench.crosstalk:
+        terms["pickup"] = bench.pickup(turn)
+    return terms
 
 
-def _equaliser_errors(modulation: Modulation, equaliser: Equaliser) -> NDArray[np.complex128]:
-    """Orders × terms: what detector and equaliser together add to each term, as one-sided Fourier series.
+def _equaliser_errors(modulation: Modulation, equaliser: Equaliser) -> dict[str, NDArray[np.complex128]]:
+    """What detector and equaliser together add to each term, as one-sided Fourier series.
 
     No filter can restore the harmonics near and beyond half the sample rate. For a still phase the model can
     follow instead: the filtered gain · exp(i shift) has a size and an angle, which replace the two.
@@ -97,20 +102,18 @@ def _equaliser_errors(modulation: Modulation, equaliser: Equaliser) -> NDArray[n
     bench = modulation.bench
     band = bench.bandwidth(modulation.psi_m, least=math.inf)
     if bench.response.is_flat or band > _MOST_ORDERS:
-        return np.empty((0, 4), dtype=np.complex128)
+        return {}
     count = 8 * math.ceil(band)
     turn = phasor(np.linspace(0, TURN, count, endpoint=False))
-    shift, gain, base, pickup = _model_terms(bench, modulation.psi_m, turn)
+    terms = _model_terms(bench, modulation.psi_m, turn)
+    shift, gain = terms.pop("shift"), terms.pop("gain")
     passed = equaliser.overall_gain(np.fft.fftfreq(count, 1 / count).astype(np.float64))
-    fringe, new_base, new_pickup = np.fft.ifft(np.fft.fft([gain * phasor(shift), base, pickup]) * passed)
-    changes = (
-        np.angle(fringe * phasor(-shift)),
-        abs(fringe) - gain,
-        new_base.real - base,
-        new_pickup.real - pickup,
-    )
-    errors = np.array([_one_sided(each)[: min(count // 2, _MOST_ORDERS)] for each in changes]).T
-    return errors[: np.flatnonzero(np.abs(errors).max(axis=1) > _NEGLIGIBLE).max(initial=-1) + 1]
+    fringe = np.fft.ifft(np.fft.fft(gain * phasor(shift)) * passed)
+    changes = {name: np.fft.ifft(np.fft.fft(term) * passed).real - term for name, term in terms.items()}
+    changes |= {"shift": np.angle(fringe * phasor(-shift)), "gain": np.abs(fringe) - gain}
+    errors = {name: _one_sided(each)[: min(count // 2, _MOST_ORDERS)] for name, each in changes.items()}
+    highest = np.flatnonzero(np.abs(list(errors.values())).max(axis=0) > _NEGLIGIBLE).max(initial=-1)
+    return {name: each[: highest + 1] for name, each in errors.items() if highest >= 0}
 
 
 def _one_sided(cycle: FloatArray) -> NDArray[np.complex128]:

@@ -31,6 +31,7 @@ _NYQUIST_WEIGHT, _NYQUIST_ZONE = 1e-7, 0.85
 _GRID_PER_TAP = 8
 _OFFSET_BAND = 0.2
 """What the local offset follows, as a share of the carrier's frequency."""
+_MOST_LINES = 4096
 _WHITENED_RUN = 32
 """Samples whose noise is made white again by one matrix."""
 
@@ -66,8 +67,7 @@ class Equaliser:
     def _by_matrices(self, values: FloatArray) -> FloatArray:
         """The same in a third of the time: each run of outputs is a product of two runs of samples."""
         run, count = 2 * self.reach, len(values) - 2 * self.reach
-        runs = np.zeros((-(-count // run) + 1, run))
-        runs.reshape(-1)[: len(values)] = values
+        runs = np.concatenate([values, np.zeros(-len(values) % run)]).reshape(-1, run)
         taps, summed = self._matrices
         equalised: FloatArray = runs[:-1] @ summed[:run]
         equalised += runs[1:] @ summed[run:]
@@ -121,7 +121,7 @@ class Equaliser:
     @cached_property
     def _noise_gains(self) -> tuple[FloatArray, FloatArray]:
         modulation = self._modulation
-        period, count = modulation.samples_per_period, 2 * math.ceil(self._band)
+        period, count = modulation.samples_per_period, min(2 * math.ceil(self._band), _MOST_LINES)
         shift = modulation.psi_m * modulation.bench.shift(np.arange(count) * (TURN / count))
         lines = np.abs(np.fft.fft(np.exp(1j * shift), norm="forward")) ** 2
         rates = np.pi * period * np.linspace(0, 1, 33) ** 2

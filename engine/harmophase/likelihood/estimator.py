@@ -11,6 +11,7 @@ from harmophase.arrays import TURN, FloatArray, SampleArray
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.band import Band
+from harmophase.likelihood.blas import one_blas_thread
 from harmophase.likelihood.knots import ratio
 from harmophase.likelihood.levels import KnownLevels, QuadratureStrength
 from harmophase.likelihood.rates import highest_rate
@@ -18,9 +19,10 @@ from harmophase.likelihood.response import departure
 from harmophase.likelihood.result import PhaseEstimate
 from harmophase.modulation import Modulation
 
-_TILE_SAMPLES = 2**18
-_MARGINS_PER_TILE = 8
-"""A tile is at least this long, so that at most a fifth of the work goes into its margins."""
+_TILE_SAMPLES, _TILE_PERIODS = 2**18, 2**14
+"""The smaller of these makes a tile, whose arrays then stay in the cache."""
+_MARGINS_PER_TILE, _LARGE_TILE = 8, 2**20
+"""A longer margin gets a tile of so many margins, which wastes a fifth of the work, up to this size."""
 _BRIDGED_PERIODS = 4
 """The turns are counted through a gap shorter than this. Across a longer one the nearest turn is taken."""
 _NARROWING_STEP = 3.0
@@ -98,7 +100,10 @@ class Likelihood:
             threads: How many tiles are fitted at once.
         """
         period, margin = self.modulation.samples_per_period, self._bands[-1].margin
-        size = math.ceil(max(_TILE_SAMPLES, _MARGINS_PER_TILE * margin) / period)
+        usual = min(_TILE_SAMPLES, _TILE_PERIODS * period)
+        length = max(usual, min(_MARGINS_PER_TILE * margin, _LARGE_TILE), margin)
+        tiles = max(1, round(len(instants) * period / length))
+        size = max(1, -(-len(instants) // tiles))
         table = np.empty((len(_FIELDS) + 1, len(instants)))
 
         def fill(first: int) -> None:
@@ -106,13 +111,14 @@ class Likelihood:
             table[:, first : first + size] = self._tile(samples, start, instants[first : first + size])
 
         firsts = range(0, len(instants), size)
-        if min(threads or 1, len(firsts)) > 1:
-            with ThreadPoolExecutor(threads) as pool:
-                for future in [pool.submit(copy_context().run, fill, first) for first in firsts]:
-                    future.result()
-        else:
-            for first in firsts:
-                fill(first)
+        with one_blas_thread():
+            if min(threads or 1, len(firsts)) > 1:
+                with ThreadPoolExecutor(threads) as pool:
+                    for future in [pool.submit(copy_context().run, fill, first) for first in firsts]:
+                        future.result()
+            else:
+                for first in firsts:
+                    fill(first)
         _count_turns(table[_PHASE], table[-1], previous_phase)
         return PhaseEstimate(*table[:-1])
 

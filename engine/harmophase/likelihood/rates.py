@@ -111,7 +111,7 @@ class _RateBank:
         back = tile.gain * phasor(-argument)
         self._samples, self._base = (
             around_knots(tile.samples, np.float32),
-            around_knots(tile.base, np.float32),
+            around_knots(np.ones_like(tile.gain) if tile.base is None else tile.base, np.float32),
         )
         self._back = around_knots(back, np.complex64)
 

@@ -24,7 +24,7 @@ from harmophase.modulation import Modulation
 _GOOD_FIT = 0.1
 """A still phase that leaves less than this share of the power unexplained needs no search for a rate."""
 _LEAST_FILLED = 0.4
-"""A window with a smaller share of its samples, in a gap, takes angle and rate from the nearest fuller one."""
+"""In a gap, a window with a smaller share of its samples takes angle and rate from the nearest full one."""
 _SEARCHES = 2
 """The second looks about the first one's reference, from which a steep acceleration has been taken out."""
 _MOST_CURVATURE = 0.3
@@ -107,7 +107,8 @@ def _fit(tile: Tile, argument: Matrix) -> _LocalFits:
     cosine, sine = np.cos(argument), np.sin(argument)
     cosine *= tile.gain
     sine *= tile.gain
-    inverse_base = ratio(1.0 if tile.held is None else 1 - tile.held**2, knots.mean(knots.narrow, base, base))
+    base_power = smooth(knots.narrow, tile.present) if base is None else knots.mean(knots.narrow, base, base)
+    inverse_base = ratio(1.0 if tile.held is None else 1 - tile.held**2, base_power)
     series = [cosine, sine, samples] + ([] if tile.pickup is None else [tile.pickup])
     along_base = [knots.mean(knots.narrow, each, base) for each in series]
     offsets = [each * inverse_base for each in along_base]

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.likelihood.knots import Knots, Matrix, ratio
+from harmophase.likelihood.knots import Knots, Matrix, ratio, smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,8 @@ class Tile:
     """Less their local offset; see `remove_offset`."""
     shift: Matrix
     gain: Matrix
-    base: Matrix
+    base: Matrix | None
+    """`None` where it is 1 throughout."""
     pickup: Matrix | None
     present: NDArray[Any]
     """The number of samples in each span that are not missing."""
@@ -34,7 +36,7 @@ class Tile:
     @cached_property
     def _inverse_base(self) -> NDArray[Any]:
         free = 1.0 if self.held is None else 1 - self.held
-        return ratio(free, self.knots.mean(self.knots.wide, self.base))
+        return ratio(free, mean_base(self.knots, self.base, len(self.present)))
 
     def remove_offset(self, values: Matrix) -> NDArray[Any]:
         """Take the local multiple of `base` out of `values`, in place, and return it at each knot.
@@ -46,11 +48,18 @@ class Tile:
         return offset
 
 
-def local_offset(knots: Knots, values: Matrix, base: Matrix) -> NDArray[Any]:
-    return ratio(knots.mean(knots.wide, values), knots.mean(knots.wide, base))
+def mean_base(knots: Knots, base: Matrix | None, spans: int) -> NDArray[Any]:
+    if base is None:
+        return smooth(knots.wide, np.full(spans, knots.spacing, knots.dtype))
+    return knots.mean(knots.wide, base)
 
 
-def subtract_offset(knots: Knots, values: Matrix, base: Matrix, offset: NDArray[Any]) -> None:
+def local_offset(knots: Knots, values: Matrix, base: Matrix | None) -> NDArray[Any]:
+    return ratio(knots.mean(knots.wide, values), mean_base(knots, base, values.shape[1]))
+
+
+def subtract_offset(knots: Knots, values: Matrix, base: Matrix | None, offset: NDArray[Any]) -> None:
     removed = knots.spread(offset)
-    removed *= base
+    if base is not None:
+        removed *= base
     values -= removed

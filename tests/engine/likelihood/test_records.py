@@ -5,8 +5,10 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from harmophase.likelihood import Likelihood
+from harmophase.likelihood.blas import one_blas_thread
 from tests.simulator import PLAIN, TURN
 from tests.true_bench import (
     ALL_FAULTS,
@@ -50,6 +52,19 @@ def test_tiles_and_threads_continue_the_turns():
     likelihood, samples = Likelihood(true_modulation(PLAIN)), PLAIN.record(phase, 18_000)
     found = whole(likelihood, samples, threads=2)
     assert np.abs(error(instants_within(likelihood, len(samples)), found, phase)).max() < 2e-3
+
+
+def test_the_limit_on_blas_lasts_until_the_last_caller_leaves():
+    def threads():
+        return min(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+
+    with threadpool_limits(2, user_api="blas"):
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert threads() == 1
+        assert threads() == 2
 
 
 def test_the_first_phase_is_within_half_a_turn_of_zero_or_of_the_previous():
