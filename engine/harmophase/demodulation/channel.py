@@ -20,7 +20,7 @@ from harmophase.demodulation.sweep import Trace, sweep
 from harmophase.demodulation.unwrapping import last_finite, turns_between
 from harmophase.demodulation.watch import GLANCE_MARGIN, ChannelWatch
 
-_BATCH_SAMPLES, _LEAST_BATCH, _LARGEST_BATCH = 2**21, 2**11, 2**18
+_BATCH_SAMPLES, _LEAST_BATCH, _LARGEST_BATCH = 2**21, 2**11, 2**19
 """A batch's size in samples, within bounds in windows: its judgement has a fixed cost, and needs memory."""
 _MAX_THREADS = 4
 """Beyond this, threads mostly wait for the interpreter lock and for memory."""

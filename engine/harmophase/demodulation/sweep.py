@@ -1,6 +1,8 @@
 """Run an algorithm over consecutive windows of one channel, and keep what the checks need of each."""
 
 import math
+import sys
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,13 +16,14 @@ from harmophase.demodulation.unwrapping import last_finite, unwrap
 from harmophase.interruption import checkpoint
 from harmophase.likelihood import Likelihood, PhaseEstimate
 
-_CHUNK_SAMPLES = 2**17
-"""The temporaries of so many samples stay in the cache."""
+_CHUNK_SAMPLES = 2**18
+"""Fewer samples at a time cost more in calls than they gain from the cache."""
 _FLAT = 1e-12
 """An amplitude this far below the samples' size is rounding error."""
 _LARGEST_LEVEL = 1e15
 """In a trace's unit. Its square still fits a float32."""
-_LARGE_OFFSET = 16.0
+_PLAIN_SIZES = (1e-6, 1e9)
+_LARGE_OFFSET = 64.0
 """Times the amplitude. A larger offset is taken out before it is rounded to float32."""
 _SCALE_WINDOWS = 9
 """A trace's scale is the median of so many windows, which a spike does not move."""
@@ -116,13 +119,14 @@ def _take_estimate(trace: Trace, part: slice, data: Converted, estimate: PhaseEs
     trace.phase[part] = estimate.phase[part]
     if (void := np.isnan(estimate.phase[part])).any():
         trace.mark_void(part, void, void & _holds_missing(trace, part, data))
-    _keep_levels(trace, part, estimate.amplitude[part], None, estimate.offset[part], 1.0, 0.0)
+    sums = np.array([np.zeros(len(void)), estimate.amplitude[part], estimate.offset[part]])
+    _keep_levels(trace, part, sums, 1.0, 0.0)
 
 
 def _apply_weights(trace: Trace, part: slice, data: Converted, previous_phase: float | None) -> None:
     sums = trace.kernel.sums(data.values, trace.windows[part])
-    sine, cosine, offset = sums
-    _keep_levels(trace, part, sine, cosine, offset, data.unit, data.origin)
+    sine, cosine, _ = sums
+    _keep_levels(trace, part, sums, data.unit, data.origin)
     rounding = _FLAT * max(-data.lowest, data.highest, 0) / trace.unit
     if data.missing is None and trace.amplitude[part].min() > rounding:
         unwrap(sine, cosine, previous_phase, trace.phase[part])
@@ -155,43 +159,34 @@ def _holds_missing(trace: Trace, part: slice, data: Converted) -> BoolArray:
     return holds
 
 
-def _keep_levels(
-    trace: Trace,
-    part: slice,
-    sine: FloatArray,
-    cosine: FloatArray | None,
-    offset: FloatArray,
-    unit: float,
-    origin: float,
-) -> None:
-    """Store levels that are given in `unit` and from `origin`. Without a `cosine`, `sine` is Um."""
+def _keep_levels(trace: Trace, part: slice, sums: FloatArray, unit: float, origin: float) -> None:
+    """Store the levels from the rows Um sin φ, Um cos φ and U0, which count in `unit` and from `origin`."""
+    if trace.exact_levels is not None:
+        trace.exact_levels[:, part] = np.hypot(sums[0], sums[1]) * unit, sums[2] * unit + origin
     if not trace.unit:
-        few = slice(None, None, -(-len(sine) // _SCALE_WINDOWS))
-        usual = _median(np.hypot(sine[few], 0 if cosine is None else cosine[few]))
-        middle = _median(offset[few])
-        trace.unit = min(max(usual, _FLAT * abs(middle)) * unit, float(np.finfo(float).max)) or 1.0
-        trace.origin = origin + middle * unit * (abs(middle) > _LARGE_OFFSET * usual)
-    gain = unit / trace.unit
-    amplitude, level = trace.amplitude[part], trace.offset[part]
-    np.multiply(sine, gain, out=amplitude, casting="same_kind")
-    if cosine is not None:
-        np.multiply(cosine, gain, out=level, casting="same_kind")
-        amplitude *= amplitude
-        amplitude += np.square(level, out=level)
-        np.sqrt(amplitude, out=amplitude)
-    centred = offset if trace.origin == origin else offset - (trace.origin - origin) / unit
-    np.multiply(centred, gain, out=level, casting="same_kind")
+        _choose_scale(trace, sums[:, :: -(-sums.shape[1] // _SCALE_WINDOWS)], unit, origin)
+    if (unit, origin) != (trace.unit, trace.origin):
+        sums = (sums - [[0], [0], [(trace.origin - origin) / unit]]) * (unit / trace.unit)
     extremes = trace.extremes[-1]
     if not max(extremes.highest - trace.origin, trace.origin - extremes.lowest) / trace.unit < _LARGEST_LEVEL:
-        for values in (amplitude, level):
-            values.clip(-_LARGEST_LEVEL, _LARGEST_LEVEL, out=values)
-    if trace.exact_levels is not None:
-        trace.exact_levels[0, part] = (sine if cosine is None else np.hypot(sine, cosine)) * unit
-        trace.exact_levels[1, part] = offset * unit + origin
+        sums = sums.clip(-_LARGEST_LEVEL, _LARGEST_LEVEL)
+    trace.offset[part] = sums[2]
+    squares = sums[:2].astype(np.float32)
+    squares *= squares
+    np.sqrt(np.add(squares[0], squares[1], out=squares[0]), out=trace.amplitude[part])
 
 
-def _median(few: FloatArray) -> float:
-    known = sorted(filter(math.isfinite, few.tolist()))
+def _choose_scale(trace: Trace, few: FloatArray, unit: float, origin: float) -> None:
+    """The samples' own scale serves wherever float32 can hold it, which saves a pass."""
+    sines, cosines, offsets = few.tolist()
+    usual, middle = _median(map(math.hypot, sines, cosines)), _median(offsets)
+    size = max(usual, _FLAT * abs(middle)) or 1.0
+    trace.unit = unit if _PLAIN_SIZES[0] < size < _PLAIN_SIZES[1] else min(size * unit, sys.float_info.max)
+    trace.origin = origin + middle * unit * (abs(middle) > _LARGE_OFFSET * usual)
+
+
+def _median(few: Iterable[float]) -> float:
+    known = sorted(filter(math.isfinite, few))
     return known[len(known) // 2] if known else 0.0
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from harmophase.arrays import BoolArray, FloatArray, IndexArray
 from harmophase.demodulation.quality.bridge import SIDE, sides
 from harmophase.demodulation.quality.frames import fit_frames
-from harmophase.demodulation.quality.screening import AMPLITUDE, OFFSET, PHASE, Screening
+from harmophase.demodulation.quality.screening import AMPLITUDE, OFFSET, PHASE, Screening, differences
 from harmophase.demodulation.sweep import Trace
 
 LONGEST = 48
@@ -79,7 +79,7 @@ def find_incidents(
         flags[chosen] |= symptom.value
     windows = np.flatnonzero(flags)
     begins = np.flatnonzero(np.diff(windows, prepend=-2 * SIDE) > SIDE + 2)
-    sizes = screening.witnesses[:, windows].astype(np.float64)
+    sizes = np.nan_to_num(differences(trace)[:, windows].astype(np.float64))
     # A lone outlier is twice as large in a second difference, and six times in a fourth.
     levels = np.maximum(sizes[AMPLITUDE], sizes[OFFSET]) / (
         2 * screening.amplitude[screening.segment_of(windows)]
@@ -121,7 +121,7 @@ def _suspects(
         found[Symptom.DROWNED] = np.flatnonzero(np.repeat(drowned, np.diff(screening.edges)))
     fastest = FAST_STEP if trace.kernel.likelihood is None else trace.kernel.likelihood.max_rate
     if screening.largest_step.max() > fastest:
-        found[Symptom.FAST] = np.flatnonzero(screening.steps > fastest)
+        found[Symptom.FAST] = np.flatnonzero(differences(trace)[-1] > fastest)
     if len(lost):
         grid, count = trace.kernel.grid, len(trace.windows)
         reach = (grid.step + trace.kernel.scheme.length) / 2
@@ -194,7 +194,9 @@ def look_closely(trace: Trace, screening: Screening, incidents: Incidents) -> Cl
         - np.fmax.reduce(reach[:, around], axis=1, initial=1),
         held=repeats[:, within].max(axis=1) > 2 * np.sort(repeats[:, around], axis=1)[:, -3],
         amplitude=amplitude,
-        step=np.median(screening.steps[inside], axis=1).astype(np.float64),
+        step=np.median(
+            np.nan_to_num(np.abs(trace.phase[inside] - trace.phase[np.maximum(inside - 1, 0)])), axis=1
+        ),
         windows=windows[:, around].reshape(-1, 2, SIDE),
     )
 

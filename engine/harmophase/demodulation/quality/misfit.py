@@ -11,7 +11,7 @@ from harmophase.demodulation.quality.ripple import spread
 from harmophase.demodulation.quality.screening import Screening
 from harmophase.demodulation.sweep import Trace
 
-_FITTED_SAMPLES, _FITTED_SHARE = 4096, 1 / 256
+_FITTED_SAMPLES, _FITTED_SHARE = 4096, 1 / 512
 """So many samples of a trace are fitted, or this share if that is more. The screening sees all the rest."""
 _POOLED_FREEDOM = 192
 """The degrees of freedom that are averaged for one estimate, which is then good to 7 %."""
@@ -22,6 +22,8 @@ _INTERPOLATION = 0.05
 """Times the phase's third difference: the misfit that a parabola through three phases leaves."""
 _LEAST_REMAINDER = 0.03
 """The misfit for each radian of ψm below which a frame says nothing about ψm."""
+_LARGEST_POWER = 1e4
+"""Of Um²: a misfit far beyond any that means something."""
 _LARGEST_BEAT = 3.0
 """Times `ml`'s misfit. A larger change of the amplitude with so little misfit is the light's own."""
 _SPECTRUM_SAMPLES, _SPECTRUM_PERIODS, _LEAST_SPECTRUM = 2048, 16, 64
@@ -62,7 +64,8 @@ def measure_misfit(trace: Trace, screening: Screening, damaged: BoolArray | None
         return SteadyMisfit(*np.zeros((5, len(screening.counts))))
 
     fit = fit_frames(trace, around[1:3].reshape(-1))
-    power = screening.amplitude[screening.segment_of(firsts)] ** 2
+    segments = screening.segment_of(firsts)
+    power = screening.amplitude[segments] ** 2
     variance = fit.variance.reshape(2, -1) / power
     table = np.empty((6, pairs))
     table[0] = (variance[0] + variance[1]) / 2
@@ -86,25 +89,22 @@ def measure_misfit(trace: Trace, screening: Screening, damaged: BoolArray | None
             table[4] * real,
         )
     pooled = min(max(_LEAST_PAIRS, _POOLED_FREEDOM // max(freedom, 1)), pairs)
-    scatter, covariance, interpolation, disagreement, pull, weight = _moving_means(
-        table, pooled, firsts, screening.centres
-    )
+    scatter, covariance, interpolation, disagreement, pull, weight = _moving_means(table, pooled)
     chance = _SIGNIFICANT * scatter * np.sqrt(max(freedom, 1) / pooled) / columns
     repeating = np.where(covariance > chance, covariance, 0) * (count > 1)
     weight += 2 * columns * _LEAST_REMAINDER**2
     psi_m_error = np.where(pull**2 * pooled > _SIGNIFICANT**2 * scatter * weight, np.abs(pull) / weight, 0)
-    return SteadyMisfit(
-        np.sqrt(scatter), np.sqrt(repeating), np.sqrt(interpolation), psi_m_error, disagreement
-    )
+    found = np.array([*np.sqrt(np.abs([scatter, repeating, interpolation])), psi_m_error, disagreement])
+    in_segment = np.bincount(segments, minlength=len(screening.counts))
+    nearest = in_segment.cumsum() - in_segment // 2
+    return SteadyMisfit(*found.take(nearest - pooled // 2, axis=1, mode="clip"))
 
 
-def _moving_means(table: FloatArray, length: int, positions: IndexArray, wanted: FloatArray) -> FloatArray:
-    """The means of `length` columns, which belong to `positions`, around each of the `wanted` positions."""
-    nearest = np.searchsorted(positions, wanted)
-    firsts = np.clip(nearest - length // 2, 0, len(positions) - length)
-    # A running sum would let one huge value drown all later ones in rounding.
-    means = np.array([np.correlate(row, np.full(length, 1 / length)) for row in table])
-    return means.take(firsts, axis=1)
+def _moving_means(table: FloatArray, length: int) -> FloatArray:
+    """Of every `length` consecutive columns. A huge value is cut down, or it would drown all later ones."""
+    sums = np.zeros((len(table), table.shape[1] + 1))
+    table.clip(-_LARGEST_POWER, _LARGEST_POWER).cumsum(axis=1, out=sums[:, 1:])
+    return (sums[:, length:] - sums[:, :-length]) / length
 
 
 def noise_floor(trace: Trace, window: int) -> float:

@@ -16,6 +16,13 @@ SEGMENT = 64
 """Windows that share their statistics. They give the noise to about 13 %."""
 AMPLITUDE, OFFSET, PHASE, MISFIT = range(4)
 """The witnesses: second differences of the levels and of `ml`'s misfit, and the phase's fourth difference."""
+_STEP, _LEVEL = -2, -1
+"""The rows of a segment's summary that follow those of the witnesses: the phase's steps, and the amplitude."""
+_REACH = 2
+"""Windows on each side that enter a fourth difference."""
+_PIECE = 1024
+"""Segments whose differences stay in the cache together."""
+_LARGEST_MISFIT = 1e6
 _OUTLIER = 9.0
 """Times a witness's mean size nearby. That is 7σ of Gaussian noise."""
 _LEAST_LEVEL_CHANGE = 0.01
@@ -41,10 +48,6 @@ class Screening:
     """The mean size of the amplitude's second difference ÷ the amplitude; NaN where there is none."""
     mean_step: FloatArray
     largest_step: FloatArray
-    steps: NDArray[np.float32]
-    """For each window, the size of the phase's step to it."""
-    witnesses: NDArray[np.float32]
-    """Witnesses × windows, as sizes; 0 where one cannot be had."""
     outliers: IndexArray
     """The windows in which a witness stands out."""
     extremes: FloatArray
@@ -59,62 +62,74 @@ class Screening:
 
 
 def screen(trace: Trace) -> Screening:
-    count = len(trace.windows)
-    edges = np.arange(max(1, count // SEGMENT) + 1) * SEGMENT
-    edges[-1] = count
-    table, amplitude = _differences(trace), trace.amplitude
-    counts = (edges[1:] - edges[:-1]).astype(np.float64)
-    if trace.void is None:
-        known = np.repeat(counts[None], len(table), axis=0)
-        known[:-1, 0] -= 1
-        known[:-1, -1] -= 1
-    else:
-        unknown = np.isnan(table)
-        table[unknown] = 0
-        known, counts = _sums(~unknown, edges), _sums(~trace.void, edges)
-        amplitude = np.where(trace.void, np.float32(0), amplitude)
-    means = _sums(table, edges) / np.maximum(known, 1)
-    # Sizes order as their bits do, and the maximum of integers is faster.
-    peaks = np.maximum.reduceat(table.view(np.int32), edges[:-1], axis=1).view(np.float32)
-    level = np.maximum(_sums(amplitude, edges) / np.maximum(counts, 1), np.finfo(np.float32).tiny)
+    edges = np.arange(max(1, len(trace.windows) // SEGMENT) + 1) * SEGMENT
+    edges[-1] = len(trace.windows)
+    pieces = [
+        _summarise(trace, edges[first : first + _PIECE + 1]) for first in range(0, len(edges) - 1, _PIECE)
+    ]
+    sums, known, peaks = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
+    means = sums / np.maximum(known, 1)
+    amplitude = np.maximum(means[_LEVEL], np.finfo(np.float32).tiny)
     return Screening(
         edges=edges,
-        counts=counts,
-        amplitude=level,
-        roughness=np.where(known[AMPLITUDE] > 0, means[AMPLITUDE] / level, np.nan),
-        mean_step=means[-1],
-        largest_step=peaks[-1].astype(np.float64),
-        steps=table[-1],
-        witnesses=table[:-1],
-        outliers=_outliers(trace, table[:-1], means[:-1], peaks[:-1], level, edges),
-        extremes=_extremes(trace, peaks),
+        counts=known[_LEVEL],
+        amplitude=amplitude,
+        roughness=np.where(known[AMPLITUDE] > 0, means[AMPLITUDE] / amplitude, np.nan),
+        mean_step=means[_STEP],
+        largest_step=peaks[_STEP],
+        outliers=_outliers(trace, means[:_STEP], peaks[:_STEP], amplitude, edges),
+        extremes=_extremes(trace, peaks[:_LEVEL]),
     )
+
+
+def _summarise(trace: Trace, edges: IndexArray) -> FloatArray:
+    """For these segments the sums, the numbers and the peaks of each witness, the steps and the amplitude."""
+    first, stop, count = int(edges[0]), int(edges[-1]), len(trace.windows)
+    begin = max(first - _REACH, 0)
+    table = differences(trace, slice(begin, stop + _REACH))[:, first - begin : stop - begin]
+    amplitude, edges = trace.amplitude[first:stop], edges - first
+    summary = np.zeros((3, len(table) + 1, len(edges) - 1))
+    sums, known, peaks = summary
+    if trace.void is None:
+        known[:] = edges[1:] - edges[:-1]
+        known[:_STEP, 0] -= first == 0
+        known[:_STEP, -1] -= stop == count
+    else:
+        void, unknown = trace.void[first:stop], np.isnan(table)
+        known[:_LEVEL], known[_LEVEL] = _sums(~unknown, edges), _sums(~void, edges)
+        table[unknown], amplitude = 0, np.where(void, np.float32(0), amplitude)
+    sums[:_LEVEL], sums[_LEVEL] = _sums(table, edges), _sums(amplitude, edges)
+    # Sizes order as their bits do, and the maximum of integers is faster.
+    peaks[:_LEVEL] = np.maximum.reduceat(table.view(np.int32), edges[:-1], axis=1).view(np.float32)
+    return summary
 
 
 def extremes_of(trace: Trace) -> FloatArray:
     """The largest of each witness, of the phase's steps and of 1 / Um. NaN if a window is void."""
-    return _extremes(trace, _differences(trace))
+    return _extremes(trace, differences(trace))
 
 
-def _extremes(trace: Trace, table: NDArray[np.float32]) -> FloatArray:
+def _extremes(trace: Trace, table: NDArray[np.floating]) -> FloatArray:
     largest = [size * trace.unit for size in table.max(axis=1).tolist()]
     largest[PHASE], largest[-1] = largest[PHASE] / trace.unit, largest[-1] / trace.unit
     return np.array([*largest, 1 / (float(trace.amplitude.min()) * trace.unit + 1e-300)])
 
 
-def _differences(trace: Trace) -> NDArray[np.float32]:
-    """The witnesses and, last, the phase's steps."""
-    phase, levels = trace.phase, {AMPLITUDE: trace.amplitude, OFFSET: trace.offset}
+def differences(trace: Trace, part: slice = slice(None)) -> NDArray[np.float32]:
+    """The sizes of the witnesses and, last, of the phase's steps. They are 0 at the ends of `part`."""
+    phase, levels = trace.phase[part], {AMPLITUDE: trace.amplitude[part], OFFSET: trace.offset[part]}
     if trace.estimate is not None:
-        levels[MISFIT] = np.minimum(trace.estimate.misfit, 1e6).astype(np.float32) * trace.amplitude
+        levels[MISFIT] = (
+            np.minimum(trace.estimate.misfit[part], _LARGEST_MISFIT).astype(np.float32) * levels[AMPLITUDE]
+        )
     table = np.empty((len(levels) + 2, len(phase)), dtype=np.float32)
-    table[:, :2] = table[:, -2:] = 0
+    table[:, :_REACH] = table[:, -_REACH:] = 0
     for row, values in levels.items():
         change = values[1:] - values[:-1]
         np.subtract(change[1:], change[:-1], out=table[row, 1:-1])
     steps, first = table[-1], 1
-    np.subtract(phase[1:], phase[:-1], out=steps[1:], casting="same_kind")
-    if trace.previous_phase is not None:
+    steps[1:] = phase[1:] - phase[:-1]
+    if trace.previous_phase is not None and not part.start:
         steps[0], first = phase[0] - trace.previous_phase, 0
     second = steps[first + 1 :] - steps[first:-1]
     third = second[1:] - second[:-1]
@@ -134,9 +149,8 @@ def _sums(values: NDArray[np.generic], edges: IndexArray) -> FloatArray:
 
 def _outliers(
     trace: Trace,
-    witnesses: NDArray[np.float32],
     means: FloatArray,
-    peaks: NDArray[np.float32],
+    peaks: FloatArray,
     amplitude: FloatArray,
     edges: IndexArray,
 ) -> IndexArray:
@@ -147,6 +161,7 @@ def _outliers(
         beside = np.maximum(pairs[:, :-3], pairs[:, 3:]) / 2
         beside[:, 0], beside[:, -1] = pairs[:, 3] / 2, pairs[:, -4] / 2
     else:
+        witnesses = np.nan_to_num(differences(trace)[:-1])
         inner = witnesses[:, 2:-2] if witnesses.shape[1] > 4 else witnesses
         beside = _MEDIAN_TO_MEAN * np.sort(inner, axis=1)[:, inner.shape[1] // 2, None]
     limits = _OUTLIER * np.minimum(means, beside)
@@ -156,7 +171,7 @@ def _outliers(
     if not (suspect := (peaks > limits).any(axis=0)).any():
         return np.empty(0, dtype=np.int64)
     windows = np.flatnonzero(np.repeat(suspect, np.diff(edges)))
-    sizes = witnesses[:, windows]
+    sizes = differences(trace)[:-1, windows]
     beyond = sizes > limits[:, np.minimum(windows // SEGMENT, len(suspect) - 1)]
     beyond[PHASE] &= (sizes[PHASE] > _LEAST_PHASE_CHANGE) | (
         np.abs(np.sin(trace.phase[windows])) < _NEAR_MIRROR
