@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from tests.trials import DAMAGE_CODES, draw, score
 
-DEFAULT_COUNT = 2000
-LISTED = 20
+DEFAULT_COUNT = 1000
+LISTED = 30
 
 
 def describe(each):
@@ -26,12 +26,23 @@ def describe(each):
     )
 
 
-def row(name, failures, among, allowed):
-    """`allowed` is the share of `among` that may fail."""
-    met = len(failures) <= allowed * len(among)
-    share = f"{len(failures)} of {len(among)} ({len(failures) / max(len(among), 1):.2%})"
-    print(f"| {name} | {share} | ≤ {allowed:.1%}: {'met' if met else 'MISSED'} |")
-    return name, failures, met
+def criteria(scores):
+    """Each as its name, the records concerned, the test of a failure, and the share that may fail."""
+    halves = [each for each in scores if each.trial.damage == "half a period lost"]
+    at_four = [each for each in halves if each.trial.options["samples_per_period"] == 4]
+    undamaged = [each for each in scores if each.trial.damage is None]
+    plain = [each for each in undamaged if each.trial.bench == "plain"]
+    return [
+        ("a wrong value that no warning covers", scores, lambda each: each.silently_wrong, 0.001),
+        ("… if a constant offset is wrong too", scores, lambda each: each.silently_offset, None),
+        ("half a period lost and not located", halves, lambda each: not each.located, 0.05),
+        ("… at N = 4", at_four, lambda each: not each.located, 0.05),
+        ("a plain, undamaged record warned of damage", plain, lambda each: each.codes & DAMAGE_CODES, 0.01),
+        ("RMS error above 3 uncertainties", undamaged, lambda each: not each.ratio <= 3, 0.01),
+        ("… with a constant left free", undamaged, lambda each: not each.ratio_without_constant <= 3, 0.01),
+        ("RMS error below 1/3 uncertainty", undamaged, lambda each: each.ratio < 1 / 3, 0.1),
+        ("… with a constant left free", undamaged, lambda each: each.ratio_without_constant < 1 / 3, 0.1),
+    ]
 
 
 def main(count=DEFAULT_COUNT, first=0):
@@ -40,62 +51,25 @@ def main(count=DEFAULT_COUNT, first=0):
         for seed in range(first, first + count):
             if (found := score(draw(seed))) is not None:
                 scores.append(replace(found, trial=replace(found.trial, samples=None, truth=None)))
-    halves = [each for each in scores if each.trial.damage == "half a period lost"]
-    halves_at_four = [each for each in halves if each.trial.options["samples_per_period"] == 4]
-    undamaged = [each for each in scores if each.trial.damage is None]
-    plain = [each for each in undamaged if each.trial.bench == "plain"]
     algorithms = Counter(each.trial.options["algorithm"] for each in scores)
     print(f"{count} records, of which {count - len(scores)} were refused. Answered: {dict(algorithms)}\n")
     print("| Failure | Records | Target |\n|---|---|---|")
-    rows = [
-        row(
-            "a wrong value that no warning covers",
-            [each for each in scores if each.silently_wrong],
-            scores,
-            1e-3,
-        ),
-        row("half a period lost, not located", [each for each in halves if not each.located], halves, 0.05),
-        row("the same at N = 4", [each for each in halves_at_four if not each.located], halves_at_four, 0.05),
-        row(
-            "a plain, undamaged record warned of damage",
-            [each for each in plain if each.codes & DAMAGE_CODES],
-            plain,
-            0.01,
-        ),
-        row(
-            "RMS error above 3 uncertainties",
-            [each for each in undamaged if not each.ratio <= 3],
-            undamaged,
-            0.01,
-        ),
-        row(
-            "the same, with a constant left free",
-            [each for each in undamaged if not each.ratio_without_constant <= 3],
-            undamaged,
-            0.01,
-        ),
-        row(
-            "RMS error below 1/3 uncertainty",
-            [each for each in undamaged if each.ratio < 1 / 3],
-            undamaged,
-            0.1,
-        ),
-        row(
-            "the same, with a constant left free",
-            [each for each in undamaged if each.ratio_without_constant < 1 / 3],
-            undamaged,
-            0.1,
-        ),
-    ]
+    missed, lists = 0, []
+    for name, among, fails, allowed in criteria(scores):
+        failures = list(filter(fails, among))
+        share = len(failures) / max(len(among), 1)
+        met = allowed is None or share <= allowed
+        target = "" if allowed is None else f"≤ {allowed:.1%}: {'met' if met else 'MISSED'}"
+        print(f"| {name} | {len(failures)} of {len(among)} ({share:.2%}) | {target} |")
+        missed += not met
+        if failures and not name.startswith(("…", "RMS error below")):
+            lists.append("\n- ".join([f"\nRecords with: {name}", *map(describe, failures[:LISTED])]))
     print("\nRMS error ÷ uncertainty on undamaged records: 5 %, median, 95 %")
+    undamaged = [each for each in scores if each.trial.damage is None]
     for bench in sorted({each.trial.bench for each in undamaged}):
         ratios = [each.ratio for each in undamaged if each.trial.bench == bench]
         print(f"- {bench}: {', '.join(f'{each:.2f}' for each in np.nanpercentile(ratios, [5, 50, 95]))}")
-    for name, failures, _ in rows[:-2]:
-        if failures:
-            print(f"\n{name.capitalize()}:", *map(describe, failures[:LISTED]), sep="\n- ")
-    missed = sum(not met for _, _, met in rows)
-    print(f"\n{missed} missed." if missed else "\nAll targets met.")
+    print(*lists, f"\n{missed} missed." if missed else "\nAll targets met.", sep="\n")
 
 
 if __name__ == "__main__":

@@ -62,6 +62,8 @@ class Score:
     codes: frozenset
     silently_wrong: int
     """The values that are wrong beyond their uncertainty, and that no warning covers."""
+    silently_offset: int
+    """The same if a constant counts as an error too. No check can see some constants."""
     located: bool
     ratio: float
     """RMS error ÷ `phase_uncertainty`."""
@@ -254,7 +256,11 @@ def score(trial):
         result, error = outcome(trial)
     except HarmophaseError:
         return None
-    wrong = (np.abs(error) > WRONG) & ~(np.abs(error) <= UNCERTAINTIES * result.uncertainty)
+    silent = ~covered(result) & np.isfinite(error)
+    limit = np.fmax(WRONG, UNCERTAINTIES * result.uncertainty[silent])
+    # The constant is that of the values before any damage, so that a later slip cannot hide in it.
+    constant = np.nanmedian(error[: max(1, len(error) // 6)])
+    wrong, offset = (int((np.abs(error[silent] - each) > limit).sum()) for each in (constant, 0))
     # A warning locates the damage if one of its ranges begins there, as far as the filters smear it.
     reach = trial.options["samples_per_period"] * 12 + 17 * result.step * (trial.options["decimate"] > 1)
     starts = [
@@ -263,7 +269,8 @@ def score(trial):
     return Score(
         trial=trial,
         codes=frozenset(each.code for each in result.warnings),
-        silently_wrong=int((wrong & ~covered(result)).sum()),
+        silently_wrong=min(wrong, offset),
+        silently_offset=offset,
         located=any(abs(first - trial.place) <= reach for first in starts),
         ratio=float(np.sqrt(np.nanmean(error**2)) / result.phase_uncertainty),
         ratio_without_constant=float(np.nanstd(error) / result.phase_uncertainty),

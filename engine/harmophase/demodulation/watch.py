@@ -15,8 +15,9 @@ from harmophase.demodulation.grid import WindowGrid
 from harmophase.demodulation.notices import lasts_beyond, one_for_each_cause, without_consequences
 from harmophase.demodulation.quality.doubts import Extent
 from harmophase.demodulation.quality.error_bar import ErrorBar
-from harmophase.demodulation.quality.judgement import MARGIN, RIPPLE_WINDOWS, Judgement
+from harmophase.demodulation.quality.judgement import MARGIN, Judgement
 from harmophase.demodulation.quality.screening import extremes_of
+from harmophase.demodulation.quality.survey import RIPPLE_WINDOWS
 from harmophase.demodulation.sweep import Trace
 from harmophase.problems import ResultWarning
 

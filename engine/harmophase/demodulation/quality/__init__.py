@@ -1,11 +1,16 @@
 """Judge every window of a channel, and give its phase an error bar.
 
-screening     the continuity of amplitude, offset and phase in every window
-frames        a window's own misfit against the signal model
-incidents     runs of suspect windows, looked at closely; with bridge, trials and clipping
-diagnosis     each incident's cause, and whether the phase behind it is in doubt
-misfit        the misfit that lasts; with ripple
-error_bar     the variances; with sensitivity
-judgement     all of that for one trace
-doubts        the warnings, in the words of causes
+A `survey` measures a trace:
+
+    screening   the continuity of amplitude, offset and phase in every window; `mirrors` adds to it
+    incidents   the runs of suspect windows
+    frames      a window's own misfit against the signal model
+    misfit      the misfit that lasts; `ripple`, `noise` and `clipping` measure what their names say
+
+The `judgement` draws the conclusions:
+
+    damage      each incident's cause, by the rules in `diagnosis`, with `bridge` and `trials`
+    steady      the doubts that hold over long stretches
+    error_bar   the variances, with the algorithm's `sensitivity`
+    doubts      the warnings, in the words of `causes`
 """

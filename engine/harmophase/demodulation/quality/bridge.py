@@ -17,8 +17,8 @@ _DEGREE = 3
 _LEAST_SIDE = 4
 _LOST_PERIODS = 1.6
 """A mirror image may be early or late by so many periods, those that were lost or repeated."""
-_CLEARLY = 4.0
-"""The ratio of two sums of squares at which the smaller is taken as the truth."""
+_BETTER = 2.5
+"""The ratio of two sums of squares at which the smaller is taken as the truth: 4σ in noise."""
 _ROUNDING = 1e-12
 
 
@@ -32,6 +32,8 @@ class Bridge:
     jump_error: FloatArray
     mirrored: BoolArray
     """The mirror image joins up, and the phase itself does not."""
+    mirror_misfit: FloatArray
+    """The RMS by which the mirror image misses the cubic."""
     unmirrored: BoolArray
     """The phase joins up clearly better than its mirror image."""
     level_step: FloatArray
@@ -76,7 +78,8 @@ def bridge(trace: Trace, first: IndexArray, last: IndexArray) -> Bridge:
         spanned=spanned,
         jump=np.abs(steps[:, 0]),
         jump_error=errors[:, 0],
-        mirrored=spanned & (mirror * _CLEARLY < straight) & (mirror < _CLEARLY * squares[:, 1]),
-        unmirrored=spanned & (straight * np.sqrt(_CLEARLY) < mirror),
+        mirrored=spanned & (mirror * _BETTER < straight) & (mirror < _BETTER * squares[:, 1]),
+        mirror_misfit=np.sqrt(mirror / (2 * SIDE)),
+        unmirrored=spanned & (straight * _BETTER < mirror),
         level_step=(np.abs(steps[:, 2:]) - 3 * errors[:, 2:]).max(axis=1) * spanned,
     )

@@ -81,7 +81,7 @@ TOO_FAST_FOR_SAMPLING = ResultWarning(
 )
 MOTION = ResultWarning(
     "motion_error",
-    "The phase moves by {detail} rad with {algorithm}, first {place}. Use algorithm=ml, which follows it, or "
+    "The phase moves by {detail} with {algorithm}, first {place}. Use algorithm=ml, which follows it, or "
     "modulate faster.",
 )
 MISFIT = ResultWarning(

@@ -14,6 +14,8 @@ _LEAST_PILE = 3
 _FRAMES = 64
 _CLIPPED = 0.004
 """How far, in units of Um, the model must run past the extreme sample."""
+_TOWERING, _NEIGHBOURS, _NEAR = 6, 3, 0.1
+"""A clipped value is so many times as common as the next few within this share of Um. A crest makes 2.4."""
 _RAILS = {-1: {0, *(-(2**bits) for bits in range(7, 64))}, 1: {2**bits - 1 for bits in range(7, 65)}}
 """The lowest and the highest codes of ADCs."""
 
@@ -24,30 +26,39 @@ class Clipping:
     windows: IndexArray
     """Those whose middle period holds a clipped sample."""
 
+    @property
+    def description(self) -> str:
+        return " and ".join(f"{level:.9g}" for level in self.levels)
+
 
 def find_clipping(trace: Trace, screening: Screening) -> Clipping | None:
     grid, found = trace.kernel.grid, {}
-    lowest, highest = (
-        min(each.lowest for each in trace.extremes),
-        max(each.highest for each in trace.extremes),
-    )
+    lowest = min(each.lowest for each in trace.extremes)
+    highest = max(each.highest for each in trace.extremes)
     for level, sign in ((lowest, -1), (highest, 1)) if lowest < highest else ():
-        piled = np.concatenate(
-            [
-                each.chunk.start + np.flatnonzero(trace.samples[each.chunk] == level)
-                for each in trace.extremes
-                if level in (each.lowest, each.highest)
-            ]
-        )
-        if len(piled) >= _LEAST_PILE:
-            nearest = np.rint((piled - (grid.length - 1) / 2) / grid.step).astype(np.int64)
-            windows = np.unique(nearest.clip(0, len(trace.windows) - 1))
-            if _is_clipped(trace, screening, windows[spread(len(windows), _FRAMES)], level, sign):
+        chunks = [each.chunk for each in trace.extremes if level in (each.lowest, each.highest)]
+        piles = [chunk.start + (trace.samples[chunk] == level).nonzero()[0] for chunk in chunks]
+        if sum(map(len, piles)) >= _LEAST_PILE:
+            nearest = np.rint((np.concatenate(piles) - (grid.length - 1) / 2) / grid.step).astype(np.int64)
+            windows = nearest.clip(0, len(trace.windows) - 1)
+            fullest = trace.samples[chunks[np.argmax([len(each) for each in piles])]]
+            if _is_clipped(
+                trace, screening, np.unique(windows[spread(len(windows), _FRAMES)]), fullest, level, sign
+            ):
                 found[level] = windows
     return Clipping(tuple(found), np.unique(np.concatenate([*found.values()]))) if found else None
 
 
-def _is_clipped(trace: Trace, screening: Screening, windows: IndexArray, level: float, sign: int) -> bool:
+def _towers(samples: SampleArray, level: float, sign: int, reach: float) -> bool:
+    """Whether far more samples have the extreme value than any of the next ones within `reach`."""
+    near = samples[samples > level - reach] if sign > 0 else samples[samples < level + reach]
+    counts = np.unique(near, return_counts=True)[1][::-sign]
+    return len(counts) > _NEIGHBOURS and bool(counts[0] >= _TOWERING * counts[1 : _NEIGHBOURS + 1].max())
+
+
+def _is_clipped(
+    trace: Trace, screening: Screening, windows: IndexArray, chunk: SampleArray, level: float, sign: int
+) -> bool:
     fit = fit_frames(trace, windows)
     piled = (fit.samples == level) & ~np.isnan(fit.variance)
     if np.count_nonzero(piled) < _LEAST_PILE:
@@ -70,7 +81,11 @@ def _is_clipped(trace: Trace, screening: Screening, windows: IndexArray, level: 
     chance = 3 * misfit / np.sqrt(len(excess))
     # Without noise, a periodic signal repeats its extreme, but always at the same point of the fringe.
     varied = np.ptp(fit.fringe[piled]) > _CLIPPED
-    return bool(varied and excess.mean() > _CLIPPED + code / 2 + chance)
+    overrun = excess.mean() > _CLIPPED + code / 2 + chance
+    # A surge of the light leaves the segment's levels too low, but then the pile itself is proof.
+    return bool(
+        varied and (overrun or _towers(chunk, level, sign, _NEAR * trace.unit * amplitude[used].mean()))
+    )
 
 
 def _code_size(samples: SampleArray) -> float:

@@ -9,8 +9,7 @@ from harmophase.demodulation.quality import causes
 from harmophase.demodulation.quality.bridge import bridge
 from harmophase.demodulation.quality.frames import degrees_of_freedom
 from harmophase.demodulation.quality.incidents import CloseLook, Incidents, Symptom, look_closely
-from harmophase.demodulation.quality.screening import Screening
-from harmophase.demodulation.quality.sensitivity import Sensitivity
+from harmophase.demodulation.quality.survey import Survey
 from harmophase.demodulation.quality.trials import fits_another_theta
 from harmophase.demodulation.sweep import Trace
 from harmophase.problems import ResultWarning
@@ -29,21 +28,13 @@ _CHANGED, _LEAST_CHANGE = 3.0, 0.01
 """The factor by which the misfit must change across an incident, and the least misfit that then counts."""
 _SMALL_JUMP = 0.6
 """Radians. A larger jump leaves a misfit unless it is a real, smooth edge."""
+_MIRROR_MISFIT = 0.1
+"""Times the phase's step: the most by which a mirror image that does no other harm may miss the cubic."""
 _SAFE_JUMP, _SAFE_JUMP_ERROR = 0.3, 0.5
 """Radians by which the phase may miss its continuation across damage of a known kind, with no turn lost."""
 _BLIND_FREEDOM = 3
 """With fewer degrees of freedom, a frame fits a wrong ψm too."""
 _THETA_TRIALS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Surroundings:
-    """What else is known at each incident."""
-
-    noise: FloatArray
-    clipped: BoolArray
-    misfitting: BoolArray
-    """Whether it begins where the samples steadily miss the model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,34 +49,44 @@ class Diagnosis:
     """About the largest phase error in it, in radians."""
 
 
-def diagnose(
-    trace: Trace, screening: Screening, sensitivity: Sensitivity, incidents: Incidents, around: Surroundings
-) -> Diagnosis:
+def diagnose(survey: Survey, incidents: Incidents, misfitting: BoolArray) -> Diagnosis:
+    """`misfitting` tells for each incident whether it begins where the samples steadily miss the model."""
+    trace, screening = survey.trace, survey.screening
+    noise = np.nan_to_num(survey.noise[screening.segment_of(incidents.first)])
+    clipped = np.zeros(len(incidents), dtype=np.bool_)
+    if survey.clipping is not None:
+        clipped = np.less(*np.searchsorted(survey.clipping.windows, [incidents.first, incidents.last + 1]))
     look, across = look_closely(trace, screening, incidents), bridge(trace, incidents.first, incidents.last)
     usual = np.nan_to_num(np.fmin(look.before, look.behind))
     misfit = np.sqrt(np.fmax(look.within**2 - (2 * usual) ** 2, 0))
-    error = np.fmax(np.maximum(incidents.level_change, misfit), look.correction - 3 * around.noise)
+    error = np.fmax(np.maximum(incidents.level_change, misfit), look.correction - 3 * noise)
     error = np.where(across.spanned, error, np.maximum(error, incidents.phase_change))
-    motion = sensitivity.motion_error(look.step) if trace.estimate is None else 0
+    motion = survey.sensitivity.motion_error(look.step) if trace.estimate is None else 0
     harmful = (error > HARMFUL + 3 * motion) | incidents.show(~Symptom.OUTLIER)
 
     brief, shows = incidents.brief, incidents.show
-    mirrored = brief & across.mirrored & (harmful | (across.jump < _SMALL_JUMP))
+    faint_mirror = (across.jump < _SMALL_JUMP) & (
+        across.mirror_misfit < 2 * noise + _MIRROR_MISFIT * look.step
+    )
+    mirrored = brief & across.mirrored & (harmful | faint_mirror)
     quieter, louder = np.minimum(look.before, look.behind), np.maximum(look.before, look.behind)
-    changed = (louder > _CHANGED * quieter + _LEAST_CHANGE + motion) & ~around.clipped
+    changed = (louder > _CHANGED * quieter + _LEAST_CHANGE + motion) & ~clipped
     shifted = _fit_another_theta(trace, look, changed & ~shows(Symptom.REFERENCE_JUMP))
-    stepped = brief & (degrees_of_freedom(trace.kernel) < _BLIND_FREEDOM) & ~around.clipped
+    stepped = brief & (degrees_of_freedom(trace.kernel) < _BLIND_FREEDOM) & ~clipped
     stepped &= across.level_step > (HARMFUL + 3 * motion) * look.amplitude
     faded = shows(Symptom.FADED) & ~(misfit > _GROSS / 2)
-    gross = (misfit > _GROSS) | shows(Symptom.FAST)
+    gross = (misfit > _GROSS) | (error > 2 * _GROSS) | shows(Symptom.FAST)
     joins = brief & across.spanned & (across.jump_error < _SAFE_JUMP_ERROR)
     keeps_turns = joins & (across.jump < _SAFE_JUMP + 4 * across.jump_error)
-    continuous = keeps_turns & across.unmirrored & (across.jump < 4 * across.jump_error + HARMFUL)
+    jumps = across.spanned & (across.jump > 4 * across.jump_error + HARMFUL)
+    continuous = keeps_turns & across.unmirrored & ~jumps & (across.jump_error < _SAFE_JUMP)
     # Nothing precedes damage at the record's start, so no turn can be lost across it.
     keeps_turns |= (incidents.first == 0) & brief & (trace.previous_phase is None)
     tracked = trace.kernel.drift is not None
     too_fast = causes.TOO_FAST if trace.estimate is None else causes.TOO_FAST_FOR_SAMPLING
-    unsound_before = around.misfitting & ~(look.before < _ROUGH)
+    # A gross misfit causes incidents of its own, but not just one or two brief ones.
+    isolated = brief & (len(incidents) <= 2) & ~shows(Symptom.FADED)
+    unsound_before = misfitting & ~(look.before < _ROUGH) & ~isolated
 
     # The first row that applies names the cause. Its last entry says whether the phase behind is sound.
     rules: list[tuple[ResultWarning, BoolArray, BoolArray | bool]] = [
@@ -93,20 +94,20 @@ def diagnose(
         (causes.MIRRORED, mirrored, False),
         (causes.GAP, shows(Symptom.GAP), keeps_turns & ~changed),
         (causes.CARRIER_JUMP, shifted & ~unsound_before, False),
-        (causes.CLIPPING, harmful & around.clipped, keeps_turns),
+        (causes.CLIPPING, harmful & clipped, keeps_turns),
         (causes.MISFIT, harmful & unsound_before, continuous),
         (causes.MODULATION_STEP, changed & brief & ~gross, tracked & keeps_turns),
         (causes.HOLD, harmful & brief & look.held & ~(look.overshoot > _SPIKE), keeps_turns & ~changed),
         (causes.NO_FRINGES, shows(Symptom.FLAT), keeps_turns & ~changed),
         (causes.SPIKE, harmful & (look.overshoot > _SPIKE + 3 * usual), keeps_turns & ~changed & ~stepped),
-        (causes.FADE, faded & ~(around.noise > _NOISY), keeps_turns),
-        (causes.NOISE, harmful & (around.noise > _NOISY) & (usual > _NOISY), keeps_turns),
+        (causes.FADE, faded & ~(noise > _NOISY), keeps_turns),
+        (causes.NOISE, harmful & (noise > _NOISY) & (usual > _NOISY), keeps_turns),
         (too_fast, shows(Symptom.FAST), False),
         (causes.FADE, faded, keeps_turns),
         (causes.LEVEL_STEP, stepped, tracked & keeps_turns),
         (
             causes.PHASE_JUMP,
-            harmful & (gross | (across.spanned & (across.jump > 4 * across.jump_error + HARMFUL))),
+            harmful & (gross | jumps),
             False,
         ),
         (causes.GLITCH, harmful | changed, continuous & ~changed),

@@ -11,6 +11,8 @@ from harmophase.demodulation.notices import merge_ranges
 from harmophase.demodulation.quality import causes
 from harmophase.problems import ResultWarning
 
+NOWHERE = np.empty((0, 2), dtype=np.int64)
+
 
 @dataclass(frozen=True, eq=False)
 class Doubt:

@@ -8,28 +8,27 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import FloatArray, wrap
+from harmophase.arrays import FloatArray
 from harmophase.calibration import Calibration
 from harmophase.demodulation.decimation import Decimator
 from harmophase.demodulation.quality.frames import degrees_of_freedom
-from harmophase.demodulation.quality.misfit import SteadyMisfit
-from harmophase.demodulation.quality.screening import Screening
+from harmophase.demodulation.quality.noise import ANY_PHASE, amplitude_noise, amplitude_wander
+from harmophase.demodulation.quality.ripple import Ripple
 from harmophase.demodulation.quality.sensitivity import Sensitivity
-from harmophase.demodulation.sweep import Trace
+from harmophase.demodulation.quality.survey import Survey
 
-_MEAN_TO_RMS = math.sqrt(math.pi / 2)
-_ERROR_PER_MISFIT = 0.35
-"""Radians for a repeating misfit of Um at a noise gain of 1. Real faults give between 0.2 and 0.6."""
-_NOISE_IN_STEPS = 2.5
-"""Times the phase's noise: what it adds to the mean of a segment's mean and largest step."""
+_ERROR_PER_MISFIT, _ERROR_PER_FOREIGN = 0.35, 0.15
+"""Radians for a misfit of Um at a noise gain of 1, if it repeats with the carrier and if it does not.
+
+Real faults give between 0.2 and 0.6 for the first."""
+_FOREIGN = 1.7
+"""Times what the amplitude's noise implies: from here on, the frames hold more than white noise."""
+_LARGEST_BEAT, _LARGEST_HIDDEN_BEAT, _FEW_FREEDOMS = 3.0, 12.0, 6
+"""Times the misfit: the most that a foreign signal moves the amplitude, with many and with few freedoms."""
 _FEW_WINDOWS = 16
 """With fewer, the frames' residuals measure the noise better than the amplitude's scatter does."""
-_ORIENTATIONS = np.array([0.125, 0.375, 0.625, 0.875])[:, None]
-"""Where in a segment the phase is read to tell how the noise divides between amplitude and phase."""
 _USABLE_THETA = 0.3
 """A larger standard error of θ stems from carrying it back to a distant index 0, not from the fit."""
-_ANY_PHASE = math.pi / math.sqrt(3)
-"""The RMS error of a phase of which nothing is known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,31 +98,7 @@ class ErrorBar:
         return errors
 
 
-def phase_noise(trace: Trace, screening: Screening, sensitivity: Sensitivity) -> FloatArray:
-    """Each segment's RMS noise in radians; NaN where it has too few windows.
-
-    The amplitude's scatter gives it, since noise of any colour moves the sums in both directions alike.
-    """
-    edges = screening.edges
-    if trace.estimate is not None:
-        squares = np.nan_to_num(np.minimum(trace.estimate.standard_error, _ANY_PHASE)) ** 2
-        return np.sqrt(np.add.reduceat(squares, edges[:-1]) / np.maximum(screening.counts, 1))
-    read = (edges[:-1] + _ORIENTATIONS * (edges[1:] - edges[:-1])).astype(np.int64)
-    cosines = np.cos(wrap(2 * trace.phase[read] + np.angle(sensitivity.anisotropy)).astype(np.float32))
-    cosines[np.isnan(cosines)] = 0
-    excess = cosines.sum(axis=0) * (abs(sensitivity.anisotropy) / len(read))
-    scale = np.sqrt((1 + excess) / (1 - excess)) * (_MEAN_TO_RMS / sensitivity.second_difference)
-    noise: FloatArray = np.minimum(screening.roughness * scale, _ANY_PHASE)
-    return noise
-
-
-def phase_speed(screening: Screening, noise: FloatArray) -> FloatArray:
-    """Each segment's step in radians a window, weighted towards its fastest as the error of motion is."""
-    step = (screening.mean_step + screening.largest_step) / 2
-    return np.fmax(step - _NOISE_IN_STEPS * np.fmax(noise, 0), 0)
-
-
-def calibration_error(calibration: Calibration | None, sensitivity: Sensitivity) -> float:
+def _calibration_error(calibration: Calibration | None, sensitivity: Sensitivity) -> float:
     """The RMS phase error that the standard errors of ψm and θ stand for."""
     if calibration is None:
         return 0.0
@@ -133,33 +108,49 @@ def calibration_error(calibration: Calibration | None, sensitivity: Sensitivity)
 
 
 def error_bar(
-    trace: Trace,
-    screening: Screening,
-    sensitivity: Sensitivity,
-    misfit: SteadyMisfit,
-    *,
-    noise: FloatArray,
-    damage: FloatArray,
-    known_error: FloatArray,
-    calibration: float,
+    survey: Survey, ripple: Ripple, damage: FloatArray, calibration: Calibration | None
 ) -> ErrorBar:
-    """Add up the variances. `damage` is one already; `known_error` is the RMS from motion or the ripple."""
-    if trace.estimate is None:
-        measurable = degrees_of_freedom(trace.kernel) > 0
-        few = np.isnan(noise) | (measurable & (screening.counts < _FEW_WINDOWS) & (misfit.scatter > 0))
-        noise = np.where(few, misfit.scatter * sensitivity.noise if measurable else np.nan, noise)
-        density: FloatArray | float = sensitivity.slow_density
-    else:
+    """Add up the variances, of which `damage` is one."""
+    trace, screening, sensitivity, misfit = survey.trace, survey.screening, survey.sensitivity, survey.misfit
+    noise = survey.noise
+    density: FloatArray | float = sensitivity.slow_density
+    if trace.estimate is not None:
         density = 1 / np.fmin(np.fmin.reduceat(trace.estimate.bandwidth, screening.edges[:-1]), 1)
-    unexplained = _ERROR_PER_MISFIT * float(trace.kernel.typical.noise_gain) * misfit.repeating
-    unexplained = np.maximum(unexplained, misfit.psi_m_error * sensitivity.by_psi_m)
+    elif degrees_of_freedom(trace.kernel):
+        few = np.isnan(noise) | ((screening.counts < _FEW_WINDOWS) & (misfit.scatter > 0))
+        noise = np.where(few, misfit.scatter * sensitivity.noise, noise)
+        if degrees_of_freedom(trace.kernel) >= _FEW_FREEDOMS:
+            # A narrow line can move the sums along the phase alone, where the amplitude does not show it.
+            noise = np.maximum(noise, misfit.scatter * sensitivity.noise / 2)
     # These are different views of the same errors, and each is blind to some, so the largest counts.
-    seen = np.fmax(np.maximum(known_error, unexplained) ** 2, misfit.disagreement - noise**2)
-    variance = np.minimum(noise**2 + damage, _ANY_PHASE**2)
+    views = [survey.ramp_error, misfit.psi_m_error * sensitivity.by_psi_m, _unexplained(survey, noise)]
+    seen = np.fmax(np.maximum.reduce(views, initial=ripple.phase_error) ** 2, misfit.disagreement - noise**2)
+    variance = np.minimum(noise**2 + damage, ANY_PHASE**2)
     return ErrorBar(
         edges=(trace.windows.start + screening.edges).astype(np.float64),
         counts=screening.counts,
         noise=variance,
         density=variance * density,
-        systematic=np.minimum(seen + calibration**2, _ANY_PHASE**2),
+        systematic=np.minimum(seen + _calibration_error(calibration, sensitivity) ** 2, ANY_PHASE**2),
     )
+
+
+def _unexplained(survey: Survey, noise: FloatArray) -> FloatArray:
+    """The RMS error from what the frames hold besides the model and white noise."""
+    misfit, gain = survey.misfit, float(survey.trace.kernel.typical.noise_gain)
+    error = _ERROR_PER_MISFIT * gain * misfit.repeating
+    implied = _FOREIGN * noise / survey.sensitivity.noise + misfit.interpolation + survey.motion_error
+    # One segment's noise is too uncertain to tell, so most of them must agree.
+    foreign = misfit.scatter > implied
+    if 2 * np.count_nonzero(foreign) > len(foreign):
+        error = np.maximum(error, _ERROR_PER_FOREIGN * gain * misfit.scatter * foreign)
+    if not error.any():
+        return error
+    # A foreign signal beats with the carrier's harmonics, and moves the amplitude as much as the phase.
+    # Without one, a slow change of the amplitude is the light's own and does no harm.
+    scatter = np.maximum(noise, amplitude_noise(survey.screening, survey.sensitivity))
+    beat = np.sqrt(np.fmax(amplitude_wander(survey.trace, survey.screening) - 2 * scatter**2, 0))
+    largest = (
+        _LARGEST_BEAT if degrees_of_freedom(survey.trace.kernel) >= _FEW_FREEDOMS else _LARGEST_HIDDEN_BEAT
+    )
+    return np.maximum(error, np.minimum(beat, largest * error / _ERROR_PER_MISFIT))

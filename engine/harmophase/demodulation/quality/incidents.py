@@ -9,6 +9,7 @@ import numpy as np
 from harmophase.arrays import BoolArray, FloatArray, IndexArray
 from harmophase.demodulation.quality.bridge import SIDE, sides
 from harmophase.demodulation.quality.frames import fit_frames
+from harmophase.demodulation.quality.mirrors import mirror_suspects
 from harmophase.demodulation.quality.screening import AMPLITUDE, OFFSET, PHASE, Screening, differences
 from harmophase.demodulation.sweep import Trace
 
@@ -110,8 +111,8 @@ def _usual(screening: Screening) -> float:
 def _suspects(
     trace: Trace, screening: Screening, noise: FloatArray, lost: Sequence[tuple[int, int]]
 ) -> dict[Symptom, IndexArray]:
-    """The windows with each symptom. A sound trace costs no pass over its windows but one for a minimum."""
-    found = {Symptom.OUTLIER: screening.outliers}
+    """The windows with each symptom."""
+    found = {Symptom.OUTLIER: np.concatenate([screening.outliers, mirror_suspects(trace, screening, noise)])}
     if trace.void is not None and trace.gaps is not None:
         found[Symptom.GAP] = np.flatnonzero(trace.gaps)
         found[Symptom.FLAT] = np.flatnonzero(trace.void & ~trace.gaps)

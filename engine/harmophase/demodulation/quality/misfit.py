@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmophase.arrays import BoolArray, FloatArray, IndexArray
+from harmophase.arrays import BoolArray, FloatArray
 from harmophase.demodulation.conversion import convert
 from harmophase.demodulation.quality.frames import degrees_of_freedom, fit_frames, frame_columns
 from harmophase.demodulation.quality.ripple import spread

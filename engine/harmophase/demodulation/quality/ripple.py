@@ -53,9 +53,12 @@ def spread(count: int, wanted: int) -> IndexArray:
 
 
 def locked_ripple(
-    phase: FloatArray, amplitude: NDArray[np.floating], usual_step: float, noise: float
+    phase: FloatArray, amplitude: NDArray[np.floating], usual_step: float, phase_noise: float, noise: float
 ) -> Ripple:
-    """Fit ln Um with harmonics of φ. Changes over a short lag are fitted, which takes out a slow fade."""
+    """Fit ln Um with harmonics of φ. Changes over a short lag are fitted, which takes out a slow fade.
+
+    `noise` is the RMS of ln Um.
+    """
     count = len(phase)
     if count < _LEAST_WINDOWS:
         return NO_RIPPLE
@@ -67,7 +70,7 @@ def locked_ripple(
         angles, levels = angles[:, known], levels[:, known]
     if (
         angles.shape[1] < _LEAST_WINDOWS // 2
-        or (moved := np.abs(angles[1] - angles[0]).mean()) < _LEAST_CHANGE * noise
+        or (moved := np.abs(angles[1] - angles[0]).mean()) < _LEAST_CHANGE * phase_noise
     ):
         return NO_RIPPLE
     change = np.log(levels[1].astype(np.float64) / levels[0])

@@ -17,7 +17,7 @@ SEGMENT = 64
 AMPLITUDE, OFFSET, PHASE, MISFIT = range(4)
 """The witnesses: second differences of the levels and of `ml`'s misfit, and the phase's fourth difference."""
 _STEP, _LEVEL = -2, -1
-"""The rows of a segment's summary that follow those of the witnesses: the phase's steps, and the amplitude."""
+"""The rows of a segment's summary behind those of the witnesses: the phase's steps, and the amplitude."""
 _REACH = 2
 """Windows on each side that enter a fourth difference."""
 _PIECE = 1024
@@ -25,6 +25,8 @@ _PIECE = 1024
 _LARGEST_MISFIT = 1e6
 _OUTLIER = 9.0
 """Times a witness's mean size nearby. That is 7σ of Gaussian noise."""
+_ONSET = 5.0
+"""A disturbance that goes on must stand out so many times more from the quiet on its one side."""
 _LEAST_LEVEL_CHANGE = 0.01
 """Of Um. A smaller outlier of a level stands for a phase error far below any that is warned of."""
 _LEAST_PHASE_CHANGE, _LEAST_KINK = 0.04, 1e-4
@@ -158,8 +160,9 @@ def _outliers(
     if means.shape[1] > 1:
         padded = np.concatenate([means[:, 1:2], means[:, :1], means, means[:, -1:], means[:, -2:-1]], axis=1)
         pairs = padded[:, 1:] + padded[:, :-1]
-        beside = np.maximum(pairs[:, :-3], pairs[:, 3:]) / 2
-        beside[:, 0], beside[:, -1] = pairs[:, 3] / 2, pairs[:, -4] / 2
+        left, right = pairs[:, :-3].copy(), pairs[:, 3:].copy()
+        left[:, 0], right[:, -1] = right[:, 0], left[:, -1]
+        beside = np.minimum(np.maximum(left, right), _ONSET * np.minimum(left, right)) / 2
     else:
         witnesses = np.nan_to_num(differences(trace)[:-1])
         inner = witnesses[:, 2:-2] if witnesses.shape[1] > 4 else witnesses
