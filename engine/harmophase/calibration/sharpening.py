@@ -16,7 +16,8 @@ from dataclasses import replace
 import numpy as np
 
 from harmophase.arrays import FloatArray, SampleArray
-from harmophase.calibration.block_fit import PSI_M, THETA, THETA_SLOPE, BlockBuffer, BlockFits, BlockFitter
+from harmophase.calibration.block_fit import BlockBuffer, BlockFits, BlockFitter
+from harmophase.calibration.block_model import PSI_M, THETA, THETA_SLOPE, TRACKED
 from harmophase.calibration.pilot import MAX_UNEXPLAINED
 from harmophase.calibration.result import Calibration
 from harmophase.drift import Drift, knot_before
@@ -70,7 +71,7 @@ class SharpenedCarrier:
         centres, early, late = (firsts + lasts) / 2, carrier.phase_at(firsts), carrier.phase_at(lasts)
         promised = _BIAS_ALLOWANCE * carrier.standard_error_at(centres)
         doubted = np.flatnonzero((promised > self._harmless) & carrier.is_continuous(firsts, lasts))
-        forecast = np.zeros((len(windows), 4))
+        forecast = np.zeros((len(windows), TRACKED))
         forecast[:, PSI_M], forecast[:, THETA] = self._modulation.psi_m, theta + (early + late) / 2
         forecast[:, THETA_SLOPE] = late - early
         fits = BlockFits.failed(forecast)

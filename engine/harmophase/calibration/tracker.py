@@ -16,7 +16,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, SampleArray
-from harmophase.calibration.block_fit import PSI_M, THETA, THETA_SLOPE, BlockBuffer, BlockFits, BlockFitter
+from harmophase.calibration.block_fit import BlockBuffer, BlockFits, BlockFitter
+from harmophase.calibration.block_model import PSI_M, THETA, THETA_SLOPE, TRACKED
 from harmophase.calibration.pilot import MAX_UNEXPLAINED
 from harmophase.calibration.record import Wander, one_channel
 from harmophase.calibration.recovery import recover
@@ -224,7 +225,7 @@ class Tracker:
         anchor, layout, count = self._anchor, self._layout, blocks.shape[1]
         numbers, half = self._blocks + np.arange(len(blocks)), count * layout.span // 2
         middles = (numbers * self._span + half).astype(np.float64)
-        forecast = np.zeros((len(blocks), 4))
+        forecast = np.zeros((len(blocks), TRACKED))
         forecast[:, PSI_M], forecast[:, THETA_SLOPE] = anchor.psi_m, anchor.slope
         forecast[:, THETA] = anchor.theta + anchor.slope * (middles / self._span - anchor.time)
         fits, moments = BlockFits.failed(forecast), np.zeros(len(blocks))

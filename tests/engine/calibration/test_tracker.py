@@ -180,3 +180,9 @@ def test_the_quick_fit_finds_the_truth_on_a_faulty_bench_within_its_standard_err
     assert np.median(fits.unexplained) < 1.5 * 2 * hardware.noise**2
     scores = (fits.values - [truth.psi_m, truth.theta, 0, 0]) / np.sqrt(fits.variances)
     assert np.sqrt(np.mean(scores**2, axis=0)) == pytest.approx(1, abs=0.35)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_the_samples_may_have_any_size(scale):
+    drift = track(scale * signal(16, lambda t: 2 + 0.05 * t, periods=1500), **nominal(16))[1].drift
+    assert drift.psi_m[-1] == pytest.approx(2.05, abs=1e-3)
