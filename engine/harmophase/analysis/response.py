@@ -108,10 +108,8 @@ class LinearGain:
         orders = np.arange(-highest, highest + 1, dtype=np.float64)
         angles, rates = np.arange(4 * highest) * (TURN / (4 * highest)), TURN * frequency * orders
         direct, mirror = (each(rates) for each in self._ramps(*self._knots()[0], rates))
-        turns, lines = (
-            phasor(-2 * centres[:: -(-len(centres) // _CENTRES), None]),
-            phasor(np.outer(orders, angles)),
-        )
+        turns = phasor(-2 * centres[:: -(-len(centres) // _CENTRES), None])
+        lines = phasor(np.outer(orders, angles))
 
         def gain(size: float) -> float:
             ramps = jv(orders, size)[:, None] * lines
@@ -121,9 +119,8 @@ class LinearGain:
 
         size, small = amplitude, gain(_SMALL_TONE)
         for _ in range(_ITERATIONS if amplitude > _SMALL_TONE else 0):
-            size = amplitude * float(
-                np.clip(small / gain(size), 1 - _LARGEST_COMPRESSION, 1 + _LARGEST_COMPRESSION)
-            )
+            change = np.clip(small / gain(size) - 1, -_LARGEST_COMPRESSION, _LARGEST_COMPRESSION)
+            size = amplitude * (1 + float(change))
         return size
 
     def _ramps(self, psi_m: float, theta: float, rates: FloatArray) -> tuple[Chebyshev, Chebyshev]:
@@ -138,9 +135,8 @@ class LinearGain:
             return (found.direct[regular].mean(), found.mirror[regular].mean()) if regular.any() else (1, 0)
 
         reach = self.scheme.length / 2
-        return _series(lambda rate: bracket(rate)[0], rates, reach), _series(
-            lambda rate: bracket(rate)[1], rates, reach
-        )
+        direct = _series(lambda rate: bracket(rate)[0], rates, reach)
+        return direct, _series(lambda rate: bracket(rate)[1], rates, reach)
 
     def _lags(self) -> FloatArray:
         """Quantiles of the lags that occur. Near a whole N, a short record sees only a few of all."""
