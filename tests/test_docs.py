@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import json
+import os
 import pkgutil
 import re
 import runpy
@@ -18,12 +19,13 @@ import harmophase
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "docs/python-reference.md"
+TUTORIAL = ROOT / "docs/tutorial.md"
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if ">>>" in page.read_text("utf-8") and page != REFERENCE],
+    [page for page in PAGES if ">>>" in page.read_text("utf-8") and page not in (REFERENCE, TUTORIAL)],
     ids=lambda page: page.name,
 )
 def test_python_examples(page, tmp_path, monkeypatch):
@@ -43,16 +45,42 @@ def test_docstring_examples():
     assert failed == 0
 
 
-@pytest.mark.skipif(not (shutil.which("curl") and shutil.which("bash")), reason="needs curl and bash")
-def test_the_readme_s_commands(url, tmp_path):
-    _, first_call, recording = re.findall(r"```sh\n(.*?)```", PAGES[0].read_text("utf-8"), re.S)
+needs_a_shell = pytest.mark.skipif(
+    os.name != "posix" or not (shutil.which("curl") and shutil.which("bash")), reason="needs curl and bash"
+)
 
-    def run(script):
-        script = script.replace("http://127.0.0.1:8000", url).replace(
-            ".venv/bin", str(Path(sys.executable).parent)
-        )
-        return subprocess.run(["bash", "-ec", script], cwd=tmp_path, check=True, capture_output=True).stdout
 
+def shell_blocks(page):
+    return re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.S)
+
+
+@pytest.fixture
+def run(url, tmp_path):
+    programs = Path(sys.executable).parent
+
+    def in_bash(script):
+        script = script.replace("http://127.0.0.1:8000", url).replace(".venv/bin", str(programs))
+        variables = os.environ | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"}
+        return subprocess.check_output(["bash", "-ec", script], cwd=tmp_path, env=variables)
+
+    return in_bash
+
+
+@needs_a_shell
+def test_the_tutorial(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert doctest.testfile(str(TUTORIAL), module_relative=False, encoding="utf-8").failed == 0
+    (commands,) = shell_blocks(TUTORIAL)
+    assert re.search(rb"best_psi_m +2\.9", run(commands))
+    for name in ("phase.csv", "served.csv"):
+        time, phase = np.loadtxt(name, delimiter=",", skiprows=1).T
+        error = phase - 4 * np.sin(2 * np.pi * 50 * (time + 1_234_567 / 200e3))
+        assert np.abs(np.angle(np.exp(1j * error))).max() < 2e-3
+
+
+@needs_a_shell
+def test_the_readme_s_commands(run, tmp_path):
+    _, first_call, recording = shell_blocks(PAGES[0])
     reply = json.loads(run(first_call))
     assert (reply["phase"], reply["warnings"]) == ([pytest.approx(0.5, abs=1e-3)], [])
     run(recording)

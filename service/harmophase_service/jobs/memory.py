@@ -1,6 +1,6 @@
 """Upper estimates of the memory that jobs take, so that it can be booked before they start.
 
-The factors are measured peaks with a margin. `python -m benchmarks.hostile` shows that they hold.
+The factors are measured peaks with a margin. The tests and `benchmarks.hostile` show that they hold.
 """
 
 import math
@@ -11,9 +11,10 @@ from harmophase.algorithms import choose_scheme
 from harmophase.algorithms.catalogue import DEFAULT_ORDER
 from harmophase.demodulation.channel import available_cores
 from harmophase.demodulation.joining import ARRAYS
+from harmophase.demodulation.options import check_options
 from harmophase.formats import Recording
 from harmophase.formats.limits import MIB
-from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MIN_SAMPLES_PER_PERIOD, resolve_rates
+from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MIN_SAMPLES_PER_PERIOD
 from harmophase.problems import HarmophaseError
 from harmophase_service.jobs.signal import engine_options
 from harmophase_service.schemas.modulation import AlgorithmChoice
@@ -23,105 +24,115 @@ from harmophase_service.settings import Settings
 WORKING_BYTES = 32 * MIB
 """The blocks in which the engine and the encoders work, whatever the record's length."""
 PLOT_BYTES = 48 * MIB
+_FIT_BYTES = 32 * MIB
+"""A calibration, which fits a bounded part of the record."""
+_LONG_PERIOD = 4096
+"""While N is still to be searched for, the worse of this and the shortest N is assumed."""
+
 _MAX_THREADS = 4
 _BATCH_SAMPLES, _BYTES_PER_BATCH = 2**18, 24 * MIB
 """Each thread of a demodulation works on at least so many samples at a time, and takes this for them."""
 _ML_BYTES_PER_SAMPLE, _ML_BYTES_PER_PERIOD = 80, 1400
-_ML_TILE_UNITS, _LONGEST_ML_UNIT = 400, 2**15
-"""A tile of ml spans so many of the narrowest band's units of time: periods, or longer ones if decimating."""
-_FIT_BYTES = 32 * MIB
-"""A calibration, which fits a bounded part of the record."""
-_LONGEST_SEARCHED_PERIOD = 2**14
-_TONE_BYTES_PER_PHASE = 750
-_MOST_TONE_PHASES = 2**18
-_BYTES_PER_SEGMENT_VALUE = 64
+_ML_TILE_UNITS, _LONGEST_ML_UNIT = 140, 2**15
+"""A tile of ml spans so many units of time: periods, or longer ones where it decimates."""
+_SHALLOW_PSI_M, _SHALLOW_STRETCH = 1.5, 3
+"""Below this ψm one quadrature is weak, and a tile is up to so many times longer."""
+
 _DESIGN_BYTES_PER_SAMPLE = 300
-_DESIGN_BYTES_PER_ORDER = {"compensated": 110, "robust": 450}
+_DESIGN_BYTES_PER_ORDER = {"auto": 110, "ml": 110, "compensated": 110, "robust": 450}
 """More for each degree of motion that these cancel, the constant included."""
-_DRIFTING_WEIGHTS_BYTES = 16 * MIB
-_KNOT_BYTES_PER_PERIOD = 32
-"""A carrier that is followed has a knot every four periods, of which a few copies are made."""
-_SURVEY_BYTES_PER_SAMPLE, _MOST_SURVEYED_SAMPLES = 100, 4**11
-"""Recognising the carrier at the beginning of a reference."""
 _WEIGHT_BYTES = 3 * 8
 """One window sample's weights for sine, cosine and offset."""
+_DRIFTING_SETS, _MOST_DRIFTING_BYTES = 16, 16 * MIB
+"""Weights are remembered for several values of a drifting ψm and θ."""
+
+_KNOT_BYTES_PER_PERIOD, _LEAST_KNOT_PERIOD = 32, 8
+"""A reference gives a knot every four periods, of which a few copies are made. A smaller N gives no more."""
+_SURVEY_BYTES_PER_SAMPLE, _MOST_SURVEYED_SAMPLES = 100, 4**11
+"""Recognising the carrier at the beginning of a reference."""
+
+_TONE_BYTES_PER_PHASE, _MOST_TONE_PHASES = 750, 2**18
+_BYTES_PER_SEGMENT_VALUE, _LONGEST_DEFAULT_SEGMENT = 64, 2**16
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """What demodulating with given parameters takes, in bytes."""
+    """What calibrating and demodulating with given parameters take, in bytes."""
 
     setup: int
     """For a while: designing the weights, and calibrating."""
     kept: int
     """Until the record ends: each channel's weights."""
-    phases_per_sample: float
+    shortest_step: float
     arrays: int
     decimate: int
     referenced: bool
-    ml_tile: int
-    """The samples that ml fits at once; 0 where it cannot run."""
-
-    def passing(self, n_samples: int, channels: int) -> int:
-        """What working through so many samples of each channel takes, beside the results."""
-        threads = min(available_cores(), _MAX_THREADS, n_samples // _BATCH_SAMPLES)
-        fitted = min(max(threads, 1) * self.ml_tile, 1.25 * n_samples)
-        fitting = fitted * (_ML_BYTES_PER_SAMPLE + _ML_BYTES_PER_PERIOD * self.phases_per_sample)
-        batches = threads * _BYTES_PER_BATCH if self.arrays else 0
-        return self.setup + self.kept + batches + math.ceil(fitting) + self._following(n_samples, channels)
-
-    def _following(self, n_samples: int, channels: int) -> int:
-        """What following a reference along so many samples takes."""
-        knots = math.ceil(_KNOT_BYTES_PER_PERIOD * channels * n_samples * min(self.phases_per_sample, 1 / 8))
-        return self.referenced * (_SURVEY_BYTES_PER_SAMPLE * min(n_samples, _MOST_SURVEYED_SAMPLES) + knots)
+    ml_tiles: dict[float, float]
+    """For each N that may hold, the samples that ml fits at once. Empty where ml cannot run."""
 
     def results(self, samples: int) -> int:
         """The arrays that so many samples give. Decimation keeps its input beside its output."""
         beside = 1 + (self.decimate > 1) / self.decimate
-        return math.ceil(8 * self.arrays * samples * self.phases_per_sample * beside)
+        return math.ceil(8 * self.arrays * samples / self.shortest_step * beside)
+
+    def passing(self, n_samples: int, channels: int) -> int:
+        """What working through so many samples of each channel takes, beside the results."""
+        threads = min(available_cores(), _MAX_THREADS, n_samples // _BATCH_SAMPLES)
+        total: float = self.setup + self.kept + (threads * _BYTES_PER_BATCH if self.arrays else 0)
+        fits = (
+            min(max(threads, 1) * tile, n_samples) * (_ML_BYTES_PER_SAMPLE + _ML_BYTES_PER_PERIOD / period)
+            for period, tile in self.ml_tiles.items()
+        )
+        total += max(fits, default=0)
+        if self.referenced:
+            total += _SURVEY_BYTES_PER_SAMPLE * min(n_samples, _MOST_SURVEYED_SAMPLES)
+            total += (
+                _KNOT_BYTES_PER_PERIOD * channels * n_samples / max(self.shortest_step, _LEAST_KNOT_PERIOD)
+            )
+        return math.ceil(total)
 
 
 def footprint(parameters: CalibrateParameters, recording: Recording, settings: Settings) -> Footprint:
-    """Where N is still to be searched for, the worst is assumed."""
-    options = engine_options(parameters, recording, settings)[0]
-    saved = parameters.calibration or ()
-    mode = parameters.calibrate if isinstance(parameters, DemodulateParameters) else "once"
-    rates = resolve_rates(
-        options["samples_per_period"], options["sample_rate"], options["modulation_frequency"]
-    )
-    periods = [each.samples_per_period for each in saved]
-    referenced = parameters.reference is not None or getattr(recording, "reference", None) is not None
-    if rates.samples_per_period:
-        periods.append(rates.samples_per_period)
-    elif not saved and (mode != "off" or referenced):
-        periods = [MIN_SAMPLES_PER_PERIOD, min(recording.n_samples / 4 or math.inf, _LONGEST_SEARCHED_PERIOD)]
-    psi_m = max([abs(parameters.psi_m or 0), *(each.psi_m for each in saved)])
+    demodulation = parameters if isinstance(parameters, DemodulateParameters) else None
+    mode, saved = demodulation.calibrate if demodulation else "once", parameters.calibration or ()
+    referenced = getattr(recording, "reference", None) is not None
+    stated = check_options(engine_options(parameters, recording, settings)[0]).rates.samples_per_period
+    periods = [each.samples_per_period for each in saved] + ([stated] if stated else [])
+    if not periods and (mode != "off" or referenced):
+        periods = [MIN_SAMPLES_PER_PERIOD, _LONG_PERIOD]
+    depths = [each.psi_m for each in saved] or [abs(parameters.psi_m or 0)]
     length, step = _window(parameters, max(periods, default=None))
-    setup, weights = _weights_bytes(parameters, length, step, psi_m)
-    drifting = referenced or mode == "track"
-    kernels = len(recording.channels) if saved or drifting or mode != "off" else 1
-    arrays, decimate = 0, 1
-    if isinstance(parameters, DemodulateParameters):
-        arrays = len({"phase", *parameters.include} & set(ARRAYS) - {"displacement"})
-        arrays, decimate = arrays + bool(parameters.wavelength), max(parameters.decimate, 1)
+    setup, weights = _weights_bytes(parameters, length, step, max(depths))
+    if referenced or mode == "track":
+        weights += min(_DRIFTING_SETS * weights, _MOST_DRIFTING_BYTES)
+    channels_differ = saved or referenced or mode != "off"
     return Footprint(
         setup=setup + (mode != "off") * _FIT_BYTES,
-        kept=kernels * (weights + drifting * min(_DRIFTING_WEIGHTS_BYTES, 100 * weights)),
-        phases_per_sample=1 / min([step, *periods]),
-        arrays=arrays,
-        decimate=decimate,
+        kept=weights * (len(recording.channels) if channels_differ else 1),
+        shortest_step=min([step, *periods]),
+        arrays=_array_count(demodulation) if demodulation else 0,
+        decimate=max(demodulation.decimate, 1) if demodulation else 1,
         referenced=referenced,
-        ml_tile=_ml_tile(parameters, step) if isinstance(parameters, DemodulateParameters) else 0,
+        ml_tiles=_ml_tiles(demodulation, periods or [step], min(depths)) if demodulation else {},
     )
 
 
-def _ml_tile(parameters: DemodulateParameters, period: float) -> int:
+def _array_count(parameters: DemodulateParameters) -> int:
+    return len({"phase", *parameters.include, *["displacement"] * bool(parameters.wavelength)} & set(ARRAYS))
+
+
+def _ml_tiles(parameters: DemodulateParameters, periods: list[float], psi_m: float) -> dict[float, float]:
     saved = any(each.needs_likelihood for each in parameters.calibration or ())
     may_need_it = parameters.calibrate != "off" or parameters.bench or saved
     if parameters.algorithm != "ml" and not (parameters.algorithm == "auto" and may_need_it):
-        return 0
-    unit = max(period, min(period * parameters.decimate / 2, _LONGEST_ML_UNIT))
-    return max(_BATCH_SAMPLES, math.ceil(_ML_TILE_UNITS * unit))
+        return {}
+    units = _ML_TILE_UNITS * (_SHALLOW_STRETCH if psi_m < _SHALLOW_PSI_M else 1)
+    return {
+        period: max(
+            _BATCH_SAMPLES, units * max(period, min(period * parameters.decimate / 2, _LONGEST_ML_UNIT))
+        )
+        for period in periods
+    }
 
 
 def _window(parameters: AlgorithmChoice, period: float | None) -> tuple[int, float]:
@@ -143,8 +154,9 @@ def _weights_bytes(parameters: AlgorithmChoice, length: int, step: float, psi_m:
     """
     terms = min(6 + 600 * psi_m / step, 96)
     kept = math.ceil(length * _WEIGHT_BYTES * terms)
-    name = parameters.algorithm if isinstance(parameters.algorithm, str) else "own"
-    each_order = _DESIGN_BYTES_PER_ORDER.get("compensated" if name in ("auto", "ml") else name, 0)
+    each_order = (
+        _DESIGN_BYTES_PER_ORDER.get(parameters.algorithm, 0) if isinstance(parameters.algorithm, str) else 0
+    )
     orders = 1 + (DEFAULT_ORDER if parameters.order is None else parameters.order)
     return length * (_DESIGN_BYTES_PER_SAMPLE + each_order * orders) + 2 * kept, kept
 
@@ -160,14 +172,14 @@ def sample_bytes(parameters: Any, recording: Recording, settings: Settings, *, d
     """What a job takes for a recording that is in memory."""
     if not isinstance(parameters, CalibrateParameters):
         return 0
-    needs = footprint(parameters, recording, settings)
-    channels = len(recording.channels)
+    needs, channels = footprint(parameters, recording, settings), len(recording.channels)
     total = needs.passing(recording.n_samples, channels) + needs.results(channels * recording.n_samples)
     if isinstance(parameters, DemodulateParameters):
         total += recording.stacking_bytes
     if drawn or isinstance(parameters, SpectrumParameters):
-        phases = math.ceil(recording.n_samples * needs.phases_per_sample / needs.decimate)
-        segment = min(getattr(parameters, "segment_length", None) or 2**16, phases)
+        phases = math.ceil(recording.n_samples / needs.shortest_step / needs.decimate)
+        segment = min(getattr(parameters, "segment_length", None) or _LONGEST_DEFAULT_SEGMENT, phases)
         total += _TONE_BYTES_PER_PHASE * min(phases, _MOST_TONE_PHASES)
+        # Each channel's density and response are kept, and then stacked.
         total += (_BYTES_PER_SEGMENT_VALUE + 32 * channels) * segment
     return total

@@ -130,14 +130,14 @@ def calibrate_recording(recording: Selection, options: Options) -> tuple[Calibra
     return calibrate_channels(check_options(options), lanes, calibrate, **recording.reference_keyword)
 
 
-def with_found_period(
-    parameters: DemodulateParameters, recording: Selection, settings: Settings
-) -> DemodulateParameters:
-    """The parameters with the N that calibration finds, where neither they nor the file state one."""
-    options = engine_options(parameters, recording, settings)[0]
-    if parameters.calibration or check_options(options).rates.samples_per_period:
-        return parameters
-    period = calibrate_recording(recording, options)[0].samples_per_period
+def searches_period(parameters: DemodulateParameters, recording: Selection, settings: Settings) -> bool:
+    """Whether N is to be found from the samples, since neither the parameters nor the file state it."""
+    rates = check_options(engine_options(parameters, recording, settings)[0]).rates
+    measures = parameters.calibrate != "off" or recording.reference is not None
+    return measures and not (parameters.calibration or rates.samples_per_period)
+
+
+def with_period(parameters: DemodulateParameters, period: float) -> DemodulateParameters:
     return parameters.model_copy(update={"samples_per_period": period, "modulation_frequency": None})
 
 

@@ -15,7 +15,7 @@ from harmophase.problems import HarmophaseError, TooLargeError
 from harmophase_service.encoding import with_figures
 from harmophase_service.jobs import JOBS, Job
 from harmophase_service.jobs.selection import Selection, choose_channels
-from harmophase_service.jobs.signal import with_found_period
+from harmophase_service.jobs.signal import calibrate_recording, engine_options, searches_period, with_period
 from harmophase_service.outcome import PLOT_FORMATS
 from harmophase_service.refusals import unknown_parameter
 from harmophase_service.schemas.base import Parameters, merge_pairs
@@ -117,14 +117,18 @@ class Handler:
         try:
             book(job.memory(parameters, recording, settings, drawn=drawn))
         except TooLargeError:
-            if not (
-                recording and isinstance(parameters, DemodulateParameters) and parameters.calibrate != "off"
-            ):
+            if not (recording and isinstance(parameters, DemodulateParameters)):
                 raise
-            # An N that is still to be searched for was assumed to be the worst. The true one may fit.
+            if not searches_period(parameters, recording, settings):
+                raise
+            # The worst N was assumed. The true one may fit, and finding it takes little memory.
             first = replace(recording, channels=recording.channels[:1])
             book(JOBS["calibrate"].memory(CalibrateParameters(), first, settings, drawn=False))
-            book(job.memory(with_found_period(parameters, first, settings), recording, settings, drawn=drawn))
+            (found,) = calibrate_recording(first, engine_options(parameters, first, settings)[0])
+            known = with_period(parameters, found.samples_per_period).model_copy(
+                update={"psi_m": found.psi_m}
+            )
+            book(job.memory(known, recording, settings, drawn=drawn))
 
     def _is_json(self, request: Request, upload: Upload, pairs: list[tuple[str, str]]) -> bool:
         """Content decides. Raw samples and text files may start with a bracket too, so the end must fit."""

@@ -26,7 +26,7 @@ from harmophase_service.encoding.text import json_chunks, to_json
 from harmophase_service.jobs.documents import demodulation_document
 from harmophase_service.jobs.memory import WORKING_BYTES, footprint
 from harmophase_service.jobs.selection import choose_channels
-from harmophase_service.jobs.signal import channel_names, engine_options
+from harmophase_service.jobs.signal import channel_names, engine_options, searches_period, with_period
 from harmophase_service.refusals import Refusal, problem_document
 from harmophase_service.schemas.base import merge_pairs
 from harmophase_service.schemas.signal import StreamParameters
@@ -66,7 +66,8 @@ class _Session:
         self._names = channel_names(layout)
         self._picked = int(self._names[0]) if len(self._names) == 1 else [int(name) for name in self._names]
         self._reference = None if layout.reference is None else int(layout.reference.name)
-        self._needs = footprint(parameters, layout, settings)
+        self._layout, self._needs = layout, footprint(parameters, layout, settings)
+        self._settled = not searches_period(parameters, layout, settings)
         place.book(WORKING_BYTES + self._needs.setup + self._needs.kept)
         options = engine_options(parameters, layout, settings)[0]
         self._demodulator = StreamDemodulator(reference=layout.reference is not None, **options)
@@ -81,7 +82,7 @@ class _Session:
     @property
     def _held(self) -> int:
         """Each channel's samples that wait for their window to fill, or that the checks look back on."""
-        context = min(_CONTEXT_PERIODS / self._needs.phases_per_sample, _MOST_CONTEXT_SAMPLES)
+        context = min(_CONTEXT_PERIODS * self._needs.shortest_step, _MOST_CONTEXT_SAMPLES)
         return self._demodulator.buffered + int(context)
 
     def working_bytes(self, frame_bytes: int) -> int:
@@ -110,6 +111,10 @@ class _Session:
         return self._frames(self._demodulator.finish(), end=True)
 
     def _frames(self, result: Demodulation, *, end: bool) -> list[bytes | str]:
+        if result.phase.size and not self._settled:
+            # N is known now, so the worst need no longer be assumed.
+            found = with_period(self._parameters, result.step / self._parameters.decimate)
+            self._needs, self._settled = footprint(found, self._layout, self._settings), True
         warnings = result.warnings
         if end and self._partial_sample:
             message = (

@@ -108,7 +108,7 @@ def test_work_that_cannot_fit_is_refused_and_not_clipped(http):
         ("i1", 1, {"psi_m": 2}),
         ("i1", 2, {"psi_m": 2, "decimate": 10}),
         ("i2", 1, {"psi_m": 2, "include": ["amplitude", "offset"]}),
-        ("i2", 4, {"calibrate": "track"}),
+        ("i2", 4, {"calibrate": "track", "samples_per_period": 8}),
     ],
 )
 def test_the_largest_files_fit_the_default_budget(dtype, channels, asked):
@@ -125,13 +125,20 @@ def test_a_blind_calibration_is_booked_for_the_n_that_it_finds(monkeypatch):
     monkeypatch.setattr("harmophase_service.jobs.memory.available_cores", lambda: 1)
     samples = (fringe(tone(3, 40_000), 4 * MIB, 2.4, 64, offset=0) * 100).round().astype("i1").tobytes()
     query = {"dtype": "i1", "include": "amplitude,offset", "wavelength": 1e-6, "format": "npz"}
-    with serving(max_memory_bytes=120 * MIB) as url:
+    query |= {"calibrate": "once", "model": "basic", "algorithm": "ols"}
+    with serving(max_memory_bytes=110 * MIB) as url:
         response = httpx.post(
             f"{url}/v1/demodulate",
-            params=query | {"calibrate": "once", "model": "basic", "algorithm": "ols"},
+            params=query,
             content=samples,
             timeout=60,
         )
+    job, settings = JOBS["demodulate"], Settings()
+    blind = job.parameters.parse({name: value for name, value in query.items() if name != "format"}, settings)
+    assert (
+        job.memory(blind, Recording.from_array(np.frombuffer(samples, "i1")), settings, drawn=False)
+        > 130 * MIB
+    )
     assert float(response.headers["x-harmophase-step"]) == pytest.approx(64)
 
 
