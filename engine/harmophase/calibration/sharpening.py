@@ -26,7 +26,7 @@ from harmophase.reference import ReferenceCarrier
 
 _BIAS_ALLOWANCE = 2.0
 """Smoothing trades noise for a bias of about the same size, so u is twice the standard error."""
-_EXACT = 1e-5
+_EXACT = 1e-4
 """Radians. A reference this good is left as it is, whatever the detector's noise."""
 
 

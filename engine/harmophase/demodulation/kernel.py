@@ -88,12 +88,7 @@ class Kernel:
 
 
 def build_kernel(
-    scheme: Scheme,
-    modulation: Modulation,
-    guards: Guards,
-    *,
-    with_offset: bool = True,
-    drift: Drift | None = None,
+    scheme: Scheme, modulation: Modulation, guards: Guards, *, drift: Drift | None = None
 ) -> Kernel:
     """Design the weights, and refuse a choice that is singular or too noisy."""
     grid = WindowGrid(scheme.step, scheme.length)

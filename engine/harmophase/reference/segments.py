@@ -14,10 +14,13 @@ from harmophase.arrays import TURN, FloatArray, IndexArray, SampleArray, wrap
 from harmophase.modulation import carrier_phase
 
 _PERIODS, _LEAST_SAMPLES = 4, 32
+"""A segment is short enough to follow a wander, and long enough to tell a carrier from noise."""
 MAX_SCATTER = 0.3
 """Radians. A segment whose phase has a larger standard error holds no carrier."""
 _FADED = 0.05
 """Of the surveyed amplitude. Less than this is pickup in a cable that has come loose."""
+_SINE_TERMS, _HARMONICS = 5, range(2, 6)
+"""A sine with its offset and slopes, and the harmonics that are fitted beside it if they do not alias."""
 _LIMIT = 3.0
 """Scaled samples are cut off here, so that a spike weighs no more than a few samples."""
 _MAX_MISSING = 0.15
@@ -92,17 +95,19 @@ def read_segments(
     return Readings(wrap(found.phase - carrier), found.amplitude, found.residual)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=1)
 def _sine_fit(period: float, length: int) -> tuple[FloatArray, FloatArray]:
     """An orthonormal basis, and the rows that turn its coefficients into those of sine and cosine.
 
-    The two slopes keep a carrier that is slightly off `period` from leaking into the phase.
+    Two slopes keep a carrier that is slightly off `period` from leaking into the phase, and the harmonics
+    keep a distorted drive from doing so.
     """
     carrier, time = TURN / period * np.arange(length), np.linspace(-1, 1, length)
     sine, cosine = np.sin(carrier), np.cos(carrier)
-    basis, factor = np.linalg.qr(
-        np.stack([sine, cosine, np.ones(length), time * sine, time * cosine], axis=1)
-    )
+    orders = [order for order in _HARMONICS if 2 * order + 1 <= period]
+    harmonics = [wave(order * carrier) for order in orders for wave in (np.sin, np.cos)]
+    columns = np.stack([sine, cosine, np.ones(length), time * sine, time * cosine, *harmonics], axis=1)
+    basis, factor = np.linalg.qr(columns)
     return basis.astype(np.float64), np.linalg.inv(factor)[:2].astype(np.float64)
 
 
@@ -117,8 +122,8 @@ def _read_sine(rows: FloatArray, period: float) -> Readings:
             rows[holed] = np.where(missing[holed], rows[holed] @ basis @ basis.T, rows[holed])
     shares = rows @ basis
     sine, cosine = to_quadratures @ shares.T
-    unexplained = np.einsum("ij,ij->i", rows, rows) - np.einsum("ij,ij->i", shares, shares)
-    amplitude, residual = np.hypot(sine, cosine), np.abs(unexplained) / (length - basis.shape[1])
+    unexplained = np.einsum("ij,ij->i", rows, rows) - np.square(shares[:, :_SINE_TERMS]).sum(axis=1)
+    amplitude, residual = np.hypot(sine, cosine), np.abs(unexplained) / (length - _SINE_TERMS)
     clear = (amplitude > _FADED) & (2 * residual / length < np.square(MAX_SCATTER * amplitude))
     clear[holed] &= missing[holed].mean(axis=1) < _MAX_MISSING
     return Readings(np.where(clear, np.arctan2(cosine, sine), np.nan), amplitude, residual)

@@ -62,7 +62,10 @@ _LEAST_SCATTER = 1e-9
 def check_reference(reference: Any, count: int) -> SampleArray:
     """The reference as an array, refused unless it has one value for each of `count` samples."""
     try:
-        array = sample_array(reference)
+        # A digital input gives a sync pulse as truth values.
+        array = sample_array(
+            reference.view(np.int8) if getattr(reference, "dtype", None) == np.bool_ else reference
+        )
     except HarmophaseError as error:
         raise HarmophaseError(
             error.code, f"The reference is not valid: {error.detail}", "reference"

@@ -83,6 +83,13 @@ def test_stated_values_need_no_period():
     assert over_the_limit(demodulate(samples, reference=reference, psi_m=2.63, theta=0.7), phase) < 1.3
 
 
+def test_neither_a_distorted_drive_nor_a_digital_input_costs_accuracy():
+    samples, _, phase = record(wander=0, periods=400)
+    drive = TURN * np.arange(len(samples)) / 32.37
+    for reference in (np.sin(drive) + 0.1 * np.sin(2 * drive) + 0.05 * np.sin(3 * drive), drive % TURN < 1):
+        assert over_the_limit(demodulate(samples, reference=reference, psi_m=2.63, theta=0.7), phase) < 1.2
+
+
 def test_tracking_follows_psi_m_beside_the_reference():
     samples, reference, phase = record(psi_drift=0.1, periods=2500)
     result = demodulate(samples, reference=reference, calibrate="track")
