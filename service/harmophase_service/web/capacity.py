@@ -1,7 +1,9 @@
 """The bound on work in progress: places, their memory, and the threads that do the numeric work."""
 
 import asyncio
+import ctypes
 import gc
+import sys
 import threading
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -19,9 +21,15 @@ _OVERDRAFT = 1.125
 """Estimates err on the high side, so one that is only this far above the budget may run, with all of it."""
 _WATCH_AFTER_SECONDS = 0.05
 """Most work is over sooner, and needs nobody to watch whether its client is still there."""
-_WORTH_COLLECTING = 100 * MIB
-"""A collection stops everything for some 50 ms, so small requests leave it to Python's own schedule."""
+_WORTH_RECLAIMING = 128 * MIB
+"""Reclaiming memory can stop everything for some 50 ms, so it is not done after a small request."""
 _RETRY_SECONDS = 0.05
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what each thread has freed, which adds up to hundreds of MB that no booking covers."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class Capacity:
@@ -95,9 +103,11 @@ class Place:
     def release(self) -> None:
         self.abandoned.set()
         self._released = True
-        if not self.completed and self._largest > _WORTH_COLLECTING:
-            # An exception or a cut reply leaves its arrays in a reference cycle, long after the booking.
-            gc.collect()
+        if self._largest > _WORTH_RECLAIMING:
+            if not self.completed:
+                # An exception or a cut reply leaves its arrays in a reference cycle, long after the booking.
+                gc.collect()
+            _return_freed_memory()
         self.book(0)
 
     async def run(self, work: Callable[[], _Result], departure: Callable[[], Awaitable[Any]]) -> _Result:
