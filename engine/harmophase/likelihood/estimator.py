@@ -30,15 +30,15 @@ _LONGEST_UNIT = 2**15
 """Samples. It bounds the memory of the narrowest band."""
 _FAINT = 0.23
 """A standard error in radians above which turns could slip, and a narrower band is tried."""
-_JUDGED_PERIODS = 8
+_JUDGED_PERIODS = 16
 """A band is judged by means over so many of its own units of time on each side."""
-_UNRELIABLE = 0.47
-"""A narrower band that differs from the wider one has lost the phase's motion, unless the wider is too noisy
-to tell. The mean of 1 − cos(difference) may reach the fourth power of the wider's standard error ÷ this."""
-_FAR_APART = 0.5
-"""No instant adds more to that mean, so that a brief slip of the wider band does not count against it."""
+_UNRELIABLE = 0.44
+"""A narrower band that loses amplitude has lost the phase's motion, unless the wider is too noisy to tell.
+The share that it may lose is the sixth power of the wider's standard error ÷ this."""
 _FIELDS = tuple(field.name for field in fields(PhaseEstimate))
-_PHASE, _MISFIT, _ERROR, _BANDWIDTH = map(_FIELDS.index, ("phase", "misfit", "standard_error", "bandwidth"))
+_PHASE, _AMPLITUDE, _MISFIT, _ERROR, _BANDWIDTH = map(
+    _FIELDS.index, ("phase", "amplitude", "misfit", "standard_error", "bandwidth")
+)
 
 
 class Likelihood:
@@ -138,11 +138,10 @@ class Likelihood:
             if not faint.any():
                 break
             narrower = self._fit(band, samples, start, instants)
-            apart = np.minimum(1 - np.cos(narrower[_PHASE] - wider[_PHASE]), _FAR_APART)
-            difference = _moving_mean(apart, reach)[kept]
-            # Noise adds to a fitted amplitude, so a very faint band understates its own error.
-            implied = narrower[_ERROR, kept] * np.sqrt(wider[_BANDWIDTH, kept] / narrower[_BANDWIDTH, kept])
-            faint &= difference * _UNRELIABLE**4 < error**3 * implied
+            before, after = (_moving_mean(each[_AMPLITUDE], reach)[kept] for each in (wider, narrower))
+            # Noise adds to a fitted amplitude.
+            loss = 1 - ratio(after, before) * (1 + error**2 / 3)
+            faint &= (loss < (error / _UNRELIABLE) ** 6) & ~np.isnan(narrower[_PHASE, kept])
             best, wider = np.where(faint, narrower[:, kept], best), narrower
         return best
 

@@ -101,7 +101,7 @@ def test_a_faint_signal_is_averaged_first(noise):
     assert rms(wrong) == pytest.approx(rms(found.standard_error), rel=0.25)
 
 
-@pytest.mark.parametrize("noise", [1e-3, 1.3])
+@pytest.mark.parametrize("noise", [1e-3, 1.3, 1.7])
 def test_decimation_does_not_average_away_a_fast_signal(noise):
     hardware = replace(PLAIN, noise=noise)
     wrong, _ = errors(hardware, hardware.tone(3, 20), 1500, decimate=50)
@@ -152,6 +152,11 @@ class TestRoughAndShallow:
     def test_the_calibrations_offset_keeps_the_turns(self):
         assert self.worst_error(self.hardware, None) > np.pi
         assert self.worst_error(self.hardware, KnownLevels(1.5, 1.0, residual=0.5)) < 1.5
+
+    def test_stray_harmonics_are_not_taken_for_a_fast_phase(self):
+        hardware = replace(self.hardware, crosstalk={2: (0.5, 1.0), 3: (0.3, 0.0)})
+        found = estimate(hardware.without_faults(), hardware.record(self.phase, 500))[1]
+        assert np.abs(found.rate).max() < TURN
 
     def test_an_offset_that_the_samples_contradict_is_given_up(self):
         clean = replace(self.hardware.without_faults(), noise=1e-3)
