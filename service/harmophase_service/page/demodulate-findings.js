@@ -7,11 +7,14 @@ import { inPageWords } from "./glossary.js";
 import { card, warningsCard } from "./results.js";
 import { measurement, number, percent, quantity } from "./wording.js";
 
+/** The page always picks a channel by its name, and says on the tone's card if there is none. */
+const NEEDLESS = ["channel_name_is_index", "no_tone"];
 const CALIBRATION_TITLES = { once: "Calibration", track: "Calibration at the start", saved: "Saved calibration" };
 
 /** `asked` holds the form's texts. `zoomTo` takes a range of time, and `toDesign` opens the Design view. */
 export function findings(report, asked, { zoomTo, toDesign }) {
-  const { warnings, calibration } = report;
+  const { calibration } = report;
+  const warnings = report.warnings.filter(({ code }) => !NEEDLESS.includes(code));
   const cards = [toneCard(report), calibration && calibrationCard(calibration, CALIBRATION_TITLES[asked.calibrate])];
   return [
     warningsCard(warnings, (item, ranges) => leadTo(item, placesOf(report, ranges), zoomTo)),

@@ -87,7 +87,8 @@ async function study(algorithm, values, watcher) {
   const onBench = { ...setting, ...(bench && { bench, correct_bench: "correct_bench" in values }) };
   const [disturbances, limit] = [pick(values, ...DISTURBANCES), pick(values, "max_error")];
   const budget = { route: "v1/recommend", json: { ...onBench, ...disturbances, ...limit, ...pick(values, "psi_m_max") } };
-  const advice = await fetchJson(budget, watcher);
+  // On a bench this is the longest call, so its plot comes with it.
+  const advice = await fetchJson({ ...budget, query: { figures: "budget" } }, watcher);
 
   const psiM = values.psi_m ?? advice.best_psi_m;
   const grid = advice.budget.psi_m;
@@ -135,7 +136,8 @@ function layOut(studies) {
 }
 
 async function drawPlots(studies, watcher) {
-  const wanted = kindsOf(studies).flatMap((kind) => studies.map((each) => [kind, each]));
+  for (const each of studies) plotOf(each.algorithm, "budget").show(each.advice.figures.budget, describePlots(each).budget);
+  const wanted = kindsOf(studies).flatMap((kind) => (kind === "budget" ? [] : studies.map((each) => [kind, each])));
   for (const [done, [kind, each]] of wanted.entries()) {
     watcher.step(`Drawing plot ${done + 1} of ${wanted.length}`, (done + 1) / (wanted.length + 1));
     await plotOf(each.algorithm, kind).draw(each.requests[kind], kind, describePlots(each)[kind], watcher);

@@ -3,6 +3,8 @@
 const PHRASES = new Map([
   ["psi_m", "ψm"],
   ["theta", "θ"],
+  ["samples_per_period", "“Samples a period”"],
+  ["modulation_frequency", "the modulation's “Frequency”"],
   ["delta_psi", "Δψ"],
   ["delta_theta", "Δθ"],
   ["plot=fit", "the figure “Fit of the signal model”"],

@@ -21,8 +21,8 @@ def test_a_late_reply_never_overwrites_a_newer_one(bench, url, abortable):
         # As when the reply is already in the browser at the moment of the abort.
         page.add_init_script("XMLHttpRequest.prototype.abort = () => {}")
     page.on("requestfailed", lambda request: aborted.append(request))
-    page.route("**/v1/recommend", lambda route: held.append(route), times=1)
-    with page.expect_request("**/v1/recommend"):
+    page.route("**/v1/recommend?*", lambda route: held.append(route), times=1)
+    with page.expect_request("**/v1/recommend?*"):
         bench.visit(f"{url}/#design")
     expect(bench.view.get_by_role("progressbar")).to_be_visible()
     page.get_by_label("ols4").uncheck()
@@ -73,8 +73,8 @@ def test_behind_a_path_prefix(bench, url):
         route.fulfill(response=route.fetch(url=route.request.url.replace("/lab/", "/", 1)))
 
     bench.page.route(f"{url}/lab/**", proxy)
-    bench.page.route("**/v1/recommend", lambda route: None)
-    with bench.page.expect_request("**/v1/recommend"):
+    bench.page.route("**/v1/recommend?*", lambda route: None)
+    with bench.page.expect_request("**/v1/recommend?*"):
         bench.visit(f"{url}/lab/#design")
     bench.press("Stop")
     bench.wait("stopped")
