@@ -23,6 +23,7 @@ from websockets.sync.client import connect
 from benchmarks.harness import MIB, hardware, memory
 from benchmarks.hostile_inputs import Conversation, Generator, known_inputs
 from harmophase_service.settings import Settings
+from harmophase_service.web.openapi import examples
 from tests.servers import server_process
 
 DEFAULT_COUNT, MAX_COUNT = 3000, 1_000_000
@@ -112,6 +113,14 @@ def seconds_until_idle(address):
     return time.perf_counter() - started
 
 
+def warm_up(address):
+    """The service loads SciPy and matplotlib when it first needs them. From then on they are part of idle."""
+    with closing(http.client.HTTPConnection(address, timeout=120)) as connection:
+        for name in ("calibrate", "spectrum"):
+            connection.request("POST", f"/v1/{name}?format=png", json.dumps(examples()[name]))
+            assert connection.getresponse().read().startswith(b"\x89PNG")
+
+
 def campaign(address, count):
     """The number of each outcome, and the requests that went wrong."""
     known, generate, deadline = known_inputs(), Generator(), time.monotonic() + MAX_SECONDS
@@ -142,7 +151,9 @@ def main(count, budget):
         server_process(log=log, log_level="warning", max_memory_bytes=budget) as (process, url),
         ThreadPoolExecutor(2) as watchers,
     ):
-        address, idle = url.removeprefix("http://"), memory(process.pid, "VmRSS")
+        address = url.removeprefix("http://")
+        warm_up(address)
+        idle = memory(process.pid, "VmRSS")
         # The cap counts memory that is reserved but never used, such as the threads' stacks.
         cap = 2 * budget + 1024 * MIB
         resource.prlimit(process.pid, resource.RLIMIT_DATA, (cap, cap))
@@ -163,7 +174,8 @@ def main(count, budget):
         ("slowest /healthz, seconds", health.result(), 1),
         ("work after the last client left, seconds", lingering, 5),
     ]
-    print(f"{hardware()}; budget {budget / MIB:.0f} MiB, cap {cap / MIB:.0f} MiB\nOutcomes: {dict(outcomes)}")
+    print(f"{hardware()}; budget {budget / MIB:.0f} MiB, cap {cap / MIB:.0f} MiB, idle {idle / MIB:.0f} MiB")
+    print(f"Outcomes: {dict(outcomes)}")
     for name, value, target in rows:
         print(f"{name:52} {value:8.3g}   target ≤ {target:<5} {'ok' if value <= target else 'MISSED'}")
     for evidence in (*wrong[:20], *faults[:20]):

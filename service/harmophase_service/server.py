@@ -12,6 +12,7 @@ from fastapi import FastAPI
 
 from harmophase_service.app import create_app
 from harmophase_service.settings import Settings
+from harmophase_service.web.allocator import share_freed_memory_between_threads
 from harmophase_service.web.observability import JsonFormatter, shared_metrics
 from harmophase_service.web.protocol import HttpProtocol
 
@@ -63,6 +64,7 @@ def connection_options(settings: Settings) -> dict[str, Any]:
 def create_worker() -> FastAPI:
     # The event loop waits this long for the interpreter lock behind each busy job thread.
     sys.setswitchinterval(0.001)
+    share_freed_memory_between_threads()
     return create_app()
 
 

@@ -1,9 +1,7 @@
 """The bound on work in progress: places, their memory, and the threads that do the numeric work."""
 
 import asyncio
-import ctypes
 import gc
-import sys
 import threading
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +13,7 @@ from harmophase.interruption import abandon_on, checkpoint
 from harmophase.problems import TooLargeError
 from harmophase_service.refusals import Refusal, busy
 from harmophase_service.settings import Settings
+from harmophase_service.web.allocator import return_freed_memory
 
 _Result = TypeVar("_Result")
 _OVERDRAFT = 1.125
@@ -24,12 +23,6 @@ _WATCH_AFTER_SECONDS = 0.05
 _WORTH_RECLAIMING = 128 * MIB
 """Reclaiming memory can stop everything for some 50 ms, so it is not done after a small request."""
 _RETRY_SECONDS = 0.05
-
-
-def _return_freed_memory() -> None:
-    """glibc keeps what each thread has freed, which adds up to hundreds of MB that no booking covers."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 class Capacity:
@@ -107,7 +100,7 @@ class Place:
             if not self.completed:
                 # An exception or a cut reply leaves its arrays in a reference cycle, long after the booking.
                 gc.collect()
-            _return_freed_memory()
+            return_freed_memory()
         self.book(0)
 
     async def run(self, work: Callable[[], _Result], departure: Callable[[], Awaitable[Any]]) -> _Result:
