@@ -34,6 +34,12 @@ from harmophase_service.web.stream import StreamHandler
 
 _PAGE = Path(__file__).parent / "page"
 _PAGE_POLICY = "default-src 'self'; img-src 'self' blob: data:; object-src 'none'; frame-ancestors 'none'"
+_PAGE_TYPES = {
+    ".js": "text/javascript; charset=utf-8",
+    ".css": "text/css; charset=utf-8",
+    ".svg": "image/svg+xml",
+}
+"""Windows may register these as plain text, which a browser refuses to use."""
 
 
 class _PageFiles(StaticFiles):
@@ -41,9 +47,8 @@ class _PageFiles(StaticFiles):
         response = super().file_response(full_path, *arguments, **keywords)
         # After an upgrade a browser must not mix old modules with new ones.
         response.headers["Cache-Control"] = "no-cache"
-        if Path(full_path).suffix == ".js":
-            # Windows may register .js as plain text, which a browser refuses to run.
-            response.headers["Content-Type"] = "text/javascript; charset=utf-8"
+        if media_type := _PAGE_TYPES.get(Path(full_path).suffix):
+            response.headers["Content-Type"] = media_type
         return response
 
 

@@ -147,6 +147,7 @@ def test_request_ids(http):
     assert len(made - {"a b"}) == 2
 
 
+@pytest.mark.skipif(os.name != "posix", reason="on Windows the workers would outlive the test")
 def test_two_workers_share_their_metrics_and_log_no_secrets(tmp_path):
     log = tmp_path / "log"
     with log.open("w") as file, server_process("--workers", "2", log=file, api_key="sesame") as (_, url):
