@@ -1,147 +1,150 @@
-"""Search a record from one place after another, until a solution is accepted."""
+"""Search a record in one way and place after another, until a solution is accepted."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 
-from harmophase.arrays import TURN
-from harmophase.calibration import quality, refusals
-from harmophase.calibration.fit import ModelFit, refit
+from harmophase.calibration import motion, refusals
+from harmophase.calibration.acceptance import accept
+from harmophase.calibration.correlation_search import EXCERPT_SAMPLES, lies_under
+from harmophase.calibration.doubts import Findings
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.record import Record, Sliceable, Wander
-from harmophase.calibration.report import CalibrationRequest, Findings, report
+from harmophase.calibration.report import CalibrationRequest, report
 from harmophase.calibration.result import Calibration
-from harmophase.calibration.search import MAX_AMPLITUDE, SHORTEST_BLIND_PERIOD, solve
-from harmophase.calibration.terms import BenchFit, fit_bench
-from harmophase.model.parameters import AMPLITUDE, DARK, PSI, RATE, THETA
+from harmophase.calibration.screening import FLAWLESS
+from harmophase.calibration.search import SHORTEST_BLIND_PERIOD, is_same_carrier, solve, solve_by_correlation
+from harmophase.calibration.widening import Solution
 from harmophase.problems import HarmophaseError
 
-_MIN_REAL_INFORMATION = 0.5
-_LEAST_MOTION, _LEAST_MOTION_WITH_DRIFT = 0.05, 0.5
-"""Radians RMS that the phase must move at small N, where drift can pass for motion."""
-_MAX_MISFIT = 0.2
-"""Of Um, beyond white noise. Wrong solutions leave twice as much."""
-_AMPLE_SPARE = 26
-"""Distinct values beyond the unknowns that no wrong solution comes near."""
-_LONGEST_UNCONFIRMED_PERIOD = 128
-"""Carriers are usually sampled more coarsely than this, and vibrations more finely."""
-_MAX_UNCERTAINTY = 0.05
-"""Radians of ψm or θ. A fit that is less sure than this is no calibration."""
+_STEADY_LIGHT_PERIODS = (5.5, 8.5)
+"""Between these a still phase has enough samples for every unknown but the intensity modulation."""
+_SOUND_MISFIT, _SOUND_COVERAGE = 0.15, 0.9
+"""A solution that leaves less of the carrier's power and follows more of the windows needs no second
+opinion."""
+_TIE, _FAR_WORSE = 1.2, 4.0
+"""Fits to different windows are as good as each other within the first factor of their variances, and surely
+not beyond the second."""
+_LASTING_MISFIT = (8.0, 0.03)
+"""A fit to the whole record may leave this factor and share more than one to a stretch. If it leaves still
+more, the modulation does drift."""
+_MORE_COVERAGE, _SOUNDER_MISFIT = 0.05, 2.5
+"""A fit that follows this share more of the windows may leave this factor more unexplained."""
 
 
 def measure(
     samples: Sliceable, length: int, request: CalibrationRequest, wander: Wander | None = None
 ) -> Calibration:
     """Calibrate on the first `length` samples. `wander` is what a reference adds to an even carrier."""
-    period = max(request.nominal.period or SHORTEST_BLIND_PERIOD, 4)
+    nominal = request.nominal
+    period = max(nominal.period or 0, math.ceil(SHORTEST_BLIND_PERIOD))
     if length < refusals.MIN_PERIODS * period:
         raise refusals.too_short(length, period)
     record = Record(samples, length, wander)
-    errors: list[HarmophaseError] = []
-    for nominal, place in _attempts(record, request.nominal, errors):
+    attempts = _Attempts(record, request.fit_bench)
+    best = None
+    for place in record.places:
+        found = attempts.at(place, nominal)
+        if found and (not best or (_is_whole(found) and _improves(found.solution, best.solution))):
+            best = found
+        # Solutions that tie over the whole record do so from any place, and a clean fit has found real drift.
+        if attempts.met(refusals.AMBIGUOUS) or (best and (_is_whole(best) or _is_clean(best))):
+            break
+    if best:
+        return report(attempts.at_twice_the_frequency(best, nominal) or best, record, request)
+    low, high = _STEADY_LIGHT_PERIODS
+    is_still = attempts.met(refusals.UNDETERMINED) and not attempts.met(refusals.AMBIGUOUS)
+    if is_still and nominal.psi_m and low < (nominal.period or 0) < high:
+        steady = replace(nominal, steady_light=True)
+        if found := attempts.run(partial(solve, thorough=True), steady, record.places[0]):
+            return report(found, record, replace(request, nominal=steady))
+    raise max(
+        attempts.refused or [refusals.no_carrier(nominal.period)],
+        key=lambda error: refusals.CODES.index(error.code),
+    )
+
+
+@dataclass(eq=False)
+class _Attempts:
+    record: Record
+    with_bench: bool
+    refused: list[HarmophaseError] = field(default_factory=list)
+    doubted_variance: float = math.inf
+    """Of the best fit to the whole record that the samples could not decide. The truth fits no worse."""
+
+    def met(self, *codes: str) -> bool:
+        return any(error.code in codes for error in self.refused)
+
+    def at(self, place: int, nominal: Nominal) -> Findings | None:
+        """The ordinary search, and where that leaves a doubt the one by correlation."""
+        places = self.record.places
+        first = self.run(partial(solve, thorough=place == places[0]), nominal, place)
+        # Its excerpt is long, so a later place is worth it only once, and only with other samples.
+        is_new = place == places[0] or (place == places[1] and place - places[0] > EXCERPT_SAMPLES)
+        if (first and _is_whole(first) and _is_clean(first)) or not is_new:
+            return first
+        # What was found may be the vibration, under a faster carrier. It cannot be part of a slower one's
+        # signal if it lasts.
+        longest = first.period if first and first.solution.covers_record else math.inf
+        second = self.run(partial(solve_by_correlation, longest=longest), nominal, place)
+        return second if second and (not first or _improves(second.solution, first.solution)) else first
+
+    def at_twice_the_frequency(self, found: Findings, nominal: Nominal) -> Findings | None:
+        """A better solution there, if `found` has only even harmonics and needs distortions to fit."""
+        fit = found.solution.fit
+        is_distorted = bool(fit.estimate.terms) or found.misfit.matters
+        if not (found.unconfirmed and is_distorted and motion.rests_on_a_crest(fit)):
+            return None
+        if (period := found.period / 2) < SHORTEST_BLIND_PERIOD:
+            return None
+        other = self.run(
+            partial(solve, thorough=False), replace(nominal, period=period), self.record.places[0]
+        )
+        if other and other.solution.fit.variance < _TIE * fit.variance:
+            is_simpler = len(other.solution.fit.estimate.terms) < len(fit.estimate.terms)
+            if is_simpler or _TIE * other.solution.fit.variance < fit.variance:
+                return replace(other, unconfirmed=True)
+        return None
+
+    def run(
+        self, search: Callable[[Record, Nominal, int], Solution | None], nominal: Nominal, place: int
+    ) -> Findings | None:
+        doubted = self.met(*refusals.UNDECIDED) and not nominal.steady_light
+        solution = None
         try:
-            doubted = not nominal.steady_light and any(each.code == refusals.UNDETERMINED for each in errors)
-            findings = _findings(record, nominal, place, doubted=doubted, with_bench=request.fit_bench)
-            return report(findings, record, replace(request, nominal=nominal))
+            solution = search(self.record, nominal, place)
+            if not solution or solution.fit.variance > _FAR_WORSE * self.doubted_variance + FLAWLESS:
+                return None
+            return accept(solution, self.record, nominal, doubted=doubted, with_bench=self.with_bench)
         except HarmophaseError as error:
-            # Solutions that tie over the whole record do so from any place.
-            if error.code not in refusals.CODES or error.code == refusals.AMBIGUOUS:
+            if error.code not in refusals.CODES:
                 raise
-            errors.append(error)
-    raise max(errors, key=lambda error: refusals.CODES.index(error.code))
+            self.refused.append(error)
+            if solution and solution.covers_record and error.code in refusals.UNDECIDED:
+                self.doubted_variance = min(self.doubted_variance, solution.fit.variance)
+            return None
 
 
-def _attempts(
-    record: Record, nominal: Nominal, errors: list[HarmophaseError]
-) -> Iterator[tuple[Nominal, int]]:
-    """Each place in turn; then, where only a still phase at small N stood in the way, fewer unknowns."""
-    yield from ((nominal, place) for place in record.places)
-    undetermined = any(error.code == refusals.UNDETERMINED for error in errors)
-    if undetermined and nominal.psi_m and nominal.period and 5.5 < nominal.period < 8.5:
-        yield replace(nominal, steady_light=True), record.places[0]
+def _is_whole(findings: Findings) -> bool:
+    return findings.solution.covers_record and findings.solution.fit.coverage >= _SOUND_COVERAGE
 
 
-def _findings(record: Record, nominal: Nominal, place: int, *, doubted: bool, with_bench: bool) -> Findings:
-    """Solve and judge. Once an earlier attempt has `doubted`, only a moving phase decides."""
-    solution = solve(record, nominal, place, thorough=place == record.places[0])
-    fixed = nominal.fixed(final=True)
-    fit = _tie_dark_offset(solution.fit, record, fixed)
-    bench = (
-        fit_bench(fit, record.scale.zero, fixed) if with_bench and not nominal.steady_light else BenchFit(fit)
-    )
-    fit = _drop_phase_terms(bench.fit, fixed)
-    misfit = quality.misfit(fit)
-    beyond_noise = math.hypot(misfit.distortion, misfit.coloured)
-    if beyond_noise > _MAX_MISFIT or (fit.residual > _MAX_MISFIT and fit.coverage < 0.9):
-        raise refusals.no_carrier()
-    real, wander = quality.real_information(fit), quality.wander(fit)
-    # Some wrong ψm always comes near a few distinct values, so only a fit at the noise counts then.
-    unguided = nominal.psi_m is None or nominal.steady_light
-    spare = _AMPLE_SPARE if doubted or (unguided and beyond_noise > max(misfit.noise, 1e-6)) else 0
-    if (
-        real < _MIN_REAL_INFORMATION
-        or _standard_error(fit) > _MAX_UNCERTAINTY * math.sqrt(real)
-        or fit.estimate.values[AMPLITUDE] > MAX_AMPLITUDE
-        or quality.lacks_motion(fit, _LEAST_MOTION_WITH_DRIFT if any(wander) else _LEAST_MOTION, spare)
-    ):
-        raise refusals.undetermined(fit.estimate.period)
-    # A still phase under a carrier is the same signal as a vibration with the modulator off.
-    unconfirmed = nominal.period is None and quality.is_still(fit)
-    if unconfirmed and fit.estimate.period > _LONGEST_UNCONFIRMED_PERIOD:
-        raise refusals.carrier_or_vibration(fit.estimate.period)
-    rate_variance = float(quality.covariance(fit)[RATE, RATE])
-    period = nominal.period if nominal.period_is_exact else None
-    if period is None and nominal.period and nominal.period.is_integer():
-        slip = abs(fit.estimate.values[RATE] - TURN / nominal.period)
-        if slip < 4 * math.sqrt(rate_variance) + 1e-7 / record.length and (
-            locked := _lock(fit, nominal.period, fixed)
-        ):
-            fit, period = locked, nominal.period
-    thin = nominal.psi_m is None and quality.lacks_motion(fit, _LEAST_MOTION, spare=2)
-    period = period or fit.estimate.period
-    return Findings(
-        replace(solution, fit=fit),
-        period,
-        rate_variance,
-        real,
-        misfit,
-        wander,
-        thin,
-        unconfirmed,
-        bench,
-    )
+def _is_clean(findings: Findings) -> bool:
+    return max(findings.solution.fit.unexplained, findings.misfit.beyond_noise) < _SOUND_MISFIT
 
 
-def _standard_error(fit: ModelFit) -> float:
-    """The larger of the uncertainties of ψm and of θ amid the windows."""
-    spread = fit.covariance
-    theta = spread[THETA, THETA] - spread[THETA, RATE] ** 2 / (spread[RATE, RATE] + 1e-300)
-    return math.sqrt(max(abs(spread[PSI, PSI]), abs(theta)))
-
-
-def _tie_dark_offset(fit: ModelFit, record: Record, fixed: tuple[int, ...]) -> ModelFit:
-    """The fit without a dark offset, unless the data call for one."""
-    start = fit.estimate
-    if start.dark_is_free:
-        values = start.values.copy()
-        values[DARK] = record.scale.zero
-        tied = refit(fit, replace(start, values=values, dark_is_free=False), fixed=(*fixed, DARK), steps=6)
-        if tied and tied.variance < fit.variance * (1.01 + 36 / fit.freedom) + 1e-14:
-            return tied
-    return fit
-
-
-def _drop_phase_terms(fit: ModelFit, fixed: tuple[int, ...]) -> ModelFit:
-    terms = quality.needed_terms(fit)
-    # Spare terms cost little unless they take a real share of the samples or of the noise.
-    if terms < fit.own.phase.shape[1] and (fit.windows.layout.run < 16 or fit.residual > 0.01):
-        return refit(fit, fit.estimate, fixed=fixed, terms=terms) or fit
-    return fit
-
-
-def _lock(fit: ModelFit, period: float, fixed: tuple[int, ...]) -> ModelFit | None:
-    """The fit with a synchronous clock."""
-    spread, values = fit.covariance, fit.estimate.values.copy()
-    values[THETA] += spread[THETA, RATE] / spread[RATE, RATE] * (TURN / period - values[RATE])
-    values[RATE] = TURN / period
-    return refit(fit, replace(fit.estimate, values=values), fixed=(*fixed, RATE))
+def _improves(second: Solution, first: Solution) -> bool:
+    new, old = second.fit, first.fit
+    if second.covers_record != first.covers_record:
+        factor, margin = _LASTING_MISFIT
+        return second.covers_record and new.unexplained < factor * old.unexplained + margin
+    if lies_under(new, old) or lies_under(old, new):
+        return lies_under(new, old)
+    if is_same_carrier(new.estimate.period, old.estimate.period):
+        # A rough fit that keeps more windows, or holds its levels, leaves more and is yet the sounder one.
+        is_steadier = new.regime.steady_levels and not old.regime.steady_levels
+        is_sounder = new.coverage > old.coverage + _MORE_COVERAGE or is_steadier
+        if is_sounder and new.unexplained < _SOUNDER_MISFIT * old.unexplained:
+            return True
+    return _TIE * new.unexplained < old.unexplained

@@ -8,8 +8,9 @@ import numpy as np
 
 from harmophase.calibration import refusals
 from harmophase.calibration.attempts import measure
+from harmophase.calibration.doubts import DRIFT, IMPRECISE, MISFIT
 from harmophase.calibration.record import Sliceable, Wander
-from harmophase.calibration.report import DRIFT, IMPRECISE, MISFIT, CalibrationRequest
+from harmophase.calibration.report import CalibrationRequest
 from harmophase.calibration.result import Calibration
 from harmophase.problems import HarmophaseError
 

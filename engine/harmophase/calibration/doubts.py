@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from harmophase.calibration import quality
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.result import Calibration
-from harmophase.calibration.search import Solution
 from harmophase.calibration.terms import BenchFit
+from harmophase.calibration.widening import Solution
 from harmophase.model.parameters import PSI
 from harmophase.problems import ResultWarning
 
@@ -90,7 +90,8 @@ def _fit_warnings(findings: Findings, psi_m_error: float) -> Iterator[ResultWarn
     if (clipped := float((fit.windows.present & ~fit.windows.usable)[fit.kept].mean())) > _MOST_CLIPPED:
         yield ResultWarning(
             "calibration_clipped",
-            f"{clipped:.1%} of the samples examined are clipped and were left out of the fit. Lower the gain.",
+            f"{clipped:.1%} of the samples examined are clipped and were left out of the fit. "
+            "Lower the gain.",
         )
     if psi_m_error > _VAGUE_PSI:
         yield ResultWarning(
@@ -120,8 +121,8 @@ def _fit_warnings(findings: Findings, psi_m_error: float) -> Iterator[ResultWarn
     elif findings.thin:
         yield ResultWarning(
             "calibration_alias",
-            "With a still phase at so few samples a period, another psi_m may fit as well. State the nominal "
-            "psi_m, or record while the phase moves.",
+            "With so few samples a period and a phase that hardly moves, another psi_m may fit as well. "
+            "State the nominal psi_m, or record while the phase moves by a radian or more.",
         )
 
 

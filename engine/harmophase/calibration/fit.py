@@ -24,8 +24,10 @@ from harmophase.arrays import BoolArray, FloatArray, IndexArray
 from harmophase.calibration.first_guess import first_guess
 from harmophase.calibration.linearisation import Estimate, Nuisance, normal_equations
 from harmophase.calibration.record import Windows
+from harmophase.calibration.regime import ORDINARY, Regime
 from harmophase.calibration.screening import ROUNDING, inverse, level_ridge, solve_step, windows_that_follow
 from harmophase.interruption import checkpoint
+from harmophase.model.harmonics import phasor
 from harmophase.model.parameters import (
     AC_COUPLING,
     AMPLITUDE,
@@ -55,6 +57,11 @@ _LENIENT_STEPS = 2
 _DARK_CHI_SQUARE, _DARK_SHARE, _DARK_FLOOR = 36.0, 0.02, 1e-14
 """A dark offset is fitted once it gains six standard errors, this share of the misfit, and more variance than
 rounding leaves."""
+_FEIGNED_DEPTH = 0.5
+"""A dark offset is left alone where the misfit could feign this depth of intensity modulation."""
+USUAL_DEPTH, DEEP_LIGHT_GAIN = 0.2, 3.0
+"""A deeper intensity modulation must lower the variance by this factor, since it can imitate a distortion, or
+a shallow modulation of the phase."""
 _PHASE_RIDGE = (1e-9, 1e-20)
 """Relative and absolute. It keeps the equations of a window without fringes solvable."""
 _LEAST_PSI_M, _DEEPEST_LIGHT, _LARGEST_TERM = 0.02, 0.95, 1e3
@@ -62,8 +69,7 @@ _LEAST_PSI_M, _DEEPEST_LIGHT, _LARGEST_TERM = 0.02, 0.95, 1e3
 _FARTHEST_DARK = 1e6
 _LEAST_AC_COUPLING = 1e-7
 """A step may not take the corner to 0, where the model would lose the high-pass's state."""
-_TOLERATED_RISE = 1.05
-"""A step that raises the misfit by more than this factor is halved."""
+_SINE = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 256))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +92,7 @@ class ModelFit:
     """What holds each window's levels to the shared ones; `None` where they are the same throughout."""
     equations: FloatArray
     """For each window, the Schur complement S, bordered by the residual."""
+    regime: Regime = ORDINARY
 
     @cached_property
     def covariance(self) -> FloatArray:
@@ -103,8 +110,15 @@ class ModelFit:
     def unexplained(self) -> float:
         """The share of the carrier's power that the model misses: about 1 for noise or a wrong solution."""
         power = float(self.windows.carrier_power[self.kept].mean())
-        # Intensity modulation alone must not pass for a carrier, so the fringes' own power counts too.
-        return max(self.variance / power, 2 * self.residual**2)
+        # Neither intensity modulation nor a fast phase may pass for a carrier.
+        return max(self.variance / power, self.variance / (self.variance + self.modulated_power))
+
+    @property
+    def modulated_power(self) -> float:
+        """The power that the modulation moves into the carrier's harmonics: Um² (1 − J₀(ψm)²) / 2."""
+        values = self.estimate.values
+        unmoved = abs(phasor(values[PSI] * _SINE).mean())
+        return float(values[AMPLITUDE] ** 2 * (1 - unmoved**2) / 2)
 
     @property
     def coverage(self) -> float:
@@ -160,11 +174,16 @@ def level_complement(equations: FloatArray, ridge: FloatArray | None) -> Elimina
 
 
 def fit_windows(
-    windows: Windows, start: Estimate, *, fixed: Collection[int] = (), steps: int = 12
+    windows: Windows,
+    start: Estimate,
+    *,
+    fixed: Collection[int] = (),
+    steps: int = 12,
+    regime: Regime = ORDINARY,
 ) -> ModelFit | None:
     """Fit from shared parameters alone. `None` where no window follows the model."""
-    start, own, live = first_guess(windows, start)
-    return _iterate(windows, start, own, live, fixed, steps)
+    start, own, live = first_guess(windows, start, regime)
+    return _iterate(windows, start, own, live, fixed, steps, regime)
 
 
 def refit(
@@ -172,31 +191,43 @@ def refit(
 ) -> ModelFit | None:
     """Fit the same windows again from nearby parameters, perhaps with fewer terms for the phase."""
     own = replace(fit.own, phase=fit.own.phase[:, :terms])
-    return _iterate(fit.windows, start, own, fit.live, fixed, steps)
+    return _iterate(fit.windows, start, own, fit.live, fixed, steps, fit.regime)
+
+
+def hold(fit: ModelFit, parameter: int, value: float) -> ModelFit:
+    """The fit with a parameter fixed at a value within a few standard errors, where the model is linear.
+
+    The others follow by their regression on it, C_pk / C_kk.
+    """
+    spread, values, free = fit.covariance, fit.estimate.values, fit.free.copy()
+    values = values + spread[parameter] / spread[parameter, parameter] * (value - values[parameter])
+    values[parameter], free[parameter] = value, False
+    return replace(fit, estimate=replace(fit.estimate, values=values), free=free)
 
 
 def _iterate(
-    windows: Windows, start: Estimate, own: Nuisance, live: BoolArray, fixed: Collection[int], steps: int
+    windows: Windows,
+    start: Estimate,
+    own: Nuisance,
+    live: BoolArray,
+    fixed: Collection[int],
+    steps: int,
+    regime: Regime,
 ) -> ModelFit | None:
-    estimate, fit, precision = start, None, start.precision
+    estimate, first, fit, precision = start, own, None, start.precision
     counts = np.maximum(windows.usable.sum(axis=1) - own.phase.shape[1], 1)
     reach = np.abs(windows.centres - start.origin).max() + windows.layout.span / 2
     free = np.ones(len(precision), dtype=bool)
     free[list(fixed)] = False
-    before: tuple[Estimate, Nuisance, FloatArray] | None = None
     for number in range(steps):
         checkpoint()
         gram = normal_equations(windows, estimate, own)
-        # A bench's terms can trade against each other along a curved valley, where a full step overshoots.
-        if before and fit and gram[fit.kept, -1, -1].sum() > _TOLERATED_RISE * before[2][fit.kept].sum():
-            estimate, own = _halfway(before[0], before[1], estimate, own)
-            fit = replace(fit, estimate=estimate, own=own)
-            continue
-        before = (estimate, own, gram[:, -1, -1]) if start.terms else None
         phases = phase_complement(gram, own)
         alone = phases.response[..., -1]
-        lenient = number < _LENIENT_STEPS < steps
-        kept, noise = windows_that_follow(windows, phases.complement, counts, live, lenient=lenient)
+        tolerated = 1.0 if number < _LENIENT_STEPS < steps else regime.most_unexplained
+        # A shallow carrier all but vanishes on a fringe's crest, where the mean still gives the phase.
+        tolerated = math.inf if regime.steady_levels else tolerated
+        kept, noise = windows_that_follow(windows, phases.complement, counts, live, tolerated)
         if not kept.any():
             return None
         phase_gain = float(np.einsum("wi,wij,wj->w", alone, phases.information, alone)[kept].sum())
@@ -204,23 +235,22 @@ def _iterate(
         free[DARK] = estimate.dark_is_free and DARK not in fixed
         prior, away = noise * precision, start.values - estimate.values
         freedom = max(float(counts[kept].sum() - free.sum()), 1.0)
-        ridge = level_ridge(equations[kept], free, prior, noise, freedom)
+        ridge = None if regime.steady_levels else level_ridge(equations[kept], free, prior, noise, freedom)
         levels = level_complement(equations, ridge)
         total = levels.complement[kept].sum(axis=0)
+        is_dark_free = bool(free[DARK])
+        if DARK not in fixed and not start.terms and (number or is_dark_free):
+            free[DARK] = _moves_dark(total, free, prior, away, freedom)
         step, misfit = solve_step(total, free, prior, away)
-        if not free[DARK] and DARK not in fixed and number and not start.terms:
-            wider = free | (np.arange(len(free)) == DARK)
-            wider_step, wider_misfit = solve_step(total, wider, prior, away)
-            needed = max(_DARK_CHI_SQUARE / freedom, _DARK_SHARE) * misfit + freedom * _DARK_FLOOR
-            if misfit - wider_misfit > needed:
-                free, step, misfit = wider, wider_step, wider_misfit
 
         size = _step_size(estimate, step, reach)
         share = _LONGEST_STEP / max(size, _LONGEST_STEP)
         own, phase_step = _back_substitute(own, phases, levels, step, share)
-        estimate = replace(estimate, values=_advance(estimate, share * step), dark_is_free=bool(free[DARK]))
+        is_dark_free |= bool(free[DARK])
+        estimate = replace(estimate, values=_advance(estimate, share * step), dark_is_free=is_dark_free)
         if not _is_sensible(estimate):
-            return None
+            fit = None
+            break
         variance = max(misfit / freedom, ROUNDING)
         settled = (
             total[-1, -1] - misfit < _SETTLED_GAIN * variance
@@ -229,10 +259,33 @@ def _iterate(
         if not settled and (size > _SHORT_STEP or phase_gain > misfit):
             variance = max((total[-1, -1] + phase_gain) / freedom, ROUNDING)
         judged = (free.copy(), variance, freedom, phases.information, ridge, levels.complement)
-        fit = ModelFit(windows, estimate, own, live, kept, *judged)
+        fit = ModelFit(windows, estimate, own, live, kept, *judged, regime)
         if settled or max(size, np.abs(phase_step[kept]).max()) < _NEGLIGIBLE_STEP:
             break
+    if estimate.dark_is_free > start.dark_is_free and (
+        not fit or estimate.bench.first_light.size > USUAL_DEPTH
+    ):
+        tied = _iterate(windows, start, first, live, (*fixed, DARK), steps, regime)
+        return tied if tied and (not fit or tied.variance < DEEP_LIGHT_GAIN * fit.variance) else fit
     return fit
+
+
+def _moves_dark(
+    total: FloatArray, free: BoolArray, prior: FloatArray, away: FloatArray, freedom: float
+) -> bool:
+    """Whether a step should fit the dark offset, which shows only in the depth of the intensity modulation.
+
+    A distortion does not average out. Where one as large as the residual could feign any depth, the two would
+    run away together.
+    """
+    wider = free | (np.arange(len(free)) == DARK)
+    misfit = solve_step(total, wider, prior, away)[1]
+    if misfit * inverse(total, wider, prior)[LIGHT, LIGHT].diagonal().max() > _FEIGNED_DEPTH**2:
+        return False
+    if free[DARK]:
+        return True
+    tied = solve_step(total, free, prior, away)[1]
+    return tied - misfit > max(_DARK_CHI_SQUARE / freedom, _DARK_SHARE) * tied + freedom * _DARK_FLOOR
 
 
 def _step_size(estimate: Estimate, step: FloatArray, reach: float) -> float:
@@ -275,11 +328,6 @@ def _advance(estimate: Estimate, step: FloatArray) -> FloatArray:
     if (corner := estimate.places.get(Term(AC_COUPLING, 1))) is not None:
         advanced[corner] = np.clip(advanced[corner], _LEAST_AC_COUPLING, 1)
     return advanced
-
-
-def _halfway(one: Estimate, own: Nuisance, other: Estimate, others: Nuisance) -> tuple[Estimate, Nuisance]:
-    middle = Nuisance((own.phase + others.phase) / 2, (own.levels + others.levels) / 2)
-    return replace(other, values=(one.values + other.values) / 2), middle
 
 
 def _is_sensible(estimate: Estimate) -> bool:

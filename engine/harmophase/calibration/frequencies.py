@@ -5,61 +5,95 @@ does, while the samples' own spectrum may have none. Each strong line is tried a
 aliased or not; the candidates whose other harmonics are strong too come first.
 """
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
-from harmophase.arrays import FloatArray
+from harmophase.arrays import TURN, FloatArray, IndexArray, wrap
+from harmophase.calibration.screening import TINY
 
-_LAGS = 6
-_LINES = 12
+_LINES_A_CANDIDATE, _FEWEST_LINES = 3, 12
 _TRIED_HARMONICS = (2, 4, 6)
 _SCORED_HARMONICS = np.arange(2, 14, 2)
+_LARGEST_SQUARE = 16.0
+"""Twice the swing of scaled fringes, squared. The cap keeps a glitch from burying the lines."""
+_SAME_LINE = 0.5
+"""Bins. Candidates this near have their second harmonics in one peak."""
+_FLOOR_BINS = 64
+"""On each side of a line: wide enough for most bins to lie between the sidebands of a tone."""
 
 
-def candidate_periods(values: FloatArray, low: float, high: float, count: int) -> list[float]:
-    """Up to `count` periods between `low` and `high` samples, likeliest first."""
-    spectrum = _line_spectrum(values, low, high)
-    size = 2 * (len(spectrum) - 1)
-    lines = _strongest_lines(spectrum, size / high) / size
-    frequencies = np.concatenate(
-        [
-            (turns + sign * lines) / harmonic
-            for harmonic in _TRIED_HARMONICS
-            for turns in range(harmonic // 2)
-            for sign in (1, -1)
-        ]
-    )
-    frequencies = frequencies[(frequencies >= 1 / high) & (frequencies <= 1 / low)]
-    teeth = np.abs((np.outer(frequencies, _SCORED_HARMONICS) + 0.5) % 1 - 0.5) * size
-    scores = np.interp(teeth, np.arange(len(spectrum)), spectrum) @ _SCORED_HARMONICS**-0.5
-    chosen: list[float] = []
-    for frequency in frequencies[np.argsort(-scores, kind="stable")].tolist():
-        if len(chosen) < count and all(abs(frequency - other) * size > 0.5 for other in chosen):
-            chosen.append(frequency)
-    return [1 / frequency for frequency in chosen]
+@dataclass(frozen=True, eq=False)
+class LineSpectrum:
+    """The root sum of squares, over the lags, of those squares' spectra."""
+
+    magnitude: FloatArray
+    step: int
+    """The record's samples from one transformed value to the next."""
+
+    @classmethod
+    def of(cls, values: FloatArray, lags: IndexArray, stride: int, block: int = 1) -> "LineSpectrum":
+        """From every `stride`-th sample of a record. The squares are summed in blocks of `block`."""
+        length = (len(values) - lags[-1]) // block
+        used, squares = length * block, np.empty((len(lags), length))
+        for row, lag in zip(squares, lags.tolist(), strict=True):
+            square = np.minimum(np.square(values[lag : lag + used] - values[:used]), _LARGEST_SQUARE)
+            known = np.isfinite(square)
+            square = np.where(known, square - square[known].sum() / max(known.sum(), 1), 0)
+            row[:] = square.reshape(length, block) @ np.ones(block)
+        spectra = np.fft.rfft(squares * np.hanning(length), 2 ** math.ceil(math.log2(2 * length)))
+        return cls(np.sqrt((spectra.real**2 + spectra.imag**2).sum(axis=0)), stride * block)
+
+    @property
+    def _size(self) -> int:
+        return 2 * (len(self.magnitude) - 1)
+
+    def candidates(self, low: float, high: float, count: int) -> list[float]:
+        """Up to `count` periods between `low` and `high` samples of the record, likeliest first."""
+        size, slowest, fastest = self._size, self.step / high, self.step / low
+        lines = self._strongest_lines(size * slowest, max(_FEWEST_LINES, _LINES_A_CANDIDATE * count)) / size
+        frequencies = np.concatenate(
+            [
+                (turns + sign * lines) / harmonic
+                for harmonic in _TRIED_HARMONICS
+                for turns in range(harmonic // 2)
+                for sign in (1, -1)
+            ]
+        )
+        frequencies = frequencies[(frequencies >= slowest) & (frequencies <= fastest)]
+        teeth = self._bins(np.outer(frequencies, _SCORED_HARMONICS))
+        scores = np.interp(teeth, np.arange(len(self.magnitude)), self.magnitude) @ _SCORED_HARMONICS**-0.5
+        chosen: list[float] = []
+        for frequency in frequencies[np.argsort(-scores, kind="stable")].tolist():
+            if len(chosen) < count and all(abs(frequency - other) * size > _SAME_LINE for other in chosen):
+                chosen.append(frequency)
+        return [self.step / frequency for frequency in chosen]
+
+    def prominence(self, period: float) -> float:
+        """How many times the strongest of a carrier's first even lines exceeds the spectrum around it."""
+        ratios = []
+        for line in self._bins(np.array(_TRIED_HARMONICS) * self.step / period).round().astype(int).tolist():
+            around = self.magnitude[max(line - _FLOOR_BINS, 0) : line + _FLOOR_BINS + 1]
+            ratios.append(float(self.magnitude[line] / (np.median(around) + TINY)))
+        return max(ratios)
+
+    def _bins(self, frequencies: FloatArray) -> FloatArray:
+        """Where frequencies, in turns a step, appear once they have aliased."""
+        return np.abs(wrap(TURN * frequencies)) * (self._size / TURN)
+
+    def _strongest_lines(self, lowest: float, count: int) -> FloatArray:
+        """The peaks' positions in bins, by a parabola through the logarithm."""
+        level = np.log(np.pad(self.magnitude, 1, mode="reflect") + TINY)
+        before, here, after = level[:-2], level[1:-1], level[2:]
+        peaks = np.flatnonzero((here > before) & (here >= after))
+        peaks = peaks[peaks >= lowest]
+        peaks = peaks[np.argsort(-here[peaks])[:count]]
+        curvature = (before + after - 2 * here)[peaks]
+        positions: FloatArray = peaks + (before - after)[peaks] / (2 * curvature - TINY)
+        return positions
 
 
-def _line_spectrum(values: FloatArray, low: float, high: float) -> FloatArray:
-    lags = np.unique(np.geomspace(max(1, low / 24), max(2, (low + high) / 4), _LAGS).round().astype(int))
-    length = len(values) - lags[-1]
-    squares = np.square(np.stack([values[lag : lag + length] for lag in lags]) - values[:length])
-    present = np.isfinite(squares)
-    # The cap keeps a glitch from burying the lines.
-    squares = np.minimum(np.where(present, squares, 0), 16)
-    means = squares.sum(axis=1, keepdims=True) / np.maximum(present.sum(axis=1, keepdims=True), 1)
-    size = 2 ** int(np.ceil(np.log2(2 * length)))
-    spectra = np.fft.rfft((squares - means) * present * np.hanning(length), size)
-    magnitude: FloatArray = np.sqrt((spectra.real**2 + spectra.imag**2).sum(axis=0))
-    return magnitude
-
-
-def _strongest_lines(spectrum: FloatArray, lowest: float) -> FloatArray:
-    """The peaks' positions in bins, by a parabola through the logarithm."""
-    level = np.log(np.pad(spectrum, 1, mode="reflect") + 1e-300)
-    before, here, after = level[:-2], level[1:-1], level[2:]
-    peaks = np.flatnonzero((here > before) & (here >= after))
-    peaks = peaks[peaks >= lowest]
-    peaks = peaks[np.argsort(-here[peaks])[:_LINES]]
-    positions: FloatArray = peaks + (before - after)[peaks] / (
-        2 * (before + after - 2 * here)[peaks] - 1e-300
-    )
-    return positions
+def spaced_lags(shortest: float, longest: float, count: int) -> IndexArray:
+    """Up to `count` whole lags in geometric steps."""
+    return np.unique(np.geomspace(max(1, shortest), max(2, longest), count).round().astype(np.int64))

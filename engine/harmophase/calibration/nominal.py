@@ -39,9 +39,16 @@ class Nominal:
         """Radians between the nominal shifts and the estimate's, on its nearer branch."""
         if self.psi_m is None:
             return 0.0
-        turn = 0.0
-        if self.theta is not None:
-            turn = float(
-                wrap(2 * (estimate.values[THETA] - self.carrier_at(estimate.origin, estimate.period)))
-            )
-        return abs(cmath.rect(estimate.values[PSI], turn / 2) - self.psi_m)
+        if self.theta is None:
+            return abs(float(estimate.values[PSI]) - self.psi_m)
+        return _between(estimate, self.psi_m, self.carrier_at(estimate.origin, estimate.period))
+
+
+def separation(one: Estimate, other: Estimate) -> float:
+    """Radians between two estimates' shifts, on the nearer branch, at the first one's origin."""
+    return _between(one, other.values[PSI], other.carrier_at(one.origin))
+
+
+def _between(estimate: Estimate, psi_m: float, theta: float) -> float:
+    turn = float(wrap(2 * (estimate.values[THETA] - theta))) / 2
+    return abs(cmath.rect(estimate.values[PSI], turn) - psi_m)

@@ -132,9 +132,19 @@ class Windows:
         power: FloatArray = np.square(fast).sum(axis=1) / np.maximum(self.present.sum(axis=1) - len(basis), 1)
         return power
 
+    def carrier(self, rate: float, origin: float) -> FloatArray:
+        """At each sample, the phase of a carrier that is 0 at the index `origin`."""
+        index = self.starts[:, None] + np.arange(float(self.layout.length)) * self.layout.stride
+        return carrier_at(index, rate, origin, self.wander)
+
     @property
     def centres(self) -> FloatArray:
         return self.starts.astype(np.float64) + (self.layout.span - self.layout.stride) / 2
+
+
+def carrier_at(index: FloatArray, rate: float, origin: float, wander: Wander | None) -> FloatArray:
+    even = rate * (index - origin)
+    return even if wander is None else even + wander(index)
 
 
 def _clipped(values: FloatArray, known: FloatArray) -> BoolArray:
@@ -154,7 +164,7 @@ class Record:
     """The first `length` samples of a channel, touched only through slices."""
 
     def __init__(self, samples: Sliceable, length: int, wander: Wander | None = None) -> None:
-        self._samples, self.length, self._wander = samples, length, wander
+        self._samples, self.length, self.wander = samples, length, wander
         size = min(_PROBE_LENGTH, length)
         starts = np.linspace(0, length - size, min(_PROBES, -(-length // size))).astype(np.int64)
         low, middle, high = np.array([_quantiles(self._read(start, size, 1)) for start in starts.tolist()]).T
@@ -183,14 +193,14 @@ class Record:
         if count == room:
             starts = low + np.arange(count) * layout.span
             values = self.excerpt(low, count * layout.length, layout.stride).reshape(count, -1)
-            return Windows.of(layout, starts, values, self._wander)
+            return Windows.of(layout, starts, values, self.wander)
         # Uneven steps, so that neither a tone nor a wrong frequency can keep in step with the windows.
         slot = (high - low) // count
         within = np.square(np.arange(count)) * _GOLDEN % 1
         within[-1] = 1
         starts = low + np.arange(count) * slot + (within * (slot - layout.span)).astype(np.int64)
         rows = [self._read(start, layout.length, layout.stride).copy() for start in starts.tolist()]
-        return Windows.of(layout, starts, self.scale.apply(np.stack(rows)), self._wander)
+        return Windows.of(layout, starts, self.scale.apply(np.stack(rows)), self.wander)
 
 
 def _quantiles(samples: SampleArray) -> FloatArray:

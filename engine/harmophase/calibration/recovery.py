@@ -1,34 +1,25 @@
 """The full fit of one block, and the search for a modulation that the tracker has lost."""
 
-import cmath
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from harmophase.arrays import TURN, FloatArray, SampleArray, wrap
-from harmophase.calibration import block_fit, quality
+from harmophase.arrays import TURN, FloatArray, SampleArray
+from harmophase.calibration import block_fit, motion, quality
 from harmophase.calibration.block_fit import BlockFits
 from harmophase.calibration.fit import ModelFit, fit_windows
 from harmophase.calibration.linearisation import Estimate
-from harmophase.calibration.pilot import MAX_UNEXPLAINED
+from harmophase.calibration.pilot import LEAST_COVERAGE, MAX_UNEXPLAINED, starts_around
 from harmophase.calibration.record import Scale, Wander, WindowLayout, Windows
 from harmophase.calibration.result import Calibration
-from harmophase.calibration.shifts import MAX_BLIND_PSI_M, valleys
 from harmophase.model.parameters import BASIC, DARK, PSI, PSI_RATE, RATE, THETA
 from harmophase.modulation import carrier_phase
 
 _COLUMNS = [PSI, THETA, PSI_RATE, RATE]
 """The model's parameters in the order of a block's."""
-_LEAST_COVERAGE = 0.5
 _STEPS = 8
 _EQUAL_VARIANCE = 1.5
 """A fit that leaves no more than this times the least variance is as good, and wins if it is nearer."""
-_STARTS = 3
-_PSI_REACH = 1.5
-"""The search goes up to this times the forecast's ψm, and one radian more."""
-_COST_FACTOR, _COST_MARGIN, _MAX_COST = 2.0, 0.1, 0.6
-"""The map is coarse, so any local minimum this near the lowest may be the true one."""
 
 
 def _is_surprising(unexplained: float, usual: float) -> bool:
@@ -76,31 +67,16 @@ def recover(
 def _best_fit(windows: Windows, expected: Estimate, usual: float) -> ModelFit | None:
     fixed = np.flatnonzero(~expected.tracked).tolist()
     fit = fit_windows(windows, expected, fixed=fixed, steps=_STEPS)
-    if fit and fit.coverage >= _LEAST_COVERAGE and not _is_surprising(fit.unexplained, usual):
+    if fit and fit.coverage >= LEAST_COVERAGE and not _is_surprising(fit.unexplained, usual):
         return fit
-    others = (fit_windows(windows, start, fixed=fixed) for start in _starts(windows, expected))
-    fits = [each for each in (fit, *others) if each and each.coverage >= _LEAST_COVERAGE]
+    others = (fit_windows(windows, start, fixed=fixed) for start in starts_around(windows, expected))
+    fits = [each for each in (fit, *others) if each and each.coverage >= LEAST_COVERAGE]
     least = min((each.variance for each in fits), default=0)
     return next((each for each in fits if each.variance <= _EQUAL_VARIANCE * least), None)
 
 
-def _starts(windows: Windows, expected: Estimate) -> list[Estimate]:
-    """The map's best local minima, on the forecast's branch, and those nearest the forecast first."""
-    psi_m, theta, rate = expected.values[[PSI, THETA, RATE]]
-    found = valleys(windows, rate, expected.origin, min(_PSI_REACH * psi_m + 1, 3 * MAX_BLIND_PSI_M))
-    starts = []
-    for valley in found:
-        if valley.cost < min(_COST_FACTOR * found[0].cost + _COST_MARGIN, _MAX_COST):
-            turn = float(wrap(2 * (valley.theta - theta))) / 2
-            starts.append((abs(cmath.rect(valley.psi_m, turn) - psi_m), valley.psi_m, theta + turn))
-    return [
-        replace(expected, values=np.array([*start[1:], *expected.values[RATE:]]))
-        for start in sorted(starts)[:_STARTS]
-    ]
-
-
 def _is_decided(fit: ModelFit, error: float) -> bool:
-    if quality.lacks_motion(fit, block_fit.LEAST_MOTION):
+    if motion.lacks_motion(fit, block_fit.LEAST_MOTION):
         return False
     vague = error * math.sqrt(fit.own.phase[fit.kept].size) > block_fit.VAGUE
     return not vague or quality.real_information(fit) >= block_fit.LEAST_REAL_INFORMATION

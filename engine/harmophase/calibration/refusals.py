@@ -3,7 +3,7 @@
 from harmophase.problems import HarmophaseError
 
 MIN_PERIODS = 8
-AMBIGUOUS, UNDETERMINED = "calibration_ambiguous", "calibration_undetermined"
+UNDECIDED = AMBIGUOUS, UNDETERMINED = "calibration_ambiguous", "calibration_undetermined"
 CODES = (
     "too_short_to_calibrate",
     "no_signal",
@@ -32,14 +32,53 @@ def no_signal() -> HarmophaseError:
     )
 
 
-def no_carrier() -> HarmophaseError:
+def no_carrier(nominal: float | None) -> HarmophaseError:
+    """Nothing in the samples keeps a rhythm."""
     return HarmophaseError(
         "no_carrier",
-        "No sinusoidal phase modulation explains the samples. Check the channel and that the modulator runs. "
-        "Record a few hundred periods with fringes well above the noise and a phase that moves less than "
-        "about 1 rad a period, and state psi_m and samples_per_period if you know them.",
+        f"The samples show no modulation {_where(nominal)}. Check the channel and that the modulator runs"
+        f"{', and the rates' if nominal else ''}. If the fringes are faint, record a few thousand periods.",
         "samples",
     )
+
+
+def unexplained(nominal: float | None, reach: float) -> HarmophaseError:
+    """Something keeps a rhythm, but it is no phase modulation that the search can fit."""
+    return HarmophaseError(
+        "no_carrier",
+        f"Something in the samples repeats {_where(nominal)}, but no sinusoidal phase modulation explains "
+        "it. With the modulator off, that may be a vibration or pick-up from the drive. Otherwise check that "
+        "this is the detector's channel, that the drive is a sine, and that each fringe gets two samples or "
+        f"more. State psi_m if it is above {reach:g}.",
+        "samples",
+    )
+
+
+def too_faint(period: float, noise: float) -> HarmophaseError:
+    """`noise` is σ ÷ Um."""
+    return HarmophaseError(
+        "no_carrier",
+        f"The carrier at {period:.6g} samples a period is too faint to calibrate: the noise is about "
+        f"{noise:.2g} times the fringes' amplitude. Calibrate with more light and use that calibration, or "
+        "state the parameters, and demodulate with algorithm=ml and decimate.",
+        "samples",
+    )
+
+
+def too_rough(period: float, misfit: float) -> HarmophaseError:
+    """`misfit` is RMS ÷ Um, beyond white noise."""
+    return HarmophaseError(
+        "no_carrier",
+        f"Something repeats every {period:.6g} samples, but the best phase modulation misses it by "
+        f"{misfit:.0%} of its amplitude, and a wrong solution could fit as well. Check that this is the "
+        "detector's channel and that the drive is a sine, and record while the phase moves through a whole "
+        "fringe.",
+        "samples",
+    )
+
+
+def _where(nominal: float | None) -> str:
+    return f"near {nominal:.6g} samples a period" if nominal else "at a steady frequency"
 
 
 def other_carrier(found: float, nominal: float) -> HarmophaseError:

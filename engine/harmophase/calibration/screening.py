@@ -14,18 +14,23 @@ from harmophase.model.parameters import AMPLITUDE, BASIC, LEVELS, LIGHT_COS, LIG
 
 ROUNDING = 1e-24
 """The variance that float64 arithmetic leaves in scaled samples."""
+TINY = 1e-300
+"""Added to a divisor that may be 0."""
+SCATTER = 4.0
+"""The mean of n values of χ² with one degree of freedom seldom exceeds 1 by more than this ÷ √n."""
 _NO_INFORMATION = 1e-100
+"""Stands for a diagonal element of 0. Its square must not underflow."""
 _RIDGE = 1e-13
 """On equations scaled to a unit diagonal. It keeps exactly dependent parameters from raising."""
 _OWN = [PSI, THETA, OFFSET, AMPLITUDE, LIGHT_SIN, LIGHT_COS]
 """The parameters that one window can determine for itself."""
 _OWN_PRIOR = 1e-5 * np.array([BASIC[place].prior for place in _OWN]) ** -2.0
 """Their priors at a typical noise variance, which is not yet known when the windows are judged."""
-_MOST_UNEXPLAINED = 0.5
-"""The share of its carrier's power that a window may leave unexplained: noise alone leaves all of it."""
+_GOOD_QUANTILE = 0.25
+"""The windows are compared with this quantile of them, which is sound even where most are damaged."""
 _OUTLIER = 6.0
 """A window with this many times the typical variance holds a glitch."""
-_FLAWLESS = 1e-12
+FLAWLESS = 1e-12
 """A variance below this is no sign of anything."""
 _SELF_EXPLAINED = 0.003
 """A window whose own parameters leave less than this share of its misfit is sound, only different."""
@@ -56,7 +61,7 @@ def solve_step(
 
 
 def windows_that_follow(
-    windows: Windows, equations: FloatArray, counts: FloatArray, live: BoolArray, *, lenient: bool
+    windows: Windows, equations: FloatArray, counts: FloatArray, live: BoolArray, most_unexplained: float
 ) -> tuple[BoolArray, float]:
     """The windows that some nearby parameters would fit, and their typical variance.
 
@@ -69,13 +74,16 @@ def windows_that_follow(
     covariance = inverse(equations[:, _OWN][:, :, _OWN], np.ones(len(_OWN), dtype=bool), _OWN_PRIOR)
     explained = np.einsum("wi,wij,wj->w", gradient, covariance, gradient)
     variance = np.abs(shared_misfit - explained) / np.maximum(counts - len(_OWN), 1)
-    kept = live & (variance < (1.0 if lenient else _MOST_UNEXPLAINED) * windows.carrier_power)
-    if not kept.any():
+    share = variance / (windows.carrier_power + TINY)
+    # A window follows if it is nearer to the good ones than to noise, which leaves a share of 1.
+    good = np.sort(share[live])[int(_GOOD_QUANTILE * live.sum())]
+    limit = max(most_unexplained, (1 + good) / 2 if good < most_unexplained else 0)
+    if not (kept := live & (share < limit)).any():
         return kept, 0.0
     typical = max(float(np.median(variance[kept])), ROUNDING)
-    kept &= (variance < _OUTLIER * typical + _FLAWLESS) | (
-        variance * counts < _SELF_EXPLAINED * shared_misfit
-    )
+    # A distortion grows with the signal, so a strong window may leave more and be no worse.
+    is_usual = (variance < _OUTLIER * typical + FLAWLESS) | (share < _OUTLIER / 2 * np.median(share[kept]))
+    kept &= is_usual | (variance * counts < _SELF_EXPLAINED * shared_misfit)
     return kept, typical
 
 
@@ -100,5 +108,5 @@ def level_ridge(
     if gain < 2 * count * rest * (_LEVEL_CHI_SQUARE[0] + _LEVEL_CHI_SQUARE[1] / math.sqrt(count)):
         return None
     between = np.square(levels).mean(axis=0) + absolute
-    ridge: FloatArray = max(min(noise, rest), _FLAWLESS) / between + _LEAST_RIDGE
+    ridge: FloatArray = max(min(noise, rest), FLAWLESS) / between + _LEAST_RIDGE
     return ridge

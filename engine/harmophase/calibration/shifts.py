@@ -1,10 +1,16 @@
 """A map of the misfit over all ψm and θ, for one frequency.
 
-The shift is a sin ωt + b cos ωt with (a, b) = ψm (cos θ, sin θ), so its phasor is a product of one factor
-for a and one for b, and the sums for a whole grid are matrix products. Each period gets a phase and an
-amplitude of its own; the offset and the light's flicker are common to all.
+The shift is a sin x + b cos x with a + ib = ψm exp(iθ), so its phasor is a product of one factor for a and
+one for b, and the sums for a whole grid are matrix products. This is a linear special case of the signal
+model:
+
+    u = U0 + p sin x + q cos x + X cos s − Y sin s.
+
+Each period has X and Y of its own, and so its own phase and amplitude. The offset U0 and its intensity
+modulation p + iq are common to all.
 """
 
+import cmath
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,70 +19,107 @@ from numpy.typing import NDArray
 
 from harmophase.arrays import FloatArray
 from harmophase.calibration.record import WINDOW_PERIODS, Windows
+from harmophase.calibration.screening import FLAWLESS
+from harmophase.model.harmonics import phasor
 
-MAX_BLIND_PSI_M = 16.0
+MAPPED_PSI_M = 16.0
+"""The map's usual reach. Its cost grows as the square of it."""
 _SPACING = 0.5
+"""Radians. A minimum is about 2 rad wide at any ψm."""
 _NEAR_ZERO = (0.0, 0.15, 0.35, 0.65)
-_FLICKER_PENALTY = 0.1
-"""Without a price, flicker alone would stand in for the first harmonic of a still phase."""
+"""A shallow modulation's θ needs finer steps."""
+_MAPPED_SAMPLES, _MAPPED_WINDOWS = 384, (3, 6)
+"""As many windows as hold about this many samples, within these bounds."""
+_LEAST_POWER_SHARE = 0.01
+"""Of the median window's. A window with less has no fringes."""
+_OFFSET_PENALTY, _INTENSITY_PENALTY = 1e-5, 0.1
+"""Without a price, intensity modulation alone would stand in for the first harmonic of a still phase."""
+_RIDGE, _EMPTY_PERIOD = np.float32(5e-4), np.float32(1e-6)
+"""Relative and absolute. In float32 they keep a period solvable whose cosine and sine look alike."""
+_MOST_MINIMA = 40
 
 
 @dataclass(frozen=True)
-class Valley:
-    """A local minimum of the map."""
-
+class LocalMinimum:
     cost: float
     """The share of the carrier's power left unexplained."""
     psi_m: float
     theta: float
-    flicker: complex
+    intensity: complex
     """The offset's part that follows the carrier: real × sin(carrier) + imaginary × cos(carrier)."""
 
 
-def valleys(windows: Windows, rate: float, origin: float, reach: float = MAX_BLIND_PSI_M) -> list[Valley]:
+def local_minima(
+    windows: Windows, rate: float, origin: float, reach: float = MAPPED_PSI_M
+) -> list[LocalMinimum]:
     """The minima up to ψm = `reach`, best first. θ belongs to the index `origin`; `rate` is rad a sample."""
-    layout = windows.layout
-    chosen = np.flatnonzero(
-        (windows.carrier_power > np.median(windows.carrier_power) / 100)
-        & (windows.present.mean(axis=1) > 0.5)
-    )[: 6 if layout.run < 8 else 3]
-    if not len(chosen) or (power := windows.carrier_power[chosen].mean()) < 1e-12:
-        return []
-    shape = (len(chosen) * WINDOW_PERIODS, layout.run)
-    times = (windows.starts[chosen] - origin)[:, None] + np.arange(layout.length) * layout.stride
-    carrier = rate * times + (0 if windows.wander is None else windows.wander(times + origin))
-    sine, cosine = np.sin(carrier).reshape(shape), np.cos(carrier).reshape(shape)
-    present = windows.present[chosen].reshape(shape)
-    values = windows.values[chosen].reshape(shape)
-    values = (values - values[present].mean()) / np.sqrt(power)
-    rows = np.stack([np.ones(shape), sine, cosine, values]) * present
     a_axis = np.concatenate([_NEAR_ZERO, np.arange(1, reach + _SPACING, _SPACING)])
     b_axis = np.concatenate([-a_axis[:0:-1], a_axis])
-
-    flat = rows.reshape(4, -1)
-    gram = flat @ flat.T - _fringe_share(rows, _phasors(a_axis, sine), _phasors(b_axis, cosine))
-    gram += np.diag([1e-5, _FLICKER_PENALTY / 2, _FLICKER_PENALTY / 2, 0]) * present.sum()
-    common = np.linalg.solve(gram[..., :3, :3], gram[..., :3, 3:])[..., 0]
-    cost = (gram[..., 3, 3] - (common * gram[..., 3, :3]).sum(axis=-1)) / max(present.sum() - 2 * shape[0], 1)
-
+    if (misfit := _MisfitMap.of(windows, rate, origin, a_axis, b_axis)) is None:
+        return []
     # (a, b) and (−a, −b) are one solution, which closes the map along a = 0.
-    closed = np.pad(np.concatenate([cost[1:2, ::-1], cost]), ((0, 1), (1, 1)), constant_values=np.inf)
-    lowest = cost <= sliding_window_view(closed, (3, 3)).min(axis=(-2, -1))
+    lowest = _is_lowest(np.concatenate([misfit.cost[1:2, ::-1], misfit.cost]))[1:]
     lowest[0, : len(a_axis)] = False
-    found = []
-    for row, column in sorted(np.argwhere(lowest).tolist(), key=lambda at: cost[at[0], at[1]])[:40]:
-        point = complex(a_axis[row], b_axis[column])
-        flicker = complex(*common[row, column, 1:]) * np.sqrt(power) * abs(point) / point
-        found.append(Valley(max(float(cost[row, column]), 0), abs(point), float(np.angle(point)), flicker))
-    return found
+    return misfit.at(lowest)
+
+
+def minima_near(
+    windows: Windows, rate: float, origin: float, centre: complex, reach: float
+) -> list[LocalMinimum]:
+    """The minima within `reach` radians of ψm exp(iθ) = `centre`, best first."""
+    steps = np.arange(-reach, reach + _SPACING, _SPACING)
+    misfit = _MisfitMap.of(windows, rate, origin, centre.real + steps, centre.imag + steps)
+    return misfit.at(_is_lowest(misfit.cost)) if misfit else []
+
+
+@dataclass(frozen=True, eq=False)
+class _MisfitMap:
+    points: NDArray[np.complex128]
+    cost: FloatArray
+    intensity: NDArray[np.complex128]
+
+    @classmethod
+    def of(
+        cls, windows: Windows, rate: float, origin: float, a_axis: FloatArray, b_axis: FloatArray
+    ) -> "_MisfitMap | None":
+        """`None` where no window has a signal."""
+        layout, powers = windows.layout, windows.carrier_power
+        usable = (powers > _LEAST_POWER_SHARE * np.median(powers)) & (windows.present.mean(axis=1) > 1 / 2)
+        chosen = np.flatnonzero(usable)[: np.clip(_MAPPED_SAMPLES // layout.length, *_MAPPED_WINDOWS)]
+        if not len(chosen) or (power := powers[chosen].mean()) < FLAWLESS:
+            return None
+        shape = (len(chosen) * WINDOW_PERIODS, layout.run)
+        turn = phasor(windows.carrier(rate, origin)[chosen]).reshape(shape)
+        present, values = windows.present[chosen].reshape(shape), windows.values[chosen].reshape(shape)
+        values = (values - values[present].mean()) / np.sqrt(power)
+        rows = np.stack([np.ones(shape), turn.imag, turn.real, values]) * present
+        flat, count = rows.reshape(4, -1), present.sum()
+        gram = flat @ flat.T - _fringe_share(rows, _phasors(a_axis, turn.imag), _phasors(b_axis, turn.real))
+        gram += np.diag([_OFFSET_PENALTY, _INTENSITY_PENALTY / 2, _INTENSITY_PENALTY / 2, 0]) * count
+        common = np.linalg.solve(gram[..., :3, :3], gram[..., :3, 3:])[..., 0]
+        cost = (gram[..., 3, 3] - (common * gram[..., 3, :3]).sum(axis=-1)) / max(count - 2 * shape[0], 1)
+        intensity = (common[..., 1] + 1j * common[..., 2]) * np.sqrt(power)
+        return cls(a_axis[:, None] + 1j * b_axis, cost, intensity)
+
+    def at(self, chosen: NDArray[np.bool_]) -> list[LocalMinimum]:
+        best = np.argsort(self.cost[chosen], kind="stable")[:_MOST_MINIMA]
+        columns = (each[chosen][best].tolist() for each in (self.cost, self.points, self.intensity))
+        return [
+            LocalMinimum(max(cost, 0), *cmath.polar(point), intensity * cmath.rect(1, -cmath.phase(point)))
+            for cost, point, intensity in zip(*columns, strict=True)
+        ]
+
+
+def _is_lowest(cost: FloatArray) -> NDArray[np.bool_]:
+    """Where no neighbour is lower."""
+    neighbours = sliding_window_view(np.pad(cost, 1, constant_values=np.inf), (3, 3))
+    lowest: NDArray[np.bool_] = cost <= neighbours.min(axis=(-2, -1))
+    return lowest
 
 
 def _phasors(axis: FloatArray, wave: FloatArray) -> NDArray[np.complex64]:
     """Periods × axis × samples."""
-    angle = axis.astype(np.float32)[:, None] * wave.astype(np.float32)[:, None, :]
-    phasors = np.empty(angle.shape, dtype=np.complex64)
-    phasors.real, phasors.imag = np.cos(angle), np.sin(angle)
-    return phasors
+    return phasor(axis.astype(np.float32)[:, None] * wave.astype(np.float32)[:, None, :])
 
 
 def _fringe_share(
@@ -86,8 +129,9 @@ def _fringe_share(
     weights, along_b = rows.astype(np.float32)[:, :, None, :], along_b.swapaxes(1, 2)
     sums = (weights * along_a) @ along_b
     doubled = (weights[0] * along_a**2) @ along_b**2
-    count = weights[0].sum(axis=-1, keepdims=True) * np.float32(1.0005) + np.float32(1e-6)
+    count = weights[0].sum(axis=-1, keepdims=True) * (1 + _RIDGE) + _EMPTY_PERIOD
     cos_cos, cos_sin = (count + doubled.real) / 2, doubled.imag / 2
+    # Gram-Schmidt: the sine less its part along the cosine.
     tilt = cos_sin / cos_cos
     first = sums.real / np.sqrt(cos_cos)
     second = (sums.imag - tilt * sums.real) / np.sqrt(count - cos_cos - tilt * cos_sin)

@@ -47,3 +47,66 @@ def phase_error(result, phase):
 
 def rms(values):
     return np.sqrt(np.nanmean(np.square(values)))
+
+
+def fast_tone(hardware, peak, periods):
+    """A tone that peaks at `peak` radians a period, and takes `periods` of the carrier."""
+    return hardware.tone(peak * periods / TURN, periods)
+
+
+def self_mixing(angle, feedback):
+    """The sawtooth fringe of a laser with optical feedback: cos a, where a + C sin(a + arctan 4) = angle."""
+    inner = np.linspace(-TURN, 2 * TURN, 6001)
+    # Above C = 1 the laser jumps between modes, here always at the same phase.
+    outer = np.maximum.accumulate(inner + feedback * np.sin(inner + np.arctan(4)))
+    return np.cos(np.interp(angle % TURN, outer, inner))
+
+
+def rough_signal(
+    period, psi_m, phase, *, periods=1500, feedback=0.0, mirror=0.0, crosstalk=0.0, depth=0.0, hum=0.0, seed=0
+):
+    """As an 8-bit oscilloscope shows it: noisy, without its mean, and with a contrast that changes."""
+    random, index = np.random.default_rng(seed), np.arange(round(periods * period))
+    carrier = TURN * index / period + random.uniform(0, TURN)
+    angle = phase(index) + psi_m * np.sin(carrier)
+    fringe = self_mixing(angle, feedback)
+    if mirror:
+        fringe = (fringe - mirror) / (1 + mirror**2 - 2 * mirror * fringe)
+    contrast = 1 + 0.1 * np.sin(TURN * index / len(index) * 2.3)
+    light = (1 + depth * np.sin(carrier + 1)) * (2 + contrast * fringe)
+    samples = light + crosstalk * np.sin(carrier + 2.5) + hum * np.sin(TURN * index / (period * 170))
+    samples += 0.08 * random.standard_normal(len(index)) - samples.mean()
+    return np.round(samples * 50 / np.abs(samples).max()).astype(np.int8)
+
+
+def random_rough(random):
+    """Samples with a distorted fringe, a shallow modulation and one more large fault; and their phase."""
+    period, periods = np.exp(random.uniform(np.log(16), np.log(150))), random.uniform(150, 600)
+    phase = tone(period, random.uniform(0.1, 0.5) * periods / TURN, periods, random.uniform(0, TURN))
+    fringe, (low, high) = [("feedback", (0.5, 2)), ("mirror", (0.2, 0.5))][random.integers(2)]
+    fault, largest = [("crosstalk", 1.5), ("depth", 0.4), ("hum", 0.3)][random.integers(3)]
+    faults = {fringe: random.uniform(low, high), fault: random.uniform(0, largest)}
+    return rough_signal(period, random.uniform(0.5, 2), phase, seed=random.integers(2**32), **faults), phase
+
+
+def carrierless(random, count):
+    """Records that hold no phase-modulated carrier, by name, each with the keywords to try it with."""
+    index, noise = np.arange(count), random.standard_normal(count)
+    drive, stated = np.sin(TURN * index / 32.37), {"samples_per_period": 32.37}
+    vibration = 9 * np.sin(TURN * index / 3100.7) + 2 * np.sin(TURN * index / 7919.1)
+    fringes = 1.5 + np.cos(vibration) + 0.01 * noise
+    band = np.exp(-np.square((np.fft.rfftfreq(count) * 32.37 - 1) / 0.02))
+    return {
+        "white noise": (noise, {}),
+        "white noise, N stated": (noise, stated),
+        "random walk": (noise.cumsum(), {}),
+        "a resonance": (np.fft.irfft(np.fft.rfft(noise) * band, count), {}),
+        "a dead channel": (np.round(0.4 * noise), {}),
+        "hum in noise": (np.sin(TURN * index / 4000) + 0.5 * noise, {}),
+        "modulator off": (fringes, stated),
+        "modulator off, with crosstalk": (fringes + 0.2 * drive, stated),
+        "modulator off, with intensity modulation": (fringes * (1 + 0.15 * drive), stated),
+        "modulator off, one tone": (1.5 + np.cos(40 * np.sin(TURN * index / 3100.7)) + 0.01 * noise, {}),
+        "the drive": (drive + 0.01 * noise, stated),
+        "a sync pulse": ((drive > 0.9) + 0.01 * noise, {}),
+    }

@@ -1,0 +1,193 @@
+"""Complete a solution with the bench's terms, and accept it or refuse it for its true cause."""
+
+import math
+from dataclasses import replace
+
+from harmophase.arrays import TURN
+from harmophase.calibration import motion, quality, refusals
+from harmophase.calibration.doubts import Findings
+from harmophase.calibration.fit import ModelFit, hold, refit
+from harmophase.calibration.nominal import Nominal
+from harmophase.calibration.pilot import CONVINCING
+from harmophase.calibration.record import Record
+from harmophase.calibration.screening import TINY
+from harmophase.calibration.search import MAX_AMPLITUDE
+from harmophase.calibration.shallow import SHALLOW_PSI_M
+from harmophase.calibration.terms import BenchFit, fit_bench
+from harmophase.calibration.widening import FEW_SAMPLES, Solution
+from harmophase.model.parameters import AMPLITUDE, DARK, PSI, RATE, THETA
+from harmophase.problems import HarmophaseError
+
+_SMALL_MISFIT = 0.2
+"""Of Um, beyond white noise. Wrong solutions leave twice as much."""
+_CLEAR_SHARE, _ROUGH_SHARE, _HOPELESS_SHARE = 0.2, 0.55, 0.7
+"""Shares of the carrier's power that a larger misfit may take. Wrong solutions leave 0.35 or more, and so
+little only with a fast phase or a still one. Beyond the last, no bench is worth fitting."""
+_SWEEPING, _SLOW = 0.6, 1.5
+"""Radians RMS that a rough signal's phase must cover, and radians a period that it may typically move."""
+_MOST_RIPPLE, _RIPPLE_SHARE = 0.15, 0.02
+"""Radians RMS: sawtooth fringes cause half as much, and a wrong period more. A phase may really be so fast if
+the fit misses less than this share."""
+_DISTINCT_PSI_M = TURN
+"""From here on a period holds whole fringes, which no other waveform imitates."""
+_ROUGH_COVERAGE = (0.9, 0.7)
+"""Any waveform resembles the model here and there, so a rough fit must follow this share of the windows: the
+first with few samples a period, the second with more."""
+_LEAST_WINDOW_CHI_SQUARE = 30.0
+"""A window's own parameters draw about half of this from noise alone."""
+_FAINT = 0.5
+"""σ ÷ Um from which noise is the likeliest reason for a vague fit."""
+_MIN_REAL_INFORMATION = 0.5
+_MAX_STANDARD_ERROR, _MAX_RELATIVE_ERROR = 0.05, 0.12
+"""Radians of ψm or θ, and the same ÷ ψm. A fit that is less sure than this is no calibration."""
+_LEAST_MOTION, _LEAST_MOTION_WITH_DRIFT = 0.05, 0.5
+"""Radians RMS that the phase must move at small N, where drift can pass for motion."""
+_AMPLE_SPARE, _THIN_SPARE = 26, 2
+"""Distinct values beyond the unknowns that no wrong solution comes near, and that one may fit exactly."""
+_ALIAS_MOTION = 0.3
+"""Radians RMS. With less motion and no more values than unknowns, the search may miss the true solution."""
+_EXACT = 1e-6
+"""Of Um: the misfit of a right solution without noise."""
+_LONGEST_UNCONFIRMED_PERIOD = 128
+"""Carriers are usually sampled more coarsely than this, and vibrations more finely."""
+_LOCK_SIGMAS, _LOCK_SLIP = 4.0, 1e-7
+"""A whole nominal N is kept within these standard errors, plus these radians of slip over the record."""
+_TIED_VARIANCE = (1.01, 36.0, 1e-14)
+"""A dark offset must lower the variance by this factor, plus this χ², and by more than rounding."""
+_TIE_STEPS = 6
+_MOST_AMPLITUDE_CHANGE = 0.2
+_SHORT_RUN, _NOISY = 16, 0.01
+"""Spare terms of the phase cost accuracy only with fewer samples a period, or a larger residual ÷ Um."""
+
+
+def accept(
+    solution: Solution, record: Record, nominal: Nominal, *, doubted: bool, with_bench: bool
+) -> Findings | None:
+    """Judge a solution. Once an earlier one was `doubted`, only a moving phase decides.
+
+    Returns `None` for a failure that says nothing about the record, and raises one that does.
+    """
+    try:
+        return _findings(solution, record, nominal, doubted=doubted, with_bench=with_bench)
+    except HarmophaseError as error:
+        if solution.is_telling or error.code not in refusals.CODES:
+            raise
+        return None
+
+
+def _findings(
+    solution: Solution, record: Record, nominal: Nominal, *, doubted: bool, with_bench: bool
+) -> Findings:
+    fixed = nominal.fixed(final=True)
+    basic = _tie_dark_offset(solution.fit, record, fixed)
+    # For a while, a fast phase can make a carrier of any narrow band of noise.
+    if not solution.covers_record and basic.unexplained > CONVINCING and motion.typical_speed(basic) > _SLOW:
+        raise refusals.no_carrier(nominal.period)
+    if basic.unexplained > _RIPPLE_SHARE:
+        _check_before_bench(basic)
+    bench = _with_bench(basic, record, fixed) if with_bench and not nominal.steady_light else BenchFit(basic)
+    fit = _drop_phase_terms(bench.fit, fixed)
+    misfit, period = quality.misfit(fit), fit.estimate.period
+    if not _is_close_enough(fit, misfit, _ROUGH_SHARE):
+        raise refusals.too_rough(period, misfit.beyond_noise or fit.residual)
+
+    # A doubt at small N comes from a fit near the noise, which a rough one cannot overrule.
+    if doubted and period < FEW_SAMPLES and fit.unexplained > CONVINCING:
+        raise refusals.undetermined(period)
+    real, wander = quality.real_information(fit), quality.wander(fit)
+    # Some wrong ψm always comes near a few distinct values, so only a fit at the noise counts then.
+    unguided = nominal.psi_m is None or nominal.steady_light
+    spare = _AMPLE_SPARE if doubted or (unguided and misfit.beyond_noise > max(misfit.noise, _EXACT)) else 0
+    vaguest = min(_MAX_STANDARD_ERROR, _MAX_RELATIVE_ERROR * fit.estimate.values[PSI]) * math.sqrt(real)
+    if real < _MIN_REAL_INFORMATION or _standard_error(fit) > vaguest:
+        raise (
+            refusals.too_faint(period, misfit.noise)
+            if misfit.noise > _FAINT
+            else refusals.undetermined(period)
+        )
+    least_motion = _LEAST_MOTION_WITH_DRIFT if any(wander) else _LEAST_MOTION
+    if fit.estimate.values[AMPLITUDE] > MAX_AMPLITUDE or motion.lacks_motion(fit, least_motion, spare):
+        raise refusals.undetermined(period)
+    # A still phase under a carrier is the same signal as a vibration with the modulator off.
+    unconfirmed = nominal.period is None and motion.is_still(fit)
+    if unconfirmed and period > _LONGEST_UNCONFIRMED_PERIOD:
+        raise refusals.carrier_or_vibration(period)
+
+    rate_variance = float(quality.covariance(fit)[RATE, RATE])
+    if nominal.period and nominal.period_is_exact:
+        period = nominal.period
+    elif nominal.period and nominal.period.is_integer():
+        slip = abs(fit.estimate.values[RATE] - TURN / nominal.period)
+        if slip < _LOCK_SIGMAS * math.sqrt(rate_variance) + _LOCK_SLIP / record.length:
+            fit, period = hold(fit, RATE, TURN / nominal.period), nominal.period
+    thin = nominal.psi_m is None and (
+        motion.repeats_sooner(fit, _THIN_SPARE)
+        or motion.lacks_motion(fit, _LEAST_MOTION, _THIN_SPARE)
+        or motion.lacks_motion(fit, _ALIAS_MOTION)
+    )
+    judged = replace(solution, fit=fit)
+    return Findings(judged, period, rate_variance, real, misfit, wander, thin, unconfirmed, bench)
+
+
+def _with_bench(basic: ModelFit, record: Record, fixed: tuple[int, ...]) -> BenchFit:
+    """A shallow modulation hardly shows Um, so terms that cannot be told apart must not be what sets it."""
+    bench = fit_bench(basic, record.scale.zero, fixed)
+    before, after = basic.estimate.values, bench.fit.estimate.values
+    moved = abs(math.log(abs(after[AMPLITUDE] / before[AMPLITUDE]))) > _MOST_AMPLITUDE_CHANGE
+    return BenchFit(basic) if bench.unresolved and moved and before[PSI] < SHALLOW_PSI_M else bench
+
+
+def _check_before_bench(basic: ModelFit) -> None:
+    """Refuse what no bench can mend, and a waveform that the bench's terms could only imitate."""
+    misfit, period = quality.misfit(basic), basic.estimate.period
+    if basic.windows.layout.length * basic.modulated_power < _LEAST_WINDOW_CHI_SQUARE * basic.variance:
+        if misfit.noise > misfit.beyond_noise:
+            raise refusals.too_faint(period, misfit.noise)
+        raise refusals.too_rough(period, misfit.beyond_noise)
+    if not _is_close_enough(basic, misfit, _HOPELESS_SHARE):
+        raise refusals.too_rough(period, misfit.beyond_noise or basic.residual)
+
+
+def _is_close_enough(fit: ModelFit, misfit: quality.Misfit, most: float) -> bool:
+    """Whether no wrong solution could fit as well. The larger the misfit, the more the phase must show.
+
+    `most` is the share of the carrier's power that may be missed where the phase shows all that it can.
+    """
+    is_ample = fit.estimate.period >= FEW_SAMPLES
+    if fit.residual > _SMALL_MISFIT and fit.coverage < _ROUGH_COVERAGE[is_ample]:
+        return False
+    share = misfit.share_of(fit)
+    if share > _RIPPLE_SHARE and motion.ripple(fit) > _MOST_RIPPLE:
+        return False
+    if misfit.beyond_noise <= _SMALL_MISFIT and share <= _CLEAR_SHARE:
+        return True
+    sweeps = motion.spread(fit) >= _SWEEPING
+    if share <= _CLEAR_SHARE and is_ample:
+        return sweeps or bool(fit.estimate.values[PSI] > _DISTINCT_PSI_M)
+    return share <= (most if is_ample else _CLEAR_SHARE) and sweeps and motion.typical_speed(fit) < _SLOW
+
+
+def _standard_error(fit: ModelFit) -> float:
+    """The larger of the standard errors of ψm, and of θ amid the windows, where it owes nothing to N."""
+    covariance = fit.covariance
+    theta = covariance[THETA, THETA] - covariance[THETA, RATE] ** 2 / (covariance[RATE, RATE] + TINY)
+    return math.sqrt(max(abs(covariance[PSI, PSI]), abs(theta)))
+
+
+def _tie_dark_offset(fit: ModelFit, record: Record, fixed: tuple[int, ...]) -> ModelFit:
+    """The fit without a dark offset, unless the data call for one."""
+    if (start := fit.estimate).dark_is_free:
+        values, (factor, chi_square, rounding) = start.values.copy(), _TIED_VARIANCE
+        values[DARK] = record.scale.zero
+        start = replace(start, values=values, dark_is_free=False)
+        tied = refit(fit, start, fixed=(*fixed, DARK), steps=_TIE_STEPS)
+        if tied and tied.variance < fit.variance * (factor + chi_square / fit.freedom) + rounding:
+            return tied
+    return fit
+
+
+def _drop_phase_terms(fit: ModelFit, fixed: tuple[int, ...]) -> ModelFit:
+    costly = fit.windows.layout.run < _SHORT_RUN or fit.residual > _NOISY
+    if costly and (terms := motion.needed_terms(fit)) < fit.own.phase.shape[1]:
+        return refit(fit, fit.estimate, fixed=fixed, terms=terms) or fit
+    return fit

@@ -1,0 +1,139 @@
+"""How the fitted phase moves, and whether that is enough for the samples to decide the fit."""
+
+import math
+
+import numpy as np
+
+from harmophase.arrays import FloatArray
+from harmophase.calibration.fit import ModelFit
+from harmophase.calibration.record import polynomials
+from harmophase.calibration.screening import SCATTER
+from harmophase.model.harmonics import phasor
+from harmophase.model.parameters import AMPLITUDE, BASIC, PSI_RATE, RATE
+
+_TERM_MEAN_CHI_SQUARE, _TERM_PEAK_CHI_SQUARE = 1.2, 30.0
+"""A coefficient of the phase is needed if its χ² exceeds these on average, or in any one window."""
+_CLEAR_COEFFICIENT = 25.0
+"""The χ² from which a coefficient of the phase counts as motion."""
+_SPEED_QUANTILE = 0.98
+"""Of the rates at all samples examined. The highest ones belong to the polynomials' noisy ends."""
+_FIRST_RIPPLE_TERM = 7
+"""A polynomial of this degree swings at about a third of the carrier's frequency."""
+_STILL = 0.01
+"""Radians RMS."""
+_STILL_RESIDUAL, _STILL_SIGMAS = 0.1, 3.0
+"""A misfit can pass for as many radians of motion, up to the first. Noise can for so many standard errors."""
+_CREST = 0.2
+"""Radians."""
+_REPEATING_NOISE = 4.0
+"""Samples that repeat from period to period within this many variances show no motion."""
+_MAX_SLIDE = 0.5
+"""Samples by which the sampling instants may slide along the carrier and still count as repeating."""
+
+
+def _coefficient_chi_squares(fit: ModelFit) -> FloatArray:
+    """Windows × coefficients: the χ² that each adds to the lower ones, by the Cholesky factor."""
+    factor = np.linalg.cholesky(fit.phase_information[fit.kept])
+    gains: FloatArray = np.square(np.einsum("wij,wi->wj", factor, fit.own.phase[fit.kept])) / fit.variance
+    return gains
+
+
+def _clear_coefficients(fit: ModelFit) -> FloatArray:
+    clear: FloatArray = fit.own.phase[fit.kept] * (_coefficient_chi_squares(fit) > _CLEAR_COEFFICIENT)
+    return clear
+
+
+def needed_terms(fit: ModelFit) -> int:
+    """How many of the phase's coefficients stand out of the noise."""
+    gains = _coefficient_chi_squares(fit)
+    needed = gains.mean(axis=0) > _TERM_MEAN_CHI_SQUARE + SCATTER / math.sqrt(len(gains))
+    needed |= gains.max(axis=0) > _TERM_PEAK_CHI_SQUARE
+    # One term more, for a motion that is too small to be seen in any one window.
+    return min(int(np.flatnonzero(needed).max(initial=0)) + 2, len(needed))
+
+
+def _speeds(fit: ModelFit) -> FloatArray:
+    """Radians a period, from one value a period: faster motion is distortion that the phase has absorbed."""
+    layout, clear = fit.windows.layout, _clear_coefficients(fit)
+    basis = polynomials(layout.length)[: clear.shape[1], layout.run // 2 :: layout.run]
+    return np.abs(np.diff(clear @ basis)) * (fit.estimate.period / (layout.run * layout.stride))
+
+
+def phase_speed(fit: ModelFit) -> float:
+    """About the phase's highest rate in the windows, in radians a period."""
+    return float(np.quantile(_speeds(fit), _SPEED_QUANTILE))
+
+
+def typical_speed(fit: ModelFit) -> float:
+    return float(np.median(_speeds(fit)))
+
+
+def spread(fit: ModelFit) -> float:
+    """The phase's RMS motion in radians, within the windows and, up to 1, between them."""
+    within = np.square(_clear_coefficients(fit)[:, 1:]).sum(axis=1).mean()
+    return math.sqrt(np.var(phasor(fit.own.phase[fit.kept, 0])) + within)
+
+
+def ripple(fit: ModelFit) -> float:
+    """The RMS of the phase's highest terms beyond their noise: motion that stands in for a true carrier."""
+    highest = fit.own.phase[fit.kept, _FIRST_RIPPLE_TERM:]
+    variances = np.linalg.inv(fit.phase_information[fit.kept]).diagonal(axis1=1, axis2=2) * fit.variance
+    excess = np.square(highest) - 2 * variances[:, _FIRST_RIPPLE_TERM:]
+    return math.sqrt(max(np.median(excess.sum(axis=1)), 0))
+
+
+def is_still(fit: ModelFit) -> bool:
+    """Whether the phase stays within its noise of one value."""
+    error = math.sqrt(fit.variance / np.median(fit.phase_information[fit.kept, 0, 0]))
+    return spread(fit) < _STILL + max(min(fit.residual, _STILL_RESIDUAL), _STILL_SIGMAS * error)
+
+
+def rests_on_a_crest(fit: ModelFit) -> bool:
+    """Whether a still phase is so near 0 or π that the signal has hardly any odd harmonics."""
+    return bool(abs(phasor(fit.own.phase[fit.kept, 0]).mean().imag) < _CREST)
+
+
+def _unknowns(fit: ModelFit) -> int:
+    """The phase, and the basic unknowns but the two slopes. As many samples as that have several
+    solutions."""
+    return int(1 + fit.free[: len(BASIC)].sum() - fit.free[[RATE, PSI_RATE]].sum())
+
+
+def lacks_motion(fit: ModelFit, least: float, spare: int = 0) -> bool:
+    """Whether a period has too few samples for the unknowns, and the phase moves by less than `least` RMS.
+
+    `spare` asks for that many samples beyond the unknowns.
+    """
+    if round(fit.estimate.period) > _unknowns(fit) + spare or (change := change_between_periods(fit)) is None:
+        return False
+    if change < _REPEATING_NOISE * fit.variance + (least * fit.estimate.values[AMPLITUDE] / 2) ** 2:
+        return True
+    phase = fit.own.phase[fit.kept] @ polynomials(fit.windows.layout.length)[: fit.own.phase.shape[1]]
+    return bool(2 * (1 - abs(phasor(phase).mean())) < least**2)
+
+
+def repeats_sooner(fit: ModelFit, spare: int) -> bool:
+    """Whether the samples repeat after half a period, and that half has too few of them for the unknowns.
+
+    A still phase of 0 or π does this, and then imitates any carrier of twice the frequency.
+    """
+    half, odd = divmod(round(fit.estimate.period), 2)
+    if odd or half > _unknowns(fit) + spare or (change := change_between_periods(fit, half)) is None:
+        return False
+    return change < _REPEATING_NOISE * fit.variance
+
+
+def change_between_periods(fit: ModelFit, repeat: int | None = None) -> float | None:
+    """The samples' variance about their average period, or average `repeat` samples. It needs no model.
+
+    `None` where the sampling instants slide along the carrier, or are too many to repeat often.
+    """
+    period, windows = round(fit.estimate.period), fit.windows
+    slide = abs(fit.estimate.period / period - 1) * np.ptp(windows.centres[fit.kept])
+    if slide > _MAX_SLIDE or windows.layout.stride > 1 or windows.wander is not None:
+        return None
+    repeat, usable = repeat or period, windows.usable[fit.kept]
+    place = ((windows.starts[fit.kept, None] + np.arange(windows.layout.length)) % repeat)[usable]
+    values = windows.values[fit.kept][usable]
+    average = np.bincount(place, values) / np.maximum(np.bincount(place), 1)
+    return float(np.square(values - average[place]).sum() / max(len(values) - repeat, 1))
