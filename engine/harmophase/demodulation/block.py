@@ -19,6 +19,7 @@ from harmophase.demodulation.watch import Watch
 from harmophase.problems import HarmophaseError, ResultWarning
 
 _WRAP_BLOCK = 2**15
+_LEVELS = ("amplitude", "offset")
 
 
 def demodulate_block(
@@ -42,14 +43,9 @@ def demodulate_block(
     windows, count = decimate.usable(grid.within(start, start + channels.shape[1]))
     first_index, step = grid.centre(windows.start + decimate.length // 2), grid.step * decimate.factor
     next_index = grid.start(windows.start + count * decimate.factor)
-    shape, output_shape = (len(channels), len(windows)), (*samples.shape[:-1], count)
-    phase = np.empty(shape)
-    levels = np.empty((2, *shape)) if request.include & {"amplitude", "offset"} else None
-    uncertainty = np.full((len(channels), count), np.nan) if "uncertainty" in request.include else None
-    errors: list[float | None] = [None] * len(channels)
-    warnings: list[Sequence[ResultWarning]] = [() for _ in channels]
+    found = _Findings(plan, len(channels), len(windows), count)
 
-    if watch is not None and (count or final):
+    if watch is not None and (count or (final and watch.channels)):
         channels, start = watch.with_context(channels, start)
         # An empty last block still has the windows to judge that waited for later ones.
         windows = windows if count else range(watch.swept_until, watch.swept_until)
@@ -57,81 +53,97 @@ def demodulate_block(
     extent = Extent(
         start, last_phase, max(start + channels.shape[1] - 1, last_phase + 1), decimate.length // 2
     )
-    has_context = watch is not None and final and grid.first_from(start) < windows.start and watch.channels
-    for number, kernel in enumerate(kernels if count or has_context else ()):
+    waiting = watch is not None and final and bool(watch.channels) and grid.first_from(start) < windows.start
+    for number, kernel in enumerate(kernels if count or waiting else ()):
         channel = ChannelPass(
             kernel,
             channels[number],
             start,
             windows,
-            phase=phase[number],
-            levels=None if levels is None else levels[:, number],
-            uncertainty=None if uncertainty is None or decimate.factor > 1 else uncertainty[number],
+            *found.arrays_of(number),
             calibration=plan.calibrations[number] if plan.calibrations else None,
             lost=lost,
             watch=None if watch is None else watch.channels[number],
             final=final,
         )
-        bar = channel.run(previous_phases[number], request.threads)
-        if count:
-            errors[number] = _keep_errors(
-                bar, plan, count, None if uncertainty is None else uncertainty[number]
-            )
-        warnings[number] = without_consequences(word(channel.doubts, kernel, extent))
+        found.keep_errors(number, channel.run(previous_phases[number], request.threads))
+        if channel.doubts:
+            found.warnings[number] = without_consequences(word(channel.doubts, kernel, extent))
     if watch is not None:
-        warnings = [watch.channels[number].news(each, extent, final) for number, each in enumerate(warnings)]
+        for number, each in watch.channels.items():
+            found.warnings[number] = each.news(found.warnings[number], extent, final)
         if count:
             watch.forget(grid, windows, next_index)
 
-    def level(name: str, row: int) -> FloatArray | None:
-        return (
-            decimate(levels[row]).reshape(output_shape)
-            if levels is not None and name in request.include
-            else None
-        )
-
-    output = decimate(phase)
-    consumed = phase[:, : count * decimate.factor]
-    last_phases = tuple(map(_anchor, output, consumed, previous_phases))
-    if uncertainty is not None:
-        uncertainty[np.isnan(output)] = np.nan
-    output = output.reshape(output_shape)
-    displacement = None if request.metres_per_radian is None else output * request.metres_per_radian
+    shape, output = (*samples.shape[:-1], count), decimate(found.phase)
+    last_phases = tuple(map(_anchor, output, found.phase[:, : count * decimate.factor], previous_phases))
+    extras = {name: values.reshape(shape) for name, values in found.extras(output).items()}
     if not request.unwrap:
         _wrap_in_place(output.reshape(-1))
     return Demodulation(
-        phase=output,
+        phase=output.reshape(shape),
         first_index=first_index,
         step=step,
-        algorithm="ml" if kernels and kernels[0].likelihood else plan.scheme.name,
+        algorithm="ml" if plan.by_likelihood else plan.scheme.name,
         next_index=next_index,
         last_phases=last_phases,
-        warnings=by_channel(warnings),
+        warnings=by_channel(found.warnings),
         sample_rate=plan.sample_rate,
-        amplitude=level("amplitude", 0),
-        offset=level("offset", 1),
-        displacement=displacement,
+        amplitude=extras.get("amplitude"),
+        offset=extras.get("offset"),
+        displacement=extras.get("displacement"),
         calibrations=plan.calibrations,
-        phase_uncertainties=tuple(errors),
-        uncertainty=None if uncertainty is None else uncertainty.reshape(output_shape),
+        phase_uncertainties=tuple(found.errors),
+        uncertainty=extras.get("uncertainty"),
         responses=tuple(PhaseResponse(_gain(kernel), grid.step, decimate.taps) for kernel in kernels),
     )
+
+
+class _Findings:
+    """What a block's channels give. The phase and the levels are those before decimation."""
+
+    def __init__(self, plan: Plan, channels: int, windows: int, outputs: int) -> None:
+        self._request, self._decimate, self._outputs = plan.request, plan.decimator, outputs
+        include = plan.request.include
+        self.phase = np.empty((channels, windows))
+        self._levels = np.empty((2, channels, windows)) if include & set(_LEVELS) else None
+        self._uncertainty = np.full((channels, outputs), np.nan) if "uncertainty" in include else None
+        self.errors: list[float | None] = [None] * channels
+        self.warnings: list[Sequence[ResultWarning]] = [()] * channels
+
+    def arrays_of(self, channel: int) -> tuple[FloatArray, FloatArray | None, FloatArray | None]:
+        """The phase, the levels and the uncertainty that a pass fills with one value a window."""
+        levels = None if self._levels is None else self._levels[:, channel]
+        if self._uncertainty is None or self._decimate.factor > 1:
+            return self.phase[channel], levels, None
+        return self.phase[channel], levels, self._uncertainty[channel]
+
+    def keep_errors(self, channel: int, bar: ErrorBar) -> None:
+        self.errors[channel] = bar.rms
+        if self._decimate.factor > 1 and self.errors[channel] is not None:
+            errors = bar.of_outputs(self._decimate, self._outputs)
+            self.errors[channel] = math.sqrt(errors @ errors / self._outputs)
+            if self._uncertainty is not None:
+                self._uncertainty[channel] = errors
+
+    def extras(self, output: FloatArray) -> dict[str, FloatArray]:
+        """By name, the arrays that were asked for beside the decimated phase `output`."""
+        arrays = {}
+        for row, name in enumerate(_LEVELS):
+            if self._levels is not None and name in self._request.include:
+                arrays[name] = self._decimate(self._levels[row])
+        if self._request.metres_per_radian is not None:
+            arrays["displacement"] = output * self._request.metres_per_radian
+        if self._uncertainty is not None:
+            self._uncertainty[np.isnan(output)] = np.nan
+            arrays["uncertainty"] = self._uncertainty
+        return arrays
 
 
 def _gain(kernel: Kernel) -> Gain:
     if kernel.likelihood is not None:
         return kernel.likelihood.response
     return LinearGain(kernel.scheme, kernel.modulation, kernel.drift)
-
-
-def _keep_errors(bar: ErrorBar, plan: Plan, count: int, uncertainty: FloatArray | None) -> float | None:
-    """The RMS error of a channel's outputs. If they are decimated, each one's own goes to `uncertainty`."""
-    if plan.decimator.factor == 1 or bar.rms is None:
-        return bar.rms
-    errors = bar.of_outputs(plan.decimator, count)
-    if uncertainty is not None:
-        uncertainty[:] = errors
-    return math.sqrt(errors @ errors / count)
 
 
 def _anchor(output: FloatArray, consumed: FloatArray, previous_phase: float | None) -> float | None:

@@ -118,8 +118,11 @@ class ChannelPass:
             assert self.watch is not None
             bar = self.watch.error_bar(batch, int(np.isfinite(self.phase).sum()))
         if self.uncertainty is not None:
-            amplitude = trace.amplitude[_positions(batch, trace.windows)]
-            self.uncertainty[_positions(batch, self.windows)] = bar.of_windows(amplitude)
+            inside = _positions(batch, trace.windows)
+            damaged = None if judgement is None or judgement.damaged is None else judgement.damaged[inside]
+            self.uncertainty[_positions(batch, self.windows)] = bar.of_windows(
+                trace.amplitude[inside], damaged
+            )
         return bar
 
 

@@ -24,8 +24,8 @@ from harmophase.problems import ResultWarning
 GLANCE_MARGIN = 4
 """The earlier windows that the differences of a block's first window reach."""
 _LEAST_NEW_WINDOWS = 16
-_LONGEST_WAIT = 2**16
-"""Samples after which a judgement is due in any case."""
+_LONGEST_WAIT, _MOST_NEW_WINDOWS = 2**18, 8192
+"""The samples, or the windows, after which a judgement is due in any case."""
 _UNUSUAL = 1.6
 """Times the extremes of the last judgement. For noise that is about 6σ, just below an outlier."""
 _LONGEST_CONTEXT = 2**19
@@ -53,7 +53,7 @@ class ChannelWatch:
         """Whether the windows up to `stop` must be judged now. A young stream is whenever it has doubled."""
         new = stop - self._seen.stop
         return (
-            new >= len(self._seen)
+            new >= min(len(self._seen), _MOST_NEW_WINDOWS)
             or new * step >= _LONGEST_WAIT
             or (self._alarmed and new >= _LEAST_NEW_WINDOWS)
         )
@@ -63,7 +63,11 @@ class ChannelWatch:
         levels = np.array([trace.phase[latest], trace.amplitude[latest].astype(np.float64) * trace.unit])
         self._history = np.concatenate([self.before(trace.windows.start), levels], axis=1)[:, latest]
         self._seen = range(self._seen.start if self.latest else trace.windows.start, trace.windows.stop)
-        self.latest, self.judged_until, self._alarmed = judgement, judgement.judged_until, judgement.eventful
+        self.latest, self.judged_until, self._alarmed = (
+            judgement,
+            judgement.judged_until,
+            judgement.damaged is not None,
+        )
 
     def before(self, window: int) -> FloatArray:
         """The rows phase and Um of the remembered windows before this one."""

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from harmophase.demodulation import demodulate
+from harmophase.modulation import IntensityModulation
 from tests.signals import codes, fringe, ramp, tone
-
-DOUBTS = {"model_misfit", "low_contrast", "clipping", "fast_phase"}
+from tests.simulator import Hardware
+from tests.trials import DAMAGE_CODES
 
 
 def random_case(seed):
@@ -35,7 +36,7 @@ def test_a_clean_signal_raises_no_doubt(seed):
     samples = [samples, (samples * 100).round().astype("i2"), (samples * 2e4 + 32768).round().astype("u2")][
         seed % 3
     ]
-    assert not codes(demodulate(samples, **options)) & DOUBTS
+    assert not codes(demodulate(samples, **options)) & DAMAGE_CODES
 
 
 @pytest.mark.parametrize(
@@ -115,7 +116,7 @@ def test_a_phase_too_fast_to_unwrap_never_passes_silently(period, step):
     result = demodulate(
         fringe(ramp(step / period), 200 * period, 2, period), psi_m=2, samples_per_period=period
     )
-    assert codes(result) & DOUBTS
+    assert codes(result) & DAMAGE_CODES
 
 
 def test_leftover_samples_are_counted():
@@ -134,3 +135,59 @@ def test_an_algorithm_that_cannot_follow_the_motion_says_so(algorithm, warned):
 
 def test_a_signal_that_peaks_at_zero_is_not_at_a_rail():
     assert not demodulate(fringe(ramp(0, 1), 401, 2, offset=-54, amplitude=100).round(), psi_m=2).warnings
+
+
+def doubts(result):
+    return [warning.code for warning in result.warnings if warning.code != "leftover_samples"]
+
+
+@pytest.mark.parametrize("algorithm", ["compensated", "ml"])
+@pytest.mark.parametrize(("stated_phase", "expected"), [(1.0, []), (1.0 + np.pi, ["model_misfit"])])
+def test_the_misfit_knows_the_sign_of_the_intensity_modulation(algorithm, stated_phase, expected):
+    hardware = Hardware(period=24, light={1: (0.1, 1.0)})
+    result = demodulate(
+        hardware.record(periods=300),
+        psi_m=hardware.psi_m,
+        theta=hardware.theta,
+        samples_per_period=24,
+        intensity_modulation=IntensityModulation(0.1, stated_phase),
+        algorithm=algorithm,
+    )
+    assert doubts(result) == expected
+    assert (result.phase_uncertainty < 2 * hardware.noise_limit) == (not expected)
+
+
+@pytest.mark.parametrize(("rms", "expected"), [(0.008, []), (0.018, ["model_misfit"])])
+def test_a_misfit_is_warned_of_from_about_one_percent(rms, expected):
+    # The twelfth harmonic of the carrier is no part of the signal, so all of it is misfit.
+    samples = fringe(tone(3, 6400), 12_800, 2, 32, noise=1e-3)
+    samples += rms * np.sqrt(2) * np.sin(12 * 2 * np.pi * np.arange(12_800) / 32)
+    assert doubts(demodulate(samples, psi_m=2, samples_per_period=32)) == expected
+
+
+@pytest.mark.parametrize("period", [4, 32])
+@pytest.mark.parametrize("calibrate", ["off", "once"])
+def test_white_noise_is_no_misfit(period, calibrate):
+    samples = fringe(tone(3, 200 * period), 1000 * period, 2, period, noise=0.3)
+    result = demodulate(samples, psi_m=2, samples_per_period=period, calibrate=calibrate)
+    assert not codes(result) & {"model_misfit", "calibration_misfit"}
+
+
+def test_a_rough_signal_gets_one_warning_of_its_misfit():
+    samples = Hardware(mirror=0.2).record(periods=400)
+    result = demodulate(samples, psi_m=2.63, samples_per_period=32.37, calibrate="once", model="basic")
+    assert len(codes(result) & {"model_misfit", "calibration_misfit"}) == 1
+
+
+@pytest.mark.parametrize(("speed", "code"), [(0.5, None), (1.5, "motion_error"), (4, "fast_phase")])
+def test_a_phase_too_fast_for_a_linear_algorithm_is_sent_to_ml(speed, code):
+    samples = fringe(tone(speed * 200 / (2 * np.pi), 6400), 19_200, 2.63, 32, noise=1e-3)
+    result = demodulate(samples, psi_m=2.63, samples_per_period=32)
+    assert doubts(result) == ([code] if code else [])
+    assert not code or "algorithm=ml" in result.warnings[0].message
+    assert not doubts(demodulate(samples, psi_m=2.63, samples_per_period=32, algorithm="ml"))
+
+
+def test_a_phase_too_fast_for_the_sampling_is_warned_of_under_ml():
+    samples = fringe(tone(45 * 200 / (2 * np.pi), 3200), 9600, 2, 16, noise=1e-3)
+    assert "fast_phase" in codes(demodulate(samples, psi_m=2, samples_per_period=16, algorithm="ml"))

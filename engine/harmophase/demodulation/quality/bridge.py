@@ -30,6 +30,8 @@ class Bridge:
     jump: FloatArray
     """The size of the phase's step, in radians, whole turns included."""
     jump_error: FloatArray
+    rate_change: FloatArray
+    """By how much the phase's steps next to the disturbance differ between its two sides."""
     mirrored: BoolArray
     """The mirror image joins up, and the phase itself does not."""
     mirror_misfit: FloatArray
@@ -78,6 +80,7 @@ def bridge(trace: Trace, first: IndexArray, last: IndexArray) -> Bridge:
         spanned=spanned,
         jump=np.abs(steps[:, 0]),
         jump_error=errors[:, 0],
+        rate_change=np.abs(series[:, SIDE - 2 : SIDE + 2, 0] @ np.array([1, -1, -1, 1])),
         mirrored=spanned & (mirror * _BETTER < straight) & (mirror < _BETTER * squares[:, 1]),
         mirror_misfit=np.sqrt(mirror / (2 * SIDE)),
         unmirrored=spanned & (straight * _BETTER < mirror),

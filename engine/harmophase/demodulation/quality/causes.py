@@ -56,8 +56,8 @@ REFERENCE_JUMP = ResultWarning(
 )
 PHASE_JUMP = ResultWarning(
     "phase_jump",
-    "The phase jumps within a period or two {place}. Either it really moves that fast, which algorithm=ml "
-    "may follow, or samples were lost.",
+    "The phase jumps within a period or two {place}. Either samples were lost, or it really moves that fast. "
+    "Of the algorithms, ml follows real edges best.",
 )
 MODULATION_STEP = ResultWarning(
     "modulation_step",
@@ -84,6 +84,10 @@ MOTION = ResultWarning(
     "The phase moves by {detail} with {algorithm}, first {place}. Use algorithm=ml, which follows it, or "
     "modulate faster.",
 )
+SHARP_EDGE = ResultWarning(
+    "motion_error",
+    "The phase has an edge {place} that is sharper than ml resolves, so its corners are rounded.",
+)
 MISFIT = ResultWarning(
     "model_misfit",
     "The samples do not fit the stated modulation, first {place}: the misfit is {detail} the fringe "
@@ -94,6 +98,7 @@ STATED_REMEDY = (
     "Check samples_per_period (now {period:.9g}) first, then theta and psi_m. calibrate=once measures them, "
     "and calibrate=track follows their drift."
 )
+SPEED_REMEDY = " If the phase moves by more than π a period, use algorithm=ml."
 OWN_SHIFTS_REMEDY = "Check the algorithm's shifts and step."
 CALIBRATED_REMEDY = (
     "The signal departs from the model, or from the calibration (calibrate=track follows a change). "

@@ -78,7 +78,8 @@ def _is_clipped(
         if past[used].mean() > _CLIPPED + code + misfit:
             return True
     excess = sign * (fit.fringe - (fit.values + trace.offset[windows] - offset) / amplitude)[piled]
-    chance = 3 * misfit / np.sqrt(len(excess))
+    # An algorithm that errs in the phase errs as much in the levels.
+    chance = 3 * misfit / np.sqrt(len(excess)) + np.abs(fit.correction[used]).mean()
     # Without noise, a periodic signal repeats its extreme, but always at the same point of the fringe.
     varied = np.ptp(fit.fringe[piled]) > _CLIPPED
     overrun = excess.mean() > _CLIPPED + code / 2 + chance

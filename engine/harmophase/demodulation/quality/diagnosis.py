@@ -6,9 +6,10 @@ import numpy as np
 
 from harmophase.arrays import BoolArray, FloatArray
 from harmophase.demodulation.quality import causes
-from harmophase.demodulation.quality.bridge import bridge
+from harmophase.demodulation.quality.bridge import SIDE, bridge
 from harmophase.demodulation.quality.frames import degrees_of_freedom
 from harmophase.demodulation.quality.incidents import CloseLook, Incidents, Symptom, look_closely
+from harmophase.demodulation.quality.noise import amplitude_noise
 from harmophase.demodulation.quality.survey import Survey
 from harmophase.demodulation.quality.trials import fits_another_theta
 from harmophase.demodulation.sweep import Trace
@@ -30,11 +31,16 @@ _SMALL_JUMP = 0.6
 """Radians. A larger jump leaves a misfit unless it is a real, smooth edge."""
 _MIRROR_MISFIT = 0.1
 """Times the phase's step: the most by which a mirror image that does no other harm may miss the cubic."""
+_FULL_BAND = 0.6
+"""Of the carrier's frequency."""
 _SAFE_JUMP, _SAFE_JUMP_ERROR = 0.3, 0.5
 """Radians by which the phase may miss its continuation across damage of a known kind, with no turn lost."""
 _BLIND_FREEDOM = 3
 """With fewer degrees of freedom, a frame fits a wrong ψm too."""
+_CODES = 2.0
+"""By so many codes of the converter a window's samples may change together."""
 _THETA_TRIALS = 4
+_MIMICKED_BY_SPEED = (causes.MISFIT, causes.MODULATION_STEP, causes.PHASE_JUMP, causes.FADE, causes.GLITCH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +59,7 @@ def diagnose(survey: Survey, incidents: Incidents, misfitting: BoolArray) -> Dia
     """`misfitting` tells for each incident whether it begins where the samples steadily miss the model."""
     trace, screening = survey.trace, survey.screening
     noise = np.nan_to_num(survey.noise[screening.segment_of(incidents.first)])
+    level_noise = amplitude_noise(screening, survey.sensitivity)[screening.segment_of(incidents.first)]
     clipped = np.zeros(len(incidents), dtype=np.bool_)
     if survey.clipping is not None:
         clipped = np.less(*np.searchsorted(survey.clipping.windows, [incidents.first, incidents.last + 1]))
@@ -62,18 +69,26 @@ def diagnose(survey: Survey, incidents: Incidents, misfitting: BoolArray) -> Dia
     error = np.fmax(np.maximum(incidents.level_change, misfit), look.correction - 3 * noise)
     error = np.where(across.spanned, error, np.maximum(error, incidents.phase_change))
     motion = survey.sensitivity.motion_error(look.step) if trace.estimate is None else 0
-    harmful = (error > HARMFUL + 3 * motion) | incidents.show(~Symptom.OUTLIER)
+    # Without noise a sample changes by a whole code at a time, and each change stands out.
+    rounding = _CODES * look.code * survey.sensitivity.noise
+    tolerated = HARMFUL + 3 * motion + rounding
+    harmful = (error > tolerated + 3 * np.fmax(noise, level_noise)) | incidents.show(~Symptom.OUTLIER)
 
     brief, shows = incidents.brief, incidents.show
     faint_mirror = (across.jump < _SMALL_JUMP) & (
         across.mirror_misfit < 2 * noise + _MIRROR_MISFIT * look.step
     )
+    if trace.estimate is not None:
+        # In a narrowed band the noise is smooth, and may by chance fit either image far better.
+        faint_mirror &= trace.estimate.bandwidth[incidents.worst] > _FULL_BAND
+    faint_mirror &= across.jump + SIDE * look.step > rounding
     mirrored = brief & across.mirrored & (harmful | faint_mirror)
     quieter, louder = np.minimum(look.before, look.behind), np.maximum(look.before, look.behind)
-    changed = (louder > _CHANGED * quieter + _LEAST_CHANGE + motion) & ~clipped
+    changed = (louder > _CHANGED * quieter + _LEAST_CHANGE + motion + look.code) & ~clipped
     shifted = _fit_another_theta(trace, look, changed & ~shows(Symptom.REFERENCE_JUMP))
     stepped = brief & (degrees_of_freedom(trace.kernel) < _BLIND_FREEDOM) & ~clipped
-    stepped &= across.level_step > (HARMFUL + 3 * motion) * look.amplitude
+    # The amplitude of 4+1 changes with the phase's rate, too.
+    stepped &= across.level_step > (tolerated + across.rate_change) * look.amplitude
     faded = shows(Symptom.FADED) & ~(misfit > _GROSS / 2)
     gross = (misfit > _GROSS) | (error > 2 * _GROSS) | shows(Symptom.FAST)
     joins = brief & across.spanned & (across.jump_error < _SAFE_JUMP_ERROR)
@@ -84,8 +99,11 @@ def diagnose(survey: Survey, incidents: Incidents, misfitting: BoolArray) -> Dia
     keeps_turns |= (incidents.first == 0) & brief & (trace.previous_phase is None)
     tracked = trace.kernel.drift is not None
     too_fast = causes.TOO_FAST if trace.estimate is None else causes.TOO_FAST_FOR_SAMPLING
+    # Lost samples leave a jump of at most π. A larger one that fits the samples is a real edge.
+    followed = (trace.estimate is not None) & joins & (across.jump > np.pi + 1) & (misfit < _GROSS)
     # A gross misfit causes incidents of its own, but not just one or two brief ones.
-    isolated = brief & (len(incidents) <= 2) & ~shows(Symptom.FADED)
+    isolated = brief & (len(incidents) <= 2) & ~shows(Symptom.FADED) & ~(look.before > 2 * _GROSS)
+    isolated &= np.cumsum(shifted) == shifted
     unsound_before = misfitting & ~(look.before < _ROUGH) & ~isolated
 
     # The first row that applies names the cause. Its last entry says whether the phase behind is sound.
@@ -105,23 +123,18 @@ def diagnose(survey: Survey, incidents: Incidents, misfitting: BoolArray) -> Dia
         (too_fast, shows(Symptom.FAST), False),
         (causes.FADE, faded, keeps_turns),
         (causes.LEVEL_STEP, stepped, tracked & keeps_turns),
-        (
-            causes.PHASE_JUMP,
-            harmful & (gross | jumps),
-            False,
-        ),
+        (causes.SHARP_EDGE, harmful & followed, True),
+        (causes.PHASE_JUMP, harmful & (gross | jumps), False),
         (causes.GLITCH, harmful | changed, continuous & ~changed),
     ]
     applies = np.array([condition for _, condition, _ in rules])
     sound = np.array([np.broadcast_to(joined, len(incidents)) for _, _, joined in rules])
     rule, warned = applies.argmax(axis=0), applies.max(axis=0)
-    return Diagnosis(
-        causes=[
-            rules[number][0] if any_rule else None for number, any_rule in zip(rule, warned, strict=True)
-        ],
-        lasting=warned & ~sound[rule, np.arange(len(rule))],
-        error=np.minimum(error, np.pi),
-    )
+    found = [rules[number][0] if any_rule else None for number, any_rule in zip(rule, warned, strict=True)]
+    if np.count_nonzero(shows(Symptom.FAST) & (usual < _ROUGH)) > 1:
+        # A phase that is too fast again and again garbles its windows in many ways, all for that one reason.
+        found = [too_fast if each in _MIMICKED_BY_SPEED else each for each in found]
+    return Diagnosis(found, warned & ~sound[rule, np.arange(len(rule))], np.minimum(error, np.pi))
 
 
 def _fit_another_theta(trace: Trace, look: CloseLook, changed: BoolArray) -> BoolArray:

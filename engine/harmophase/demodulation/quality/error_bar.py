@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import FloatArray
+from harmophase.arrays import BoolArray, FloatArray
 from harmophase.calibration import Calibration
 from harmophase.demodulation.decimation import Decimator
 from harmophase.demodulation.quality.frames import degrees_of_freedom
@@ -41,13 +41,15 @@ class ErrorBar:
     noise: FloatArray
     density: FloatArray
     """The noise's variance if its density at low frequencies held for all."""
+    damage: FloatArray
+    """What a few damaged windows add to the mean."""
     systematic: FloatArray
     """What no averaging removes."""
 
     def within(self, windows: range) -> "ErrorBar":
         edges = self.edges.clip(windows.start, windows.stop)
         counts = self.counts * (edges[1:] - edges[:-1]) / (self.edges[1:] - self.edges[:-1])
-        return ErrorBar(edges, counts, self.noise, self.density, self.systematic)
+        return ErrorBar(edges, counts, self.noise, self.density, self.damage, self.systematic)
 
     def continued(self, windows: range, count: int) -> "ErrorBar":
         """The mean variances, for later windows of which `count` have a phase."""
@@ -56,7 +58,9 @@ class ErrorBar:
 
     @cached_property
     def _means(self) -> FloatArray:
-        means: FloatArray = np.mean([self.noise, self.density, self.systematic], axis=1, keepdims=True)
+        means: FloatArray = np.mean(
+            [self.noise, self.density, 0 * self.damage, self.systematic], axis=1, keepdims=True
+        )
         return means
 
     @classmethod
@@ -64,32 +68,42 @@ class ErrorBar:
         if len(parts) == 1:
             return parts[0]
         edges = np.concatenate([parts[0].edges[:1], *(part.edges[1:] for part in parts)])
-        names = ("counts", "noise", "density", "systematic")
+        names = ("counts", "noise", "density", "damage", "systematic")
         return cls(edges, *(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
     @property
     def rms(self) -> float | None:
         """Over all undecimated phases; `None` if there is none, or the noise cannot be measured."""
-        known = (self.counts > 0) & ~np.isnan(self.noise)
-        if not (total := self.counts[known].sum()):
-            return None
-        return math.sqrt(self.counts[known] @ (self.noise + self.systematic)[known] / total)
+        counts, variance = self.counts, self.noise + self.damage + self.systematic
+        if math.isnan(power := counts @ variance):
+            counts = counts * ~np.isnan(variance)
+            power = counts @ np.nan_to_num(variance)
+        return math.sqrt(power / total) if (total := counts.sum()) else None
 
-    def of_windows(self, amplitude: NDArray[np.float32]) -> FloatArray:
-        """For each window. A segment's noise is shared out in proportion to 1 / amplitude²."""
+    def of_windows(self, amplitude: NDArray[np.float32], damaged: BoolArray | None) -> FloatArray:
+        """For each window. A segment's noise is shared out by 1 / amplitude², and its damage to its cause."""
         segment = np.repeat(np.arange(len(self.counts)), np.diff(self.edges).astype(np.int64))
-        weights = 1 / (amplitude.astype(np.float64) ** 2 + 1e-60)
-        known = ~np.isnan(weights)
-        counts, totals = (
-            np.bincount(segment[known], each, len(self.counts)) for each in (None, weights[known])
+        known = ~np.isnan(amplitude)
+        counts = np.bincount(segment, known, len(self.counts))
+
+        def shared(variance: FloatArray, weights: FloatArray) -> FloatArray:
+            weights = np.where(known, weights, 0)
+            totals = np.maximum(np.bincount(segment, weights, len(counts)), 1e-300)
+            shares: FloatArray = (variance * counts)[segment] * (weights / totals[segment])
+            return shares
+
+        variance = (
+            shared(self.noise, 1 / (amplitude.astype(np.float64) ** 2 + 1e-60)) + self.systematic[segment]
         )
-        noise = self.noise * counts / np.maximum(totals, 1e-300)
-        return np.sqrt(noise[segment] * weights + self.systematic[segment])
+        if damaged is not None:
+            variance += shared(self.damage, damaged + 1e-30)
+        return np.sqrt(variance)
 
     def of_outputs(self, decimator: Decimator, count: int) -> FloatArray:
         """For each of `count` decimated phases, from the windows under the main lobe of the low-pass."""
         centres = self.edges[0] + decimator.length / 2 + decimator.factor * np.arange(count)
         variance = np.minimum(self.noise, self.density * decimator.bandwidth) + self.systematic
+        variance += self.damage * decimator.bandwidth
         integral = np.concatenate([[0], np.cumsum(np.nan_to_num(variance) * np.diff(self.edges))])
         before, after = (
             np.interp(centres + side * decimator.factor, self.edges, integral) for side in (-1, 1)
@@ -122,24 +136,37 @@ def error_bar(
         if degrees_of_freedom(trace.kernel) >= _FEW_FREEDOMS:
             # A narrow line can move the sums along the phase alone, where the amplitude does not show it.
             noise = np.maximum(noise, misfit.scatter * sensitivity.noise / 2)
+    # Without noise to dither it, the rounding of a still signal is a constant error.
+    rounding = survey.rounding * sensitivity.noise
+    rounding = np.where(noise < rounding / 2, rounding, 0)
     # These are different views of the same errors, and each is blind to some, so the largest counts.
-    views = [survey.ramp_error, misfit.psi_m_error * sensitivity.by_psi_m, _unexplained(survey, noise)]
+    views = [
+        survey.ramp_error,
+        rounding,
+        misfit.psi_m_error * sensitivity.by_psi_m,
+        _unexplained(survey, noise, density),
+    ]
     seen = np.fmax(np.maximum.reduce(views, initial=ripple.phase_error) ** 2, misfit.disagreement - noise**2)
-    variance = np.minimum(noise**2 + damage, ANY_PHASE**2)
+    variance = np.minimum(noise**2, ANY_PHASE**2)
     return ErrorBar(
         edges=(trace.windows.start + screening.edges).astype(np.float64),
         counts=screening.counts,
         noise=variance,
         density=variance * density,
+        damage=damage,
         systematic=np.minimum(seen + _calibration_error(calibration, sensitivity) ** 2, ANY_PHASE**2),
     )
 
 
-def _unexplained(survey: Survey, noise: FloatArray) -> FloatArray:
+def _unexplained(survey: Survey, noise: FloatArray, density: FloatArray | float) -> FloatArray:
     """The RMS error from what the frames hold besides the model and white noise."""
     misfit, gain = survey.misfit, float(survey.trace.kernel.typical.noise_gain)
     error = _ERROR_PER_MISFIT * gain * misfit.repeating
-    implied = _FOREIGN * noise / survey.sensitivity.noise + misfit.interpolation + survey.motion_error
+    implied = (
+        _FOREIGN * noise * np.sqrt(np.maximum(density, 1)) / survey.sensitivity.noise
+        + misfit.interpolation
+        + survey.motion_error
+    )
     # One segment's noise is too uncertain to tell, so most of them must agree.
     foreign = misfit.scatter > implied
     if 2 * np.count_nonzero(foreign) > len(foreign):
@@ -149,7 +176,9 @@ def _unexplained(survey: Survey, noise: FloatArray) -> FloatArray:
     # A foreign signal beats with the carrier's harmonics, and moves the amplitude as much as the phase.
     # Without one, a slow change of the amplitude is the light's own and does no harm.
     scatter = np.maximum(noise, amplitude_noise(survey.screening, survey.sensitivity))
-    beat = np.sqrt(np.fmax(amplitude_wander(survey.trace, survey.screening) - 2 * scatter**2, 0))
+    beat = np.sqrt(
+        np.fmax(amplitude_wander(survey.trace, survey.screening, survey.damaged) - 2 * scatter**2, 0)
+    )
     largest = (
         _LARGEST_BEAT if degrees_of_freedom(survey.trace.kernel) >= _FEW_FREEDOMS else _LARGEST_HIDDEN_BEAT
     )

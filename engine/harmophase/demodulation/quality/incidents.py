@@ -21,6 +21,8 @@ _FADED = 0.1
 """Of the usual amplitude."""
 _DROWNED = 0.45
 """Radians of noise, at which turns slip every few hundred windows."""
+_COARSEST_CODE = 0.1
+"""Of Um. A wider gap between all values is that of a still phase without noise."""
 _CORE = 8
 """The frames around an incident's worst window that are fitted."""
 
@@ -118,7 +120,10 @@ def _suspects(
         found[Symptom.FLAT] = np.flatnonzero(trace.void & ~trace.gaps)
     if not trace.amplitude.min() >= (faded := _FADED * _usual(screening)):
         found[Symptom.FADED] = np.flatnonzero(trace.amplitude < faded)
-    if (drowned := noise > _DROWNED).any():
+    drowned = noise > _DROWNED
+    # One large spike raises a segment's mean as much as noise in all its windows.
+    drowned[screening.segment_of(screening.outliers)] = False
+    if drowned.any():
         found[Symptom.DROWNED] = np.flatnonzero(np.repeat(drowned, np.diff(screening.edges)))
     fastest = FAST_STEP if trace.kernel.likelihood is None else trace.kernel.likelihood.max_rate
     if screening.largest_step.max() > fastest:
@@ -151,6 +156,8 @@ class CloseLook:
     """Um around the incident, in the trace's unit."""
     step: FloatArray
     """The median size of the phase's steps in the incident."""
+    code: FloatArray
+    """The step between two codes of the converter ÷ Um; about 0 where the samples show none."""
     windows: IndexArray
     """Incidents × 2 × SIDE: the frames before and behind."""
 
@@ -185,6 +192,9 @@ def look_closely(trace: Trace, screening: Screening, incidents: Incidents) -> Cl
     variance = variance / amplitude[:, None] ** 2
     same = fit.samples[1:] == fit.samples[:-1]
     repeats = (same[1:] & same[:-1]).sum(axis=0).reshape(windows.shape)
+    with np.errstate(over="ignore", invalid="ignore"):
+        gaps = np.diff(np.unique(fit.samples).astype(np.float64))
+        code = np.fmin.reduce(gaps, initial=np.inf) / trace.unit / amplitude
     inside = np.linspace(incidents.first, incidents.last, 2 * SIDE + 1, axis=1).round().astype(np.int64)
     return CloseLook(
         before=np.sqrt(_mean(variance[:, before])),
@@ -198,6 +208,7 @@ def look_closely(trace: Trace, screening: Screening, incidents: Incidents) -> Cl
         step=np.median(
             np.nan_to_num(np.abs(trace.phase[inside] - trace.phase[np.maximum(inside - 1, 0)])), axis=1
         ),
+        code=np.where(code < _COARSEST_CODE, code, 0),
         windows=windows[:, around].reshape(-1, 2, SIDE),
     )
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmophase.arrays import FloatArray
+from harmophase.arrays import BoolArray, FloatArray
 from harmophase.calibration import Calibration
 from harmophase.demodulation.quality import causes, steady
 from harmophase.demodulation.quality.bridge import SIDE
@@ -27,8 +27,8 @@ class Judgement:
     doubts: list[Doubt]
     judged_until: int
     """The number of the first window on which doubts may still come."""
-    eventful: bool
-    """Whether the trace holds an incident, be it harmless."""
+    damaged: BoolArray | None
+    """For each window, whether it lies in a brief incident. `None` if there is no incident of any kind."""
     extremes: FloatArray
     """As `screening.extremes_of` gives them."""
 
@@ -68,6 +68,6 @@ def judge(survey: Survey, calibration: Calibration | None, *, open_end: bool) ->
         error_bar=error_bar(survey, ripple, damage.variance, calibration),
         doubts=doubts,
         judged_until=survey.base + damage.judged_until,
-        eventful=survey.incidents is not None,
+        damaged=survey.damaged,
         extremes=survey.screening.extremes,
     )

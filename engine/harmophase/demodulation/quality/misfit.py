@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmophase.arrays import BoolArray, FloatArray
+from harmophase.arrays import BoolArray, FloatArray, IndexArray
 from harmophase.demodulation.conversion import convert
 from harmophase.demodulation.quality.frames import degrees_of_freedom, fit_frames, frame_columns
 from harmophase.demodulation.quality.ripple import spread
@@ -63,33 +63,14 @@ def measure_misfit(trace: Trace, screening: Screening, damaged: BoolArray | None
     if not (pairs := len(firsts)):
         return SteadyMisfit(*np.zeros((5, len(screening.counts))))
 
-    fit = fit_frames(trace, around[1:3].reshape(-1))
     segments = screening.segment_of(firsts)
-    power = screening.amplitude[segments] ** 2
-    variance = fit.variance.reshape(2, -1) / power
-    table = np.empty((6, pairs))
-    table[0] = (variance[0] + variance[1]) / 2
-    table[1] = np.einsum("qw,qw->w", fit.residual[:, :pairs], fit.residual[:, pairs:]) / (columns * power)
-    table[2] = (_INTERPOLATION * (np.array([-1, 3, -3, 1]) @ trace.phase[around])) ** 2
-    table[3] = (fit.correction.reshape(2, -1) ** 2 - variance * fit.leverage.reshape(2, -1)).sum(axis=0) / 2
-    table[4] = np.einsum("qw,qw->w", fit.residual, fit.by_psi_m).reshape(2, -1).sum(axis=0) / np.sqrt(power)
-    table[5] = np.einsum("qw,qw->w", fit.by_psi_m, fit.by_psi_m).reshape(2, -1).sum(axis=0)
-    if trace.estimate is not None:
-        # `ml` follows the phase more closely than a parabola, so only the misfit that it finds too is real.
-        own = trace.estimate.misfit[firsts] ** 2
-        real = np.minimum(own / (table[0] + 1e-300), 1)
-        # Its own levels are too smooth to show a beat with another carrier, but those of the frames do.
-        beat = (fit.amplitude[:pairs] - fit.amplitude[pairs:]) ** 2 / (2 * power)
-        beat -= table[0] * fit.amplitude_leverage[:pairs]
-        table[:5] = (
-            own,
-            table[1] * real,
-            0 * own,
-            np.minimum(beat * real, _LARGEST_BEAT**2 * own),
-            table[4] * real,
-        )
     pooled = min(max(_LEAST_PAIRS, _POOLED_FREEDOM // max(freedom, 1)), pairs)
-    scatter, covariance, interpolation, disagreement, pull, weight = _moving_means(table, pooled)
+    table = _measure_pairs(trace, around, screening.amplitude[segments] ** 2)
+    scatter, covariance, interpolation, differing, noise, pull, weight = _moving_means(table, pooled)
+    # Half of the frames' noise is shared with a linear algorithm, which leaves room for chance.
+    disagreement = differing - noise * (
+        1 if trace.estimate is None else 1 + _SIGNIFICANT * np.sqrt(2 / pooled)
+    )
     chance = _SIGNIFICANT * scatter * np.sqrt(max(freedom, 1) / pooled) / columns
     repeating = np.where(covariance > chance, covariance, 0) * (count > 1)
     weight += 2 * columns * _LEAST_REMAINDER**2
@@ -98,6 +79,33 @@ def measure_misfit(trace: Trace, screening: Screening, damaged: BoolArray | None
     in_segment = np.bincount(segments, minlength=len(screening.counts))
     nearest = in_segment.cumsum() - in_segment // 2
     return SteadyMisfit(*found.take(nearest - pooled // 2, axis=1, mode="clip"))
+
+
+def _measure_pairs(trace: Trace, around: IndexArray, power: FloatArray) -> FloatArray:
+    """A column for each pair of frames. `around` holds their windows with one more on each side."""
+    fit, pairs = fit_frames(trace, around[1:3].reshape(-1)), len(power)
+
+    def both(values: FloatArray) -> FloatArray:
+        return (values[:pairs] + values[pairs:]) / 2
+
+    variance = both(fit.variance) / power
+    covariance = np.einsum("qw,qw->w", fit.residual[:, :pairs], fit.residual[:, pairs:]) / (
+        len(fit.residual) * power
+    )
+    # The least-squares estimate of ψm's error is the sum of the pulls ÷ the sum of the weights.
+    pull = 2 * both(np.einsum("qw,qw->w", fit.residual, fit.by_psi_m)) / np.sqrt(power)
+    weight = 2 * both(np.einsum("qw,qw->w", fit.by_psi_m, fit.by_psi_m))
+    if trace.estimate is None:
+        interpolation = (_INTERPOLATION * (np.array([-1, 3, -3, 1]) @ trace.phase[around])) ** 2
+        differing, noise = both(fit.correction**2), both(fit.variance * fit.leverage) / power
+        return np.array([variance, covariance, interpolation, differing, noise, pull, weight])
+    # `ml` follows the phase more closely than a parabola, so only the misfit that it finds too is real.
+    own = trace.estimate.misfit[around[1]] ** 2
+    real = np.minimum(own / (variance + 1e-300), 1)
+    # Its own levels are too smooth to show a beat with another carrier, but those of the frames do.
+    beat = (fit.amplitude[:pairs] - fit.amplitude[pairs:]) ** 2 / (2 * power)
+    differing, noise = np.minimum(beat * real, _LARGEST_BEAT**2 * own), own * both(fit.amplitude_leverage)
+    return np.array([own, covariance * real, 0 * own, differing, noise, pull * real, weight])
 
 
 def _moving_means(table: FloatArray, length: int) -> FloatArray:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from harmophase.arrays import FloatArray, wrap
+from harmophase.arrays import BoolArray, FloatArray, wrap
 from harmophase.demodulation.quality.screening import Screening
 from harmophase.demodulation.quality.sensitivity import Sensitivity
 from harmophase.demodulation.sweep import Trace
@@ -23,11 +23,14 @@ def amplitude_noise(screening: Screening, sensitivity: Sensitivity) -> FloatArra
     return screening.roughness * (_MEAN_TO_RMS / sensitivity.second_difference)
 
 
-def phase_noise(trace: Trace, screening: Screening, sensitivity: Sensitivity) -> FloatArray:
+def phase_noise(
+    trace: Trace, screening: Screening, sensitivity: Sensitivity, left_out: BoolArray | None = None
+) -> FloatArray:
     """Each segment's RMS in radians; NaN where it has too few windows."""
     edges = screening.edges
     if trace.estimate is not None:
         squares = np.nan_to_num(np.minimum(trace.estimate.standard_error, ANY_PHASE)) ** 2
+        squares = squares if left_out is None else squares * ~left_out
         return np.sqrt(np.add.reduceat(squares, edges[:-1]) / np.maximum(screening.counts, 1))
     read = (edges[:-1] + _ORIENTATIONS * (edges[1:] - edges[:-1])).astype(np.int64)
     cosines = np.cos(wrap(2 * trace.phase[read] + np.angle(sensitivity.anisotropy)).astype(np.float32))
@@ -37,12 +40,13 @@ def phase_noise(trace: Trace, screening: Screening, sensitivity: Sensitivity) ->
     return np.minimum(noise, ANY_PHASE)
 
 
-def amplitude_wander(trace: Trace, screening: Screening) -> FloatArray:
+def amplitude_wander(trace: Trace, screening: Screening, left_out: BoolArray | None) -> FloatArray:
     """Around each segment, the variance of ln Um: its noise, and changes too slow for a second difference."""
     edges, count = screening.edges, len(screening.counts)
     places = (np.arange(_WANDER_POINTS)[:, None] + 0.5) / _WANDER_POINTS
     read = (edges[:-1] + places * (edges[1:] - edges[:-1])).astype(np.int64)
-    levels = np.log(np.fmax(trace.amplitude[read], 0) + screening.amplitude * ~(trace.amplitude[read] > 0))
+    usable = (trace.amplitude[read] > 0) & (left_out is None or ~left_out[read])
+    levels = np.log(np.where(usable, trace.amplitude[read], screening.amplitude))
     length = min(_WANDER_SEGMENTS, count)
     mean, square = (
         np.correlate(each.mean(axis=0), np.full(length, 1 / length)) for each in (levels, levels**2)

@@ -64,10 +64,9 @@ def locked_ripple(
         return NO_RIPPLE
     lag = int(min(max(_PHASE_CHANGE / (usual_step + 1e-300), 1), count // _LEAST_LAGS))
     points = spread(count - lag, _POINTS)
-    pairs = np.stack([points, points + lag])
+    points = points[(amplitude[points] > 0) & (amplitude[points + lag] > 0)]
+    pairs = np.array([points, points + lag])
     angles, levels = phase[pairs], amplitude[pairs]
-    if not (known := (levels > 0).all(axis=0)).all():
-        angles, levels = angles[:, known], levels[:, known]
     if (
         angles.shape[1] < _LEAST_WINDOWS // 2
         or (moved := np.abs(angles[1] - angles[0]).mean()) < _LEAST_CHANGE * phase_noise
@@ -79,6 +78,13 @@ def locked_ripple(
     multiples = _ORDERS[:, None, None] * wrap(angles).astype(np.float32)
     waves = np.concatenate([np.cos(multiples), np.sin(multiples)]) * _PRIOR[:, None, None]
     regressors = waves[:, 1] - waves[:, 0]
+    # The amplitude of 4+1 follows the phase's rate, which harms no phase.
+    rates = phase.take(pairs + 2, mode="clip") - phase.take(pairs - 2, mode="clip")
+    faster = rates[1] - rates[0]
+    faster[np.isnan(faster) | (points < 2) | (points + lag + 2 >= count)] = 0
+    faster /= np.linalg.norm(faster) + 1e-300
+    regressors -= np.outer(regressors @ faster, faster)
+    change -= (change @ faster) * faster
     gram, projections = regressors @ regressors.T, regressors @ change
     # The ridge keeps a small swing of the phase from being fitted with large terms that cancel.
     sizes = np.linalg.solve(gram + (_RIDGE * gram.trace() + 1e-300) * np.eye(len(gram)), projections)

@@ -4,12 +4,13 @@ Whatever disturbs a window's sums moves all three. Differences of a high order r
 leave the noise, against which a disturbance stands out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import FloatArray, IndexArray
+from harmophase.arrays import BoolArray, FloatArray, IndexArray
 from harmophase.demodulation.sweep import Trace
 
 SEGMENT = 64
@@ -67,24 +68,43 @@ def screen(trace: Trace) -> Screening:
     edges = np.arange(max(1, len(trace.windows) // SEGMENT) + 1) * SEGMENT
     edges[-1] = len(trace.windows)
     pieces = [
-        _summarise(trace, edges[first : first + _PIECE + 1]) for first in range(0, len(edges) - 1, _PIECE)
+        _summarise(trace, edges[first : first + _PIECE + 1], trace.void)
+        for first in range(0, len(edges) - 1, _PIECE)
     ]
     sums, known, peaks = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
     means = sums / np.maximum(known, 1)
-    amplitude = np.maximum(means[_LEVEL], np.finfo(np.float32).tiny)
+    statistics = _statistics(means, known, peaks)
+    outliers = _outliers(trace, means[:_STEP], peaks[:_STEP], statistics["amplitude"], edges)
     return Screening(
-        edges=edges,
-        counts=known[_LEVEL],
-        amplitude=amplitude,
-        roughness=np.where(known[AMPLITUDE] > 0, means[AMPLITUDE] / amplitude, np.nan),
-        mean_step=means[_STEP],
-        largest_step=peaks[_STEP],
-        outliers=_outliers(trace, means[:_STEP], peaks[:_STEP], amplitude, edges),
-        extremes=_extremes(trace, peaks[:_LEVEL]),
+        edges, known[_LEVEL], outliers=outliers, extremes=_extremes(trace, peaks[:_LEVEL]), **statistics
     )
 
 
-def _summarise(trace: Trace, edges: IndexArray) -> FloatArray:
+def without_windows(trace: Trace, screening: Screening, left_out: BoolArray) -> Screening:
+    """The screening with statistics that these windows do not enter, where a segment has enough others."""
+    sums, known, peaks = _summarise(
+        trace, screening.edges, left_out if trace.void is None else left_out | trace.void
+    )
+    enough = known[AMPLITUDE] >= SEGMENT / 8
+    statistics = _statistics(sums / np.maximum(known, 1), known, peaks)
+    return replace(
+        screening,
+        **{name: np.where(enough, each, getattr(screening, name)) for name, each in statistics.items()},
+    )
+
+
+def _statistics(means: FloatArray, known: FloatArray, peaks: FloatArray) -> dict[str, Any]:
+    amplitude = np.maximum(means[_LEVEL], np.finfo(np.float32).tiny)
+    roughness = np.where(known[AMPLITUDE] > 0, means[AMPLITUDE] / amplitude, np.nan)
+    return {
+        "amplitude": amplitude,
+        "roughness": roughness,
+        "mean_step": means[_STEP],
+        "largest_step": peaks[_STEP],
+    }
+
+
+def _summarise(trace: Trace, edges: IndexArray, left_out: BoolArray | None) -> FloatArray:
     """For these segments the sums, the numbers and the peaks of each witness, the steps and the amplitude."""
     first, stop, count = int(edges[0]), int(edges[-1]), len(trace.windows)
     begin = max(first - _REACH, 0)
@@ -92,12 +112,13 @@ def _summarise(trace: Trace, edges: IndexArray) -> FloatArray:
     amplitude, edges = trace.amplitude[first:stop], edges - first
     summary = np.zeros((3, len(table) + 1, len(edges) - 1))
     sums, known, peaks = summary
-    if trace.void is None:
+    if left_out is None:
         known[:] = edges[1:] - edges[:-1]
         known[:_STEP, 0] -= first == 0
         known[:_STEP, -1] -= stop == count
     else:
-        void, unknown = trace.void[first:stop], np.isnan(table)
+        void = left_out[first:stop]
+        unknown = np.isnan(table) | void
         known[:_LEVEL], known[_LEVEL] = _sums(~unknown, edges), _sums(~void, edges)
         table[unknown], amplitude = 0, np.where(void, np.float32(0), amplitude)
     sums[:_LEVEL], sums[_LEVEL] = _sums(table, edges), _sums(amplitude, edges)

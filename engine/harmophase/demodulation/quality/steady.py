@@ -61,7 +61,7 @@ def gross_misfit(survey: Survey) -> FloatArray:
 
 
 def _allowance(survey: Survey) -> FloatArray:
-    return np.minimum(survey.misfit.interpolation + survey.motion_error, _LARGEST_ALLOWANCE)
+    return np.minimum(survey.misfit.interpolation + survey.motion_error + survey.rounding, _LARGEST_ALLOWANCE)
 
 
 def _leaves_the_fringe_shape(survey: Survey) -> bool:
@@ -73,14 +73,11 @@ def explain_misfit(survey: Survey, misfit: FloatArray, calibration: Calibration 
     trace, kernel, worst = survey.trace, survey.trace.kernel, int(misfit.argmax())
     if survey.clipping is not None:
         return Doubt(causes.CLIPPING, NOWHERE, 0, detail=survey.clipping.description)
-    edges = survey.screening.edges
-    frames = np.arange((edges[worst] + edges[worst + 1]) // 2, edges[worst + 1])
-    if (
-        misfit[worst] > _GROSS_MISFIT
-        and trace.estimate is None
-        and fits_a_faster_phase(trace, frames, FAST_STEP)
-    ):
-        return Doubt(causes.TOO_FAST, NOWHERE, 0)
+    maybe_fast = misfit[worst] > _GROSS_MISFIT and trace.estimate is None
+    if maybe_fast:
+        segment = int((survey.misfit.scatter * (misfit > 0)).argmax())
+        if fits_a_faster_phase(trace, np.arange(*survey.screening.edges[segment : segment + 2]), FAST_STEP):
+            return Doubt(causes.TOO_FAST, NOWHERE, 0)
     if kernel.scheme.own_shifts is not None:
         remedy = causes.OWN_SHIFTS_REMEDY
     elif _leaves_the_fringe_shape(survey):
@@ -90,7 +87,9 @@ def explain_misfit(survey: Survey, misfit: FloatArray, calibration: Calibration 
     else:
         remedy = causes.TRACKED_REMEDY if kernel.drift else causes.CALIBRATED_REMEDY
     size = f"{misfit[worst]:.0%} of" if misfit[worst] < 1 else "more than"
-    return Doubt(causes.MISFIT, NOWHERE, 0, detail=size, remedy=remedy)
+    return Doubt(
+        causes.MISFIT, NOWHERE, 0, detail=size, remedy=remedy + causes.SPEED_REMEDY * bool(maybe_fast)
+    )
 
 
 def calibration_says_so(survey: Survey, calibration: Calibration | None) -> bool:

@@ -10,7 +10,7 @@ from harmophase.demodulation.quality.incidents import find_incidents
 from harmophase.demodulation.quality.misfit import SteadyMisfit, measure_misfit
 from harmophase.demodulation.quality.noise import amplitude_noise, phase_noise
 from harmophase.demodulation.quality.ripple import Ripple, locked_ripple
-from harmophase.demodulation.quality.screening import screen
+from harmophase.demodulation.quality.screening import screen, without_windows
 from harmophase.demodulation.quality.sensitivity import sensitivity_of
 from harmophase.demodulation.sweep import Trace
 
@@ -43,12 +43,19 @@ class Survey:
         self.sensitivity = sensitivity_of(trace.kernel.typical)
         self.noise = phase_noise(trace, screening, self.sensitivity)
         self.incidents = find_incidents(trace, screening, self.noise, lost)
-        self.clipping = find_clipping(trace, screening)
-        self._damaged: BoolArray | None = None
+        self.damaged: BoolArray | None = None
+        """For each window, whether it lies in a brief incident. Those enter no steady statistic."""
         if self.incidents is not None:
-            self._damaged = self.incidents[self.incidents.brief].mask(len(trace.windows))
-        self.misfit = measure_misfit(trace, screening, self._damaged)
+            self.damaged = self.incidents[self.incidents.brief].mask(len(trace.windows))
+            self.screening = screening = without_windows(trace, screening, self.damaged)
+            self.noise = phase_noise(trace, screening, self.sensitivity, self.damaged)
+        self.clipping = find_clipping(trace, screening)
+        self.misfit = measure_misfit(trace, screening, self.damaged)
         self.ripple = self.ripple_before(len(trace.windows))
+
+        code = 0 if trace.samples.dtype.kind == "f" else 1 / trace.unit
+        self.rounding = np.minimum(code / np.sqrt(12) / screening.amplitude, 1)
+        """The RMS ÷ Um by which whole codes miss the signal."""
 
         # The error of motion grows with a power of the step, so a segment's fastest steps weigh most.
         step = (screening.mean_step + screening.largest_step) / 2
@@ -65,14 +72,14 @@ class Survey:
         """With nothing pooled in from this window on."""
         left_out = np.arange(len(self.trace.windows)) >= position
         return measure_misfit(
-            self.trace, self.screening, left_out if self._damaged is None else left_out | self._damaged
+            self.trace, self.screening, left_out if self.damaged is None else left_out | self.damaged
         )
 
     def ripple_before(self, position: int) -> Ripple:
         trace, screening = self.trace, self.screening
         phase, amplitude = trace.phase[:position], trace.amplitude[:position]
-        if self._damaged is not None:
-            amplitude = np.where(self._damaged[:position], np.float32(np.nan), amplitude)
+        if self.damaged is not None:
+            amplitude = np.where(self.damaged[:position], np.float32(np.nan), amplitude)
         if self._earlier is not None and position < RIPPLE_WINDOWS:
             phase, amplitude = np.concatenate(
                 [self._earlier, [phase, amplitude.astype(np.float64) * trace.unit]], axis=1

@@ -28,13 +28,15 @@ def fits_another_theta(trace: Trace, windows: IndexArray) -> bool:
 
 
 def fits_a_faster_phase(trace: Trace, windows: IndexArray, least_step: float) -> bool:
-    """Whether consecutive `windows` fit a phase that moves by more than `least_step` in each."""
+    """Whether the worst fitting of consecutive `windows` fit a phase whose steps exceed `least_step`."""
     if degrees_of_freedom(trace.kernel) < _LEAST_FREEDOM:
         return False
-    windows = windows[:_FRAMES]
+    variance = np.nan_to_num(fit_frames(trace, windows).variance)
+    totals = np.convolve(variance, np.ones(min(_FRAMES, len(windows))), "valid")
+    windows = windows[totals.argmax() :][:_FRAMES]
     steps: FloatArray = _STEPS[np.abs(_STEPS) > least_step]
     tried = fit_frames(trace, np.tile(windows, len(steps)), rate=np.repeat(steps, len(windows))).variance
     table = tried.reshape(len(steps), -1)
     # Half a period of a slower carrier looks like a fast ramp too, but the next half runs the other way.
     steady = np.ptp(steps[table.argmin(axis=0)]) < 2 * least_step
-    return bool(steady and table.min(axis=0).sum() < _EXPLAINED * fit_frames(trace, windows).variance.sum())
+    return bool(steady and table.min(axis=0).sum() < _EXPLAINED * totals.max())
