@@ -26,7 +26,7 @@ _MARGIN_PERIODS, _MARGIN_IF_SHALLOW = 14, 17
 shallow modulation takes more steps, and each carries the disturbance further."""
 _FLOAT32_PERIOD, _FLOAT32_PSI_M = 16, 30.0
 """From this N on and up to this ψm, float32 rounds the phase by about 1e-7 rad, unless ψm is shallow."""
-_FLOAT32_RANGE = 1e6
+_FLOAT32_RANGE, _SIZES_PROBED = 1e6, 64
 """A tile whose largest sample is further above its usual ones than this needs float64 for their powers."""
 _FLAT = 1e-12
 """An amplitude this far below the offset is rounding error."""
@@ -122,39 +122,22 @@ class Band:
         """The tile, the offset that was removed at each knot, and the unit of what is left."""
         knots, values = self._knots, self._exact.fold(readings.values)
         terms = self._carrier.at(start, values.shape[1])
-        gain, base, pickup = terms.gain, terms.base, terms.pickup
         present = np.full(values.shape[1], knots.spacing, knots.dtype)
         if readings.missing is not None:
             known = knots.fold(~readings.missing)
-            gain, base, pickup = (
-                gain * known,
-                known if base is None else base * known,
-                None if pickup is None else pickup * known,
-            )
-            present = known.sum(axis=0)
+            terms, present = terms.only_where(known), known.sum(axis=0)
+        base = None if terms.base is None else terms.base.astype(np.float64)
+        removed, held = self._remove_offset(values, base, readings)
 
-        removed, held = self._remove_offset(
-            values, None if base is None else base.astype(np.float64), readings
-        )
         unit = power_of_two(max(-values.min(), values.max()))
-        usual = np.sort(np.abs(values[0, :: max(1, values.shape[1] // 64)]))
+        usual = np.sort(np.abs(values[0, :: max(1, values.shape[1] // _SIZES_PROBED)]))
         if usual[len(usual) // 4] * _FLOAT32_RANGE < unit:
-            knots = self._exact
-
-        def cast(array: Any) -> Any:
-            return None if array is None else array.astype(knots.dtype, copy=False)
-
+            knots, terms, present = self._exact, terms.in_float64(), present.astype(np.float64)
         values = np.divide(values, unit, out=np.empty(values.shape, knots.dtype), casting="same_kind")
-        arrays = (
-            values,
-            cast(terms.shift),
-            cast(gain),
-            cast(base),
-            cast(pickup),
-            cast(present),
-            cast(held),
+        tile = Tile(
+            knots, values, terms.shift, terms.gain, terms.base, terms.pickup, present, held, self._is_shallow
         )
-        return Tile(knots, *arrays, self._is_shallow), removed, unit
+        return tile, removed, unit
 
     def _remove_offset(
         self, values: Matrix, base: Matrix | None, readings: Readings

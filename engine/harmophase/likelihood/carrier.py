@@ -1,7 +1,7 @@
 """The parts of the model that repeat with the carrier, at every sample of a tile. `tile` names them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,16 @@ class CarrierTerms:
     gain: Matrix
     base: Matrix | None
     pickup: Matrix | None
+
+    def only_where(self, known: Matrix) -> "CarrierTerms":
+        """With 0 wherever `known` is 0."""
+        base = known if self.base is None else self.base * known
+        pickup = None if self.pickup is None else self.pickup * known
+        return CarrierTerms(self.shift, self.gain * known, base, pickup)
+
+    def in_float64(self) -> "CarrierTerms":
+        given = {name: term for name, term in vars(self).items() if term is not None}
+        return replace(self, **{name: term.astype(np.float64) for name, term in given.items()})
 
 
 class CarrierTable:
