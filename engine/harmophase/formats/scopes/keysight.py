@@ -36,9 +36,8 @@ def _waveforms(data: bytes) -> Iterator[tuple[Any, str, dict[int, bytes]]]:
     from RigolWFM.rigol_dho800_1000_bin import RigolDho8001000Bin as Dho
     from RigolWFM.rigol_mso5000_bin import RigolMso5000Bin
 
-    if data.startswith(
-        b"RG03"
-    ):  # Part by part, as the parser of the whole makes a Python number of each sample.
+    if data.startswith(b"RG03"):
+        # Part by part, because the parser of the whole makes a Python number of each sample.
         stream = KaitaiStream(io.BytesIO(data))
         for _ in range(Dho.FileHeader(stream).n_waveforms):
             header, buffer = Dho.WaveformHeader(stream), Dho.DataHeader(stream)
