@@ -59,6 +59,10 @@ class Band:
         self.margin = math.ceil(periods * self._knots.phase_period) + self._equaliser.reach
         """The samples needed on each side of an instant."""
 
+    @property
+    def holds_offset(self) -> bool:
+        return self._held is not None
+
     def response(self, frequency: FloatArray) -> FloatArray:
         return phase_response(frequency, self._knots)
 

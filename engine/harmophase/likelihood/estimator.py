@@ -77,9 +77,13 @@ class Likelihood:
 
         A narrowed band is flat wherever the decimator is, and so is left out of account.
         """
-        harmonics = frequency * self.modulation.samples_per_period
-        by_phase = departure(self.modulation, (self.length - 1) / 2, harmonics, phase)
-        return self._bands[0].response(frequency) * by_phase
+        widest, harmonics = self._bands[0], frequency * self.modulation.samples_per_period
+        if widest.holds_offset:
+            # A rough signal's misfit dwarfs what the working point changes.
+            return widest.response(frequency)
+        return widest.response(frequency) * departure(
+            self.modulation, (self.length - 1) / 2, harmonics, phase
+        )
 
     def solve(
         self,

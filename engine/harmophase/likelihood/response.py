@@ -24,6 +24,9 @@ _TONE = 1e-3
 _WORKING_POINTS = 48
 _DEEPEST = 30.0
 """Beyond this ψm the image changes the gain by under 0.2 %."""
+_SLOWEST_DEPARTURE, _ANY_DEPARTURE = 2e-3, 0.5
+"""A trial that departs by more, in its slowest tone or in any, sits on a flat part of a distorted fringe and
+has not settled. It then says nothing about the gain."""
 _DENSE = 256
 """More samples a period than this change nothing."""
 
@@ -47,8 +50,9 @@ def departure(
     shares = np.bincount((below % _WORKING_POINTS).astype(np.intp), 1 - (position - below), _WORKING_POINTS)
     shares += np.bincount(((below + 1) % _WORKING_POINTS).astype(np.intp), position - below, _WORKING_POINTS)
     mean = sum(shares[point] * _measure(trial, place, int(point)) for point in np.flatnonzero(shares))
-    gain: FloatArray = np.interp(np.abs(harmonics), np.arange(1, _CYCLE // 2) / _CYCLE, np.abs(mean))
-    return gain / len(phase)
+    gains = np.append(1.0, np.abs(mean) / len(phase))
+    gain: FloatArray = np.interp(np.abs(harmonics), np.arange(_CYCLE // 2) / _CYCLE, gains)
+    return gain
 
 
 @lru_cache(maxsize=4 * _WORKING_POINTS)
@@ -71,4 +75,5 @@ def _measure(modulation: Modulation, place: float, point: int) -> NDArray[np.com
     ).phase
     expected = np.fft.rfft(tones(instants))[orders] * band.response(orders / (_CYCLE * period))
     gain: NDArray[np.complex128] = np.fft.rfft(found)[orders] / expected
-    return gain
+    is_linear = abs(gain[0] - 1) < _SLOWEST_DEPARTURE and np.abs(gain - 1).max() < _ANY_DEPARTURE
+    return gain if is_linear else np.ones_like(gain)

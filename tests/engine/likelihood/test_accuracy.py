@@ -182,6 +182,16 @@ def test_the_stated_response_is_that_of_a_small_tone(period, psi_m, working_poin
         assert np.hypot(*tone[:2]) / gain == pytest.approx(0.01, rel=0.005)
 
 
+def test_a_slow_tone_needs_no_correction_however_distorted_the_fringe():
+    hardware = replace(
+        PLAIN, period=20, psi_m=1.1, fringe={2: (0.5, 1.2), 3: (0.3, 2.4)}, drive={2: (0.25, 1.0)}
+    )
+    gain = Likelihood(true_modulation(hardware)).response(
+        np.array([0, 0.002, 0.03]) / 20, np.linspace(0, TURN, 99)
+    )
+    assert gain == pytest.approx(1, abs=2e-3)
+
+
 def test_short_stretches_get_a_first_phase_at_any_rate():
     index = np.arange(round(8 * PLAIN.period))
     rates = np.array([0, 1.5, -4, 12, 40])[:, None]
