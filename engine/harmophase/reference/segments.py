@@ -63,7 +63,7 @@ class ReferenceShape:
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class SegmentPhases:
     """One value for each segment."""
 
     phase: FloatArray
@@ -79,7 +79,7 @@ def segment_length(period: float) -> int:
 
 def read_segments(
     shape: ReferenceShape, period: float, start: int, values: FloatArray, lead: int = 0
-) -> Readings:
+) -> SegmentPhases:
     """The whole segments in scaled `values[lead:]`, which begin at the record index `start`.
 
     ρ is counted against `period`. The `lead` samples before them tell whether a pulse was high or low.
@@ -92,7 +92,7 @@ def read_segments(
         return _read_pulses(rising_edges(values, shape.averaged), lead, count, period, first)
     found = _read_sine(values[lead:].reshape(count, length), period)
     carrier = first + TURN * (np.arange(count) * length / period % 1)
-    return Readings(wrap(found.phase - carrier), found.amplitude, found.residual)
+    return SegmentPhases(wrap(found.phase - carrier), found.amplitude, found.residual)
 
 
 @lru_cache(maxsize=1)
@@ -111,7 +111,7 @@ def _sine_fit(period: float, length: int) -> tuple[FloatArray, FloatArray]:
     return basis.astype(np.float64), np.linalg.inv(factor)[:2].astype(np.float64)
 
 
-def _read_sine(rows: FloatArray, period: float) -> Readings:
+def _read_sine(rows: FloatArray, period: float) -> SegmentPhases:
     """Least squares in each row. The phase belongs to its first sample."""
     length = rows.shape[1]
     basis, to_quadratures = _sine_fit(period, length)
@@ -126,7 +126,7 @@ def _read_sine(rows: FloatArray, period: float) -> Readings:
     amplitude, residual = np.hypot(sine, cosine), np.abs(unexplained) / (length - _SINE_TERMS)
     clear = (amplitude > _FADED) & (2 * residual / length < np.square(MAX_SCATTER * amplitude))
     clear[holed] &= missing[holed].mean(axis=1) < _MAX_MISSING
-    return Readings(np.where(clear, np.arctan2(cosine, sine), np.nan), amplitude, residual)
+    return SegmentPhases(np.where(clear, np.arctan2(cosine, sine), np.nan), amplitude, residual)
 
 
 class Edges(NamedTuple):
@@ -159,7 +159,7 @@ def rising_edges(values: FloatArray, averaged: int = 1) -> Edges:
     return Edges(trigger, before - values[before] / step - (averaged - 1) / 2, step * averaged)
 
 
-def _read_pulses(edges: Edges, lead: int, count: int, period: float, first: float) -> Readings:
+def _read_pulses(edges: Edges, lead: int, count: int, period: float, first: float) -> SegmentPhases:
     """The mean direction of the edges' phases in each segment."""
     length, new = segment_length(period), edges.trigger >= lead
     segment = (edges.trigger[new] - lead) // length
@@ -167,4 +167,4 @@ def _read_pulses(edges: Edges, lead: int, count: int, period: float, first: floa
     sine, cosine = (np.bincount(segment, wave(phase), count) for wave in (np.sin, np.cos))
     agreeing, every = np.hypot(sine, cosine), np.bincount(segment, minlength=count)
     clear = (agreeing > _LEAST_EDGES * length / period) & (every <= _MOST_EDGES * length / period)
-    return Readings(np.where(clear, np.arctan2(sine, cosine), np.nan), np.ones(count), np.zeros(count))
+    return SegmentPhases(np.where(clear, np.arctan2(sine, cosine), np.nan), np.ones(count), np.zeros(count))
