@@ -45,12 +45,12 @@ const EFFECTS = {
 
 function entry({ name, size, phase_error }) {
   const words = EFFECTS[name];
-  const cost = `${quantity(phase_error, "rad", 2)} RMS`;
+  const cost = element("strong", {}, `${quantity(phase_error, "rad", 2)} RMS`);
   return element(
     "li",
     {},
     element("h3", {}, words?.title ?? name.replaceAll("_", " ")),
-    element("p", { className: "cost" }, element("strong", {}, cost), element("span", { className: "hint" }, " if left in")),
+    element("p", {}, cost, element("span", { className: "hint" }, " if left in")),
     words && element("p", {}, `${words.size(percent(size, 2))} `, element("span", { className: "hint" }, words.check)),
   );
 }
@@ -58,11 +58,9 @@ function entry({ name, size, phase_error }) {
 /** `searched` is false where calibration was told not to look for faults. `toDesign` carries the bench there. */
 export function benchCard({ effects = [] }, searched, toDesign) {
   const ranked = [...effects].sort((a, b) => b.phase_error - a.phase_error);
-  const none = searched ? "The samples show no fault of the bench." : "The basic model does not look for the bench's faults.";
+  const none = searched ? "The samples show no fault of the bench." : "The basic model does not look for faults.";
   const button = element("button", { type: "button", onclick: toDesign }, "Find the best ψm for this bench");
-  const content = ranked.length
-    ? element("ol", {}, ...ranked.map(entry))
-    : element("p", {}, none);
+  const content = ranked.length ? element("ol", {}, ...ranked.map(entry)) : element("p", {}, none);
   const made = card("bench", "Bench report", content);
   made.firstChild.after(button);
   return made;

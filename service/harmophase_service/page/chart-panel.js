@@ -45,7 +45,7 @@ export class ChartPanel {
     const [min, max] = limits(heights.filter((each) => each !== null), this.yScale);
     this.#curve = { places, heights, min, max };
     const labels = labelsOf(this.#yTicks(this.yScale.fromPlace(min), this.yScale.fromPlace(max)));
-    return PIXELS.character * (1 + Math.max(2, ...labels.map(({ length }) => length)));
+    return PIXELS.character * (1.5 + Math.max(2, ...labels.map(({ length }) => length)));
   }
 
   /** Draw between the places `view`, and shade the stretches `shaded`. Panels line up by sharing a `gutter`. */

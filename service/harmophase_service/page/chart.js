@@ -16,6 +16,7 @@ const MOVES = [
   ["Zoom in", "+", 0.25, 0.75],
   ["Zoom out", "−", -0.5, 1.5],
 ];
+const OVERLAYS = ["selection", "cursor", "cursor-dot"];
 
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
@@ -46,16 +47,16 @@ export class Chart extends Plot {
    */
   explore(content, figure, alt) {
     const { x, curves } = content;
-    const whole = [0, Math.max(curves[0].values.length - 1, 1)].map((index) => x.scale.toPlace(x.first + x.step * index));
     for (const { plot } of this.#panels) plot.destroy();
-    [this.#content, this.#whole, this.#view, this.#pointed] = [content, whole, whole, null];
+    [this.#content, this.#pointed] = [content, null];
+    this.#whole = this.#view = [this.#placeOf(0), this.#placeOf(Math.max(curves[0].values.length - 1, 1))];
     this.canvases.ariaLabel = alt;
     const guide = content.guide && element("p", {}, content.guide);
     this.fill(figure, this.#header(), this.canvases, element("footer", { className: "hint" }, this.reading, guide));
     this.#panels = curves.map((curve) => {
       const axis = curve === curves.at(-1) ? x : { scale: x.scale };
       const panel = new ChartPanel(this.canvases, axis, curve, curve.height);
-      panel.surface.append(...["selection", "cursor", "cursor-dot"].map((className) => element("div", { className, hidden: true })));
+      panel.surface.append(...OVERLAYS.map((className) => element("div", { className, hidden: true })));
       listenToGestures(panel.surface, this);
       return panel;
     });
@@ -92,7 +93,8 @@ export class Chart extends Plot {
     const { x, curves, read } = this.#content;
     const [low, high] = this.#view;
     const distance = (index) => Math.abs(this.#placeOf(index) - this.#placeAt(at));
-    const inView = at === null ? [] : this.#drawn.filter((index) => clamp(this.#placeOf(index), low, high) === this.#placeOf(index));
+    const isInView = (index) => low <= this.#placeOf(index) && this.#placeOf(index) <= high;
+    const inView = at === null ? [] : this.#drawn.filter(isInView);
     const index = inView.reduce((best, each) => (distance(each) < distance(best) ? each : best), inView[0]);
     const worded = (place) => resolved(x.scale.fromPlace(place), x.step / 2);
     this.reading.textContent =

@@ -57,7 +57,8 @@ function toneCard({ spectrum, phase_uncertainty: uncertainty }) {
     tone && ["SINAD", quantity(tone.sinad_db, "dB")],
     ["Uncertainty", quantity(uncertainty, "rad", 2), "RMS, of one value"],
   ];
-  const absent = !tone && element("p", {}, refusal ? inPageWords(refusal.detail) : "No tone stands out from the noise.");
+  const reason = refusal ? inPageWords(refusal.detail) : "No tone stands out from the noise.";
+  const absent = !tone && element("p", {}, reason);
   return card("tone", tone ? "Phase and its main tone" : "Phase", figures(rows), absent);
 }
 

@@ -78,7 +78,7 @@ async function work(watcher) {
   const csv = { ...files, route: "v1/demodulate", query: { ...query, format: "csv" }, output: phaseFileName() };
   curl.show(recording.isExample ? [EXAMPLE, csv] : [csv]);
   watcher.step(query.calibrate ? "Calibrating and demodulating" : "Demodulating");
-  const figures = ["phase", "spectrum", "fit", ...(query.calibrate === "track" ? ["drift"] : [])];
+  const figures = ["phase", "spectrum", "fit", ...(query.calibrate === "track" || query.reference ? ["drift"] : [])];
   show(await fetchArrays({ ...files, route: "v1/report", query: { ...query, figures } }, watcher), texts);
   return `Done. The algorithm was ${shown.algorithm}.`;
 }

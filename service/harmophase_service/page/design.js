@@ -21,7 +21,7 @@ const SECTIONS = {
   budget: ["Error budget", "Each source and their total. The green band is the recommended range of the table."],
   error: [
     "Error curves",
-    "The series against the exact error. Here the green band follows the paper's rule, whatever your " +
+    "The exact error and, on an ideal bench, the series. Here the green band follows the paper's rule, whatever your " +
       "largest error: each source stays within twice its own minimum.",
   ],
   tolerance: ["Tolerances", "How far ψm or θ alone may be off, without noise or motion."],
@@ -80,13 +80,14 @@ async function work(watcher) {
   return `${counted(studies.length, "algorithm")} analysed.${left && ` Refused: ${left}. The form says why.`}`;
 }
 
-/** One algorithm's advice, its exact error from each source alone and its tolerances at the working ψm, and the requests for its plots. */
+/** One algorithm's advice, its errors by source and tolerances at the working ψm, and the requests for its plots. */
 async function study(algorithm, values, watcher) {
   const order = WITH_ORDER.includes(algorithm) ? ["order"] : [];
   const setting = { algorithm, ...pick(values, "samples_per_period", "theta", ...order) };
   const onBench = { ...setting, ...(bench && { bench, correct_bench: "correct_bench" in values }) };
   const [disturbances, limit] = [pick(values, ...DISTURBANCES), pick(values, "max_error")];
-  const budget = { route: "v1/recommend", json: { ...onBench, ...disturbances, ...limit, ...pick(values, "psi_m_max") } };
+  const search = pick(values, "psi_m_max");
+  const budget = { route: "v1/recommend", json: { ...onBench, ...disturbances, ...limit, ...search } };
   // On a bench this is the longest call, so its plot comes with it.
   const advice = await fetchJson({ ...budget, query: { figures: "budget" } }, watcher);
 
@@ -136,7 +137,9 @@ function layOut(studies) {
 }
 
 async function drawPlots(studies, watcher) {
-  for (const each of studies) plotOf(each.algorithm, "budget").show(each.advice.figures.budget, describePlots(each).budget);
+  for (const each of studies) {
+    plotOf(each.algorithm, "budget").show(each.advice.figures.budget, describePlots(each).budget);
+  }
   const wanted = kindsOf(studies).flatMap((kind) => (kind === "budget" ? [] : studies.map((each) => [kind, each])));
   for (const [done, [kind, each]] of wanted.entries()) {
     watcher.step(`Drawing plot ${done + 1} of ${wanted.length}`, (done + 1) / (wanted.length + 1));
@@ -153,9 +156,11 @@ export function designFor(calibration, fileName) {
   // The search must reach beyond the ψm in use, so that the budget shows it too.
   values.psi_m_max = psiM * HEADROOM > USUAL_LARGEST_PSI_M ? Math.min(Math.ceil(psiM * HEADROOM), LARGEST_PSI_M) : "";
   // A goal that was typed for another bench may be out of this one's reach.
-  for (const [name, value] of Object.entries({ ...values, psi_m: "", max_error: "" })) form.elements[name].value = value;
+  values.psi_m = values.max_error = "";
+  for (const [name, value] of Object.entries(values)) form.elements[name].value = value;
   for (const box of choices.querySelectorAll("input")) box.checked = CHOICE_FOR_A_BENCH.includes(box.value);
-  carry(calibration.bench, `From ${fileName}, where ψm was ${quantity(psiM, "rad")}. N, θ, the noise and the rate are as measured.`);
+  const origin = `From ${fileName}, where ψm was ${quantity(psiM, "rad")}.`;
+  carry(calibration.bench, `${origin} N, θ, the noise and the rate were measured too.`);
   location.hash = "design";
   scrollTo(0, 0);
 }

@@ -16,7 +16,8 @@ export function listenToGestures(surface, chart) {
   surface.addEventListener(
     "wheel",
     (event) => {
-      const [across, down] = [event.deltaX, event.deltaY].map((by) => (event.deltaMode ? PIXELS_PER_WHEEL_LINE * by : by));
+      const pixels = event.deltaMode ? PIXELS_PER_WHEEL_LINE : 1;
+      const [across, down] = [pixels * event.deltaX, pixels * event.deltaY];
       const [at, growth] = [positionOf(event), Math.exp(ZOOM_PER_WHEEL_PIXEL * down)];
       const shift = across / surface.clientWidth;
       const sideways = Math.abs(across) > Math.abs(down);

@@ -3,20 +3,19 @@
 const PHRASES = new Map([
   ["psi_m", "ψm"],
   ["theta", "θ"],
+  ["phi0", "φ0"],
   ["samples_per_period", "“Samples a period”"],
   ["modulation_frequency", "the modulation's “Frequency”"],
+  ["best_psi_m", "the best ψm"],
+  ["intensity_modulation", "intensity modulation"],
   ["delta_psi", "Δψ"],
   ["delta_theta", "Δθ"],
   ["plot=fit", "the figure “Fit of the signal model”"],
-  ["plot=drift", "the figure “Drift of the modulation”"],
-  ["plot=spectrum", "the spectrum"],
-  ["plot=phase", "the phase"],
-  ["plot=signal", "the figure “Recorded signal”"],
   ["phase_uncertainty", "the uncertainty"],
-  ["include=uncertainty", "the uncertainty below the phase"],
+  ["noise_rms", "the noise"],
 ]);
 /** Quoted text, which is the user's own; or a setting; or a parameter's name that is no ordinary word. */
-const TERMS = /(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)|\b[a-z_]+=[\w+]+(?:\.\d+)?|\b[a-z]+(?:_[a-z]+)+\b|\b(?:dtype|theta)\b/g;
+const TERMS = /(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)|\b[a-z_]+=[\w+]+(?:\.\d+)?|\b[a-z]+(?:_[a-z]+)+\b|\b(?:dtype|theta|phi0)\b/g;
 
 const titleOf = (control) => {
   const texts = [...control.labels[0].childNodes].filter((node) => node.nodeType === Node.TEXT_NODE);

@@ -3,6 +3,8 @@
 import { number } from "./wording.js";
 
 const MOST_DECADES = 12;
+/** A shorter axis might hold only one of the ticks at 1, 2 and 5. */
+const FEWEST_DECADES = 0.8;
 const MOST_DIGITS = 15;
 
 /** Round values between the ends, at most `most` of them. */
@@ -16,7 +18,7 @@ function evenTicks(low, high, most) {
 
 function decadeTicks(low, high, most) {
   const decades = Math.log10(high / low);
-  if (decades < 1) return evenTicks(low, high, most);
+  if (decades < FEWEST_DECADES) return evenTicks(low, high, most);
   const stride = Math.ceil(decades / most);
   const factors = 3 * decades <= most ? [1, 2, 5] : [1];
   const ticks = [];

@@ -54,10 +54,9 @@ def error(outcome: Outcome, source: Provenance) -> Sheet:
     single = parameters.points == 1
     x_name, curves = _around(parameters.grids, analysis) if single else cut(parameters.grids, sheet)
     drawn: list[_Series] = []
-    series_name = "Analytic, ideal bench" if analysis.on_bench else "Analytic"
     for curve, colour in zip(curves, style.COLOURS, strict=False):
         line, dots = _fill(analysis, x_name, curve, result, 1 / len(curves))
-        _draw(sheet, panel, line, dots, len(curves) == 1, colour, parameters.noise, series_name)
+        _draw(sheet, panel, line, dots, len(curves) == 1, colour, parameters.noise)
         if len(curves) > 1:
             sheet.key(curve.label, Line2D([], [], color=colour, linewidth=4))
         drawn += [each for each in (line, dots) if each]
@@ -104,6 +103,9 @@ def _fill(
     analytic = hasattr(result, "valid")
 
     def computed(function: Any, at: Values, most: int, *names: str) -> _Series | None:
+        if function is analytic_error and analysis.on_bench:
+            # The theory's series knows only the ideal bench.
+            return None
         found = analysis.run(function, at, most, *_MOTION, *names, share=share)
         return found and _Series.of(found[0][x_name], found[1])
 
@@ -134,7 +136,6 @@ def _draw(
     alone: bool,
     colour: str,
     noise: float,
-    series_name: str,
 ) -> None:
     """Unless a curve is `alone`, colour tells the curves apart, and the keys to the kinds are black."""
 
@@ -147,12 +148,12 @@ def _draw(
 
     noise_colour = style.PURPLE if alone else colour
     if line and line.valid is not None:
-        key(marks.line(panel, line.x, np.where(line.valid, line.error, np.nan), colour, series_name))
+        key(marks.line(panel, line.x, np.where(line.valid, line.error, np.nan), colour, "Analytic"))
         if (doubtful := ~line.valid & ~np.isnan(line.error)).any():
             joined = np.convolve(doubtful, [1, 1, 1])[1:-1] > 0
             look = {"linestyle": _NOT_VALID, "linewidth": 1.2}
             shown = np.where(joined, line.error, np.nan)
-            key(marks.line(panel, line.x, shown, colour, f"{series_name}, not valid", **look))
+            key(marks.line(panel, line.x, shown, colour, "Analytic, not valid", **look))
         if noise:
             key(marks.line(panel, line.x, line.noise, noise_colour, "Noise RMS", linestyle=_NOISE))
     if dots:

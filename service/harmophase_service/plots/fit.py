@@ -228,7 +228,7 @@ def _dots(sheet: Sheet, panel: Axes, found: Quadratures, amplitude: float, colou
     sheet.key(name, marks.points(panel, phasors.real, phasors.imag, colour, name, **look))
     extent = marks.finite([np.abs(phasors.real), np.abs(phasors.imag)]).max(initial=0)
     if extent > _WIDEST_VIEW:
-        sheet.notes.append(f"Some dots of “{name}” lie outside the picture.")
+        sheet.notes.append("Some dots lie outside the picture.")
     reach = max(panel.get_xlim()[1], 1.08 * min(extent, _WIDEST_VIEW))
     panel.set(xlim=(-reach, reach), ylim=(-reach, reach))
 
@@ -262,8 +262,5 @@ def _one_period(
         ),
     )
     caption(panel, "A period with the median misfit")
-    if (
-        len(index) <= last - first
-        and (note := f"{len(index)} of the period's samples are drawn.") not in sheet.notes
-    ):
-        sheet.notes.append(note)
+    if len(index) <= last - first:
+        sheet.notes.append(f"{len(index)} of the period's samples are drawn.")

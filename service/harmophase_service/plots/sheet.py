@@ -65,7 +65,10 @@ class Sheet:
         head += [(line, style.SMALL_SIZE, style.MUTED) for line in _wrap(self.subtitle, style.SMALL_SIZE)]
         foot = [
             (line, style.SMALL_SIZE, colour)
-            for text, colour in ((self._warning_text(), style.ALERT), (" ".join(self.notes), style.MUTED))
+            for text, colour in (
+                (self._warning_text(), style.ALERT),
+                (" ".join(dict.fromkeys(self.notes)), style.MUTED),
+            )
             for line in _wrap(text, style.SMALL_SIZE)
         ]
         columns = _legend_columns(list(self._keys))

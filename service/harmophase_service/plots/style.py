@@ -26,7 +26,10 @@ PSI_M_LABEL = "Modulation amplitude ψm (rad)"
 _SYMBOLS = {
     "psi_m": "ψm",
     "psi_m_max": "its upper limit",
+    "best_psi_m": "the best ψm",
+    "Set correct_bench": "Correct the bench",
     "theta": "θ",
+    "phi0": "φ0",
     "samples_per_period": "N",
     "delta_psi": "Δψ",
     "delta_theta": "Δθ",
@@ -50,7 +53,7 @@ def plain_text(text: str, longest: int = 24) -> str:
 
 def in_symbols(note: str) -> str:
     """A reply's note with the figure's symbols for the parameters' names."""
-    return re.sub(r"\w+", lambda word: _SYMBOLS.get(word[0], word[0]), note)
+    return re.sub(rf"\b({'|'.join(_SYMBOLS)})\b", lambda name: _SYMBOLS[name[0]], note)
 
 
 def number(value: float | None, digits: int = 4) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from harmophase.algorithms import Coefficients, choose_scheme
-from harmophase.analysis import analytic_error, recommend
+from harmophase.analysis import recommend
 from harmophase.arrays import FloatArray, IndexArray
 from harmophase.modulation import MAX_PSI_M
 from harmophase.problems import HarmophaseError
@@ -31,8 +31,7 @@ _EXTRA_WORK = 4e7
 """For each kind of extra analysis; about a second."""
 _SHOWN_RANGE = 4.5
 _MOST_GUARD_BANDS = 50
-_SETTING = ("theta", "samples_per_period", "algorithm", "order", "guards")
-_BENCH = ("bench", "correct_bench")
+_SETTING = ("theta", "samples_per_period", "algorithm", "order", "guards", "bench", "correct_bench")
 SYMBOLS = {
     "psi_m": "ψm {} rad",
     "phi0": "φ0 {} rad",
@@ -95,9 +94,11 @@ class Analysis:
         self.notes: set[str] = set()
         """What the bound on the work has cost the picture."""
         self._keywords = analysis_keywords(parameters, source.settings)
+        self.on_bench = "bench" in self._keywords
+        if not self.on_bench:
+            self._keywords.pop("correct_bench", None)
         self._work = min(_EXTRA_WORK, source.settings.max_work)
         self._guard_band = source.settings.guard_band
-        self.on_bench = "bench" in self._keywords
         self.own = isinstance(parameters.engine_algorithm, Coefficients)
         self._four_point = (
             not self.own
@@ -109,10 +110,8 @@ class Analysis:
             ).singular_at_multiples_of_pi
         )
 
-    def _taken(self, function: Callable[..., Any], *names: str) -> dict[str, Any]:
-        # The theory's series knows only the ideal bench.
-        taken = (*_SETTING, *(() if function is analytic_error else _BENCH), *names)
-        return {name: value for name, value in self._keywords.items() if name in taken}
+    def _taken(self, *names: str) -> dict[str, Any]:
+        return {name: value for name, value in self._keywords.items() if name in (*_SETTING, *names)}
 
     def run(
         self, function: Callable[..., Any], values: Values, most: int, *names: str, share: float = 1.0
@@ -123,7 +122,7 @@ class Analysis:
         while most == wanted or most >= _FEWEST_POINTS:
             chosen = pick(values, spread(count, most))
             try:
-                result = function(**self._taken(function, *names), **chosen, max_work=self._work * share)
+                result = function(**self._taken(*names), **chosen, max_work=self._work * share)
             except HarmophaseError as refusal:
                 if refusal.code != "too_much_work":
                     raise
@@ -154,7 +153,7 @@ class Analysis:
 
     def shade_recommended(self, sheet: Sheet, panel: Axes) -> None:
         try:
-            advice = recommend(**self._taken(recommend, "noise"), max_work=self._work)
+            advice = recommend(**self._taken("noise"), max_work=self._work)
         except HarmophaseError as refusal:
             sheet.notes.append(f"The recommended range is left out ({refusal.code}).")
             return

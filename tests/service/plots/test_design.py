@@ -214,4 +214,4 @@ def test_a_bench_is_a_source_in_the_budget_and_moves_the_simulated_points():
     assert "bench uncorrected" in words(sheet)
     (panel,) = sheet_of("error/simulated", psi_m=2.5, **given).panels
     assert np.interp(2.5, *line(panel, "Simulated")) == pytest.approx(worst, rel=0.1)
-    assert np.interp(2.5, *line(panel, "Analytic, ideal bench")) < 1e-9
+    assert not lines(panel, "Analytic")
