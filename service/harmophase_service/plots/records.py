@@ -127,10 +127,10 @@ def _displacement_axis(panel: Axes, metres_per_radian: float, largest_phase: flo
     axis.spines["right"].set_color(style.RULE)
 
 
-def drift(outcome: Outcome, _: Provenance) -> Sheet:
+def drift(outcome: Outcome, source: Provenance) -> Sheet:
     result: Demodulation = outcome.result
     if not result.drifts:
-        detail = "The drift plot shows what tracking found. Add calibrate=track, or choose another plot."
+        detail = "Nothing followed the modulation's drift. Add calibrate=track or a reference."
         raise HarmophaseError("unsupported_plot", detail, "plot")
     sheet = Sheet("Drift of the modulation", about(outcome), rows=len(_DRIFTS), height=4.6, sharex=True)
     labels = sheet.channels(outcome.document["channels"], MOST_OVERLAID)
@@ -156,7 +156,7 @@ def drift(outcome: Outcome, _: Provenance) -> Sheet:
     marks.span_x(sheet.panels[-1], np.array([result.first_index, result.next_index]) * scale)
     sheet.panels[-1].set_xlabel(time_label)
     sheet.figure.align_ylabels()
-    period = style.number(result.calibrations[0].samples_per_period, 8)
+    period = style.number(result.step / source.parameters.decimate, 8)
     sheet.notes.append(f"θ is counted against N = {period}, so a drifting clock shows as a slope of θ.")
     return sheet
 

@@ -130,6 +130,7 @@ def test_a_reference_channel_and_ml(bench, url):
         bench.field(name).select_option(choice)
     bench.wait()
     expect(bench.view.get_by_role("status")).to_contain_text("was ml")
+    assert bench.plots() == ["phase", "spectrum", "fit", "drift"]
     assert bench.chart("phase").read(0.5)[1] == pytest.approx(0.7, abs=1e-3)
 
 
