@@ -10,6 +10,7 @@ from harmophase.arrays import BoolArray, FloatArray, SampleArray
 from harmophase.drift import Drift
 from harmophase.likelihood.carrier import CarrierTable
 from harmophase.likelihood.equaliser import Equaliser
+from harmophase.likelihood.fringe_shape import FringeCorrection
 from harmophase.likelihood.knots import Knots, Matrix
 from harmophase.likelihood.levels import KnownLevels, QuadratureStrength, held_share
 from harmophase.likelihood.rates import FAINT_SEARCH, RateSearch, highest_rate
@@ -17,7 +18,7 @@ from harmophase.likelihood.readings import Readings, power_of_two, read
 from harmophase.likelihood.refinement import refine
 from harmophase.likelihood.result import PhaseEstimate
 from harmophase.likelihood.spline import evaluate, noise_bandwidth, phase_response, phase_spline
-from harmophase.likelihood.start import FringeBias, starting_coefficients
+from harmophase.likelihood.start import starting_coefficients
 from harmophase.likelihood.tile import Tile, local_offset, subtract_offset
 from harmophase.modulation import Modulation
 
@@ -50,7 +51,7 @@ class Band:
         self._search = RateSearch(highest_rate(period, psi_m)) if narrowing == 1 else FAINT_SEARCH
         self._held = levels if levels and levels.are_needed(quadratures, narrowing) else None
         self._equaliser = Equaliser(modulation, restore_mean=self._held is None)
-        self._bias = FringeBias(modulation) if modulation.bench.fringe else None
+        self._correction = FringeCorrection(modulation) if modulation.bench.fringe else None
         single = period >= _FLOAT32_PERIOD and psi_m <= _FLOAT32_PSI_M and not self._is_shallow
         self._exact = Knots(period * narrowing, np.float64, stiffening)
         self._knots = Knots(period * narrowing, np.float32, stiffening) if single else self._exact
@@ -83,7 +84,7 @@ class Band:
         span = np.minimum(places.astype(np.intp), len(tile.present) - 1)
         within = places - span
         spline = phase_spline(tile.knots)
-        coefficients = starting_coefficients(tile, spline, self._search, self._bias)
+        coefficients = starting_coefficients(tile, spline, self._search, self._correction)
         kept = slice(span[lead], span[-1] + 1)
         fit = refine(tile, bench, spline, coefficients, kept, self._equaliser.squares)
 

@@ -72,7 +72,7 @@ class CarrierTable:
 
     def _terms(self, psi_m: Matrix | float, carrier: Matrix) -> dict[str, Matrix]:
         turn = phasor(carrier)
-        terms = _model_terms(self._modulation.bench, psi_m, turn)
+        terms = model_terms(self._modulation.bench, psi_m, turn)
         for name, errors in self._errors.items():
             terms[name] = terms[name] + polyval(turn, errors.astype(turn.dtype)).real
         return terms
@@ -91,7 +91,7 @@ class CarrierTable:
         return self._terms(knots.fold(psi_m), knots.fold(carrier))
 
 
-def _model_terms(bench: Bench, psi_m: Matrix | float, turn: NDArray[Any]) -> dict[str, Matrix]:
+def model_terms(bench: Bench, psi_m: Matrix | float, turn: NDArray[Any]) -> dict[str, Matrix]:
     """The fields of `CarrierTerms`, but for those that are `None`."""
     terms = {"shift": psi_m * bench.shift(turn), "gain": bench.gain(turn)}
     if bench.light and bench.response.ac_coupling:
@@ -115,7 +115,7 @@ def _equaliser_errors(modulation: Modulation, equaliser: Equaliser) -> dict[str,
         return {}
     count = 8 * math.ceil(band)
     turn = phasor(np.linspace(0, TURN, count, endpoint=False))
-    terms = _model_terms(bench, modulation.psi_m, turn)
+    terms = model_terms(bench, modulation.psi_m, turn)
     shift, gain = terms.pop("shift"), terms.pop("gain")
     passed = equaliser.overall_gain(np.fft.fftfreq(count, 1 / count).astype(np.float64))
     fringe = np.fft.ifft(np.fft.fft(gain * phasor(shift)) * passed)

@@ -6,20 +6,19 @@ gives φ = reference + atan2(Y, X). The reference is constant where that fits, a
 of the phase's rate.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, wrap
+from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray
+from harmophase.likelihood.fringe_shape import FringeCorrection
 from harmophase.likelihood.knots import LEVEL_PERIODS, Knots, Matrix, ratio, smooth
 from harmophase.likelihood.levels import QuadratureStrength
 from harmophase.likelihood.rates import RateSearch, and_neighbours, find_rates, highest_rate
 from harmophase.likelihood.spline import OVERHANG, SUPPORT, PhaseSpline, extend, phase_spline
 from harmophase.likelihood.tile import Tile, local_offset, subtract_offset
-from harmophase.modulation import Modulation
 
 _GOOD_FIT = 0.1
 """A still phase that leaves less than this share of the power unexplained needs no search for a rate."""
@@ -29,7 +28,8 @@ _SEARCHES = 2
 """The second looks about the first one's reference, from which a steep acceleration has been taken out."""
 _MOST_CURVATURE = 0.3
 """Radians a knot squared. More than this is noise or damage, which is not to be sharpened."""
-_BIAS_POINTS, _MOST_BIAS_SAMPLES = 64, 4096
+_SLOW_ADVANCE = 1.0
+"""Radians a knot, up to which the phase passes for still in a narrow window."""
 _SINGULAR = 1e-6
 """A ridge, as a share of the fringe's variance, for windows that cannot tell sine from cosine."""
 
@@ -42,29 +42,8 @@ class _LocalFits:
     poor: BoolArray
 
 
-class FringeBias:
-    """The error of a sine's fit to a still fringe of another shape, by the phase that the fit gives."""
-
-    def __init__(self, modulation: Modulation) -> None:
-        bench = modulation.bench
-        count = min(2 * math.ceil(bench.bandwidth(modulation.psi_m)), _MOST_BIAS_SAMPLES)
-        shift = modulation.psi_m * bench.shift(np.arange(count) * (TURN / count))
-        phases = np.arange(_BIAS_POINTS) * (TURN / _BIAS_POINTS)
-        sine_fit = np.linalg.pinv(np.stack([np.cos(shift), -np.sin(shift), np.ones(count)], axis=1))
-        cosine, sine, _ = sine_fit @ bench.fringe_at(shift[:, None] + phases)[0]
-        bias = wrap(np.arctan2(sine, cosine) - phases)
-        seen = phases + bias
-        is_invertible = (np.diff(seen, append=seen[0] + TURN) > 0).all()
-        self._grid = np.append(phases, TURN)
-        self._bias = np.interp(self._grid, seen, bias, period=TURN) * is_invertible
-
-    def __call__(self, seen: FloatArray) -> FloatArray:
-        bias: FloatArray = np.interp(seen - TURN * np.floor(seen / TURN), self._grid, self._bias)
-        return bias
-
-
 def starting_coefficients(
-    tile: Tile, spline: PhaseSpline, search: RateSearch, bias: FringeBias | None = None
+    tile: Tile, spline: PhaseSpline, search: RateSearch, correction: FringeCorrection | None = None
 ) -> FloatArray:
     argument, fits = tile.shift, _fit(tile, tile.shift)
     filled = smooth(tile.knots.narrow, tile.present) > _LEAST_FILLED
@@ -79,9 +58,11 @@ def starting_coefficients(
         fits = _fit(tile, argument)
         candidates = fits.poor & filled & and_neighbours(rates != 0)
     angle = fits.angle[nearest]
+    if correction is not None and tile.held is None:
+        at_knots = reference[OVERHANG:-OVERHANG]
+        slow = filled & ~and_neighbours(np.abs(np.gradient(at_knots)) > _SLOW_ADVANCE)
+        angle += correction(tile, angle + at_knots, slow)
     angle[1:] -= TURN * np.cumsum(np.rint(np.diff(angle) / TURN))
-    if bias is not None and tile.held is None:
-        angle -= bias(angle + reference[OVERHANG:-OVERHANG])
     reference += extend(_sharpened(angle, tile.knots))
     return reference
 

@@ -47,6 +47,14 @@ def test_each_fault_is_removed_and_the_error_bar_is_true(hardware):
     assert found.offset == pytest.approx(hardware.offset + hardware.dark, rel=0.01)
 
 
+@pytest.mark.parametrize("psi_m", [1.8, 2.63])
+def test_sawtooth_fringes_reach_the_limit(psi_m):
+    hardware = replace(
+        PLAIN, period=64.3, psi_m=psi_m, fringe={k: (0.8 / k, 1.57 * (k - 1)) for k in range(2, 8)}
+    )
+    assert rms(errors(hardware, hardware.tone(4), 250)[0]) < 1.25 * hardware.noise_limit
+
+
 def test_random_benches_with_every_fault():
     rng = np.random.default_rng(1)
     for hardware in [random_hardware(rng) for _ in range(12)]:
