@@ -95,8 +95,10 @@ class BlockBuffer:
 class BlockFitter:
     """Fits blocks of one channel. θ is counted against the modulation's N and any `wander` of a reference."""
 
-    def __init__(self, modulation: Modulation, wander: Wander | None = None) -> None:
-        self._model, self._period = BlockModel(modulation, wander), modulation.samples_per_period
+    def __init__(
+        self, modulation: Modulation, wander: Wander | None = None, phase_speed: float | None = None
+    ) -> None:
+        self._model, self._period = BlockModel(modulation, wander, phase_speed), modulation.samples_per_period
         self.layout = self._model.layout
 
     def fit(

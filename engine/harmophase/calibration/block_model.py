@@ -14,6 +14,7 @@ import numpy as np
 from harmophase.arrays import TURN, BoolArray, FloatArray, SampleArray, wrap
 from harmophase.calibration.linearisation import Estimate, grid_for
 from harmophase.calibration.record import PHASE_TERMS, WINDOW_PERIODS, Wander, WindowLayout, Windows
+from harmophase.likelihood import stretch_phases
 from harmophase.model.harmonics import Waveform, phasor, series
 from harmophase.model.parameters import BASIC, PSI, RATE
 from harmophase.modulation import Modulation
@@ -25,6 +26,8 @@ _OWN_LEVELS_RUN = 12
 """From so many samples a period on, each window can afford levels of its own, and so may fade."""
 _GUESSED_TERMS = 5
 """The eight phases of a window's periods carry a quartic with some to spare."""
+_FAST_PHASE = 2.0
+"""Radians a period. Beyond this, a still phase in each period is too poor a first guess."""
 _RIDGE = 1e-6
 """For each sample. It keeps a period solvable whose cosine and sine look alike."""
 _EXTREMES = (np.fmin.reduce, np.fmax.reduce)
@@ -59,7 +62,8 @@ class BlockModel:
         own: How many of the Jacobian's first rows belong to unknowns that each window has for itself.
     """
 
-    def __init__(self, modulation: Modulation, wander: Wander | None = None) -> None:
+    def __init__(self, modulation: Modulation, wander: Wander | None, phase_speed: float | None) -> None:
+        self._fast = (phase_speed or 0.0) > _FAST_PHASE
         self._period, self._bench = modulation.samples_per_period, modulation.bench
         self._dark, self._wander = modulation.dark_offset, wander
         self.layout = layout = WindowLayout.of(self._period)
@@ -97,7 +101,22 @@ class BlockModel:
     ) -> BlockBatch:
         """The blocks at the forecast, with a first guess of their phases and levels."""
         carrier = self._carrier(middles, offsets, span, forecast)
-        return self._first_guess(*self._scaled(samples), carrier, forecast)
+        batch = self._first_guess(*self._scaled(samples), carrier, forecast)
+        if self._fast and (lit := batch.usable.any(axis=(1, 2))).any():
+            batch.phase[lit], batch.levels[lit, :, :2] = self._fast_guess(batch.only(lit)), (0, np.sqrt(2))
+        return batch
+
+    def _fast_guess(self, batch: BlockBatch) -> FloatArray:
+        """The phase's coefficients from the rate search of `likelihood`."""
+        shape, basis = (-1, self.layout.length), self._grid.basis[:, self._grid.samples]
+        shift = batch.forecast[:, PSI_M, None, None] * self._bench.shift(
+            batch.carrier[..., self._grid.samples]
+        )
+        values = np.where(batch.usable, batch.values.astype(np.float64), np.nan)
+        phases = stretch_phases(
+            values.reshape(shape), shift.reshape(shape), self._period / self.layout.stride
+        )
+        return phases.reshape(values.shape) @ basis.T / self.layout.length
 
     def _scaled(self, samples: SampleArray) -> tuple[Waveform, BoolArray, Waveform]:
         """Each block with a mean of 0 and an RMS of 1, which samples may be used, and the dark offset."""

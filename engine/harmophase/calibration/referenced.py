@@ -94,7 +94,7 @@ def _on_stretch(
     real = any(each.size > mimicked for each in found.effects if each.name != "intensity_modulation")
     modulation = found.modulation if real else replace(found.modulation, bench=IDEAL_BENCH)
     for _ in range(_ROUNDS):
-        sharpened = SharpenedCarrier(carrier, modulation, 0)
+        sharpened = SharpenedCarrier(carrier, modulation, 0, found.phase_speed)
         sharpened.push(samples)
         corrections = sharpened.correction_at(instants)
         # A change that moves the shifts by less than half the noise of one period harms no output.

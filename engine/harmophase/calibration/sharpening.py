@@ -19,7 +19,6 @@ from harmophase.arrays import FloatArray, SampleArray
 from harmophase.calibration.block_fit import BlockBuffer, BlockFits, BlockFitter
 from harmophase.calibration.block_model import PSI_M, THETA, THETA_SLOPE, TRACKED
 from harmophase.calibration.pilot import MAX_UNEXPLAINED
-from harmophase.calibration.result import Calibration
 from harmophase.drift import Drift, knot_before
 from harmophase.modulation import Modulation
 from harmophase.reference import ReferenceCarrier
@@ -31,21 +30,24 @@ _EXACT = 1e-4
 
 
 class SharpenedCarrier:
-    """One channel's carrier. Push its samples only as far as the reference has settled."""
+    """One channel's carrier. Push its samples only as far as the reference has settled.
+
+    `phase_speed` and `residual` are a calibration's, where there is one.
+    """
 
     def __init__(
         self,
         carrier: ReferenceCarrier,
         modulation: Modulation,
         start: int,
-        calibration: Calibration | None = None,
+        phase_speed: float | None,
+        residual: float = 0.0,
     ) -> None:
         self._carrier, self._modulation, self._start = carrier, modulation, start
-        self._fitter = BlockFitter(modulation)
+        self._fitter = BlockFitter(modulation, phase_speed=phase_speed)
         self._buffer = BlockBuffer(self._fitter.layout, 1)
         # An error in θ reaches the phase much reduced, so one as large as the phase's noise does no harm.
-        noise = calibration.residual * math.sqrt(2 / modulation.samples_per_period) if calibration else 0.0
-        self._harmless = max(noise, _EXACT)
+        self._harmless = max(residual * math.sqrt(2 / modulation.samples_per_period), _EXACT)
         self._windows = 0
         self._last_line = np.empty((4, 0))
         # The reference's knots that have been corrected, and by how much.

@@ -18,10 +18,10 @@ from numpy.typing import ArrayLike
 from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, SampleArray
 from harmophase.calibration.block_fit import BlockBuffer, BlockFits, BlockFitter
 from harmophase.calibration.block_model import PSI_M, THETA, THETA_SLOPE, TRACKED
+from harmophase.calibration.doubts import MISFIT
 from harmophase.calibration.pilot import MAX_UNEXPLAINED
 from harmophase.calibration.record import Wander, one_channel
 from harmophase.calibration.recovery import recover
-from harmophase.calibration.report import MISFIT
 from harmophase.calibration.result import Calibration
 from harmophase.calibration.trend import Trend
 from harmophase.checks import positive, whole
@@ -100,7 +100,7 @@ class Tracker:
         positive("amplitude", calibration.amplitude)
         self._calibration, self._wander = calibration, wander
         self._start = whole("start_index", start_index, 0, MAX_START_INDEX)
-        self._fitter = BlockFitter(calibration.modulation, wander)
+        self._fitter = BlockFitter(calibration.modulation, wander, calibration.phase_speed)
         layout = self._layout = self._fitter.layout
         self._windows = int(np.clip(_BLOCK_SAMPLES // layout.length, *_BLOCK_WINDOWS))
         self._span = self._windows * layout.span

@@ -186,3 +186,14 @@ def test_the_quick_fit_finds_the_truth_on_a_faulty_bench_within_its_standard_err
 def test_the_samples_may_have_any_size(scale):
     drift = track(scale * signal(16, lambda t: 2 + 0.05 * t, periods=1500), **nominal(16))[1].drift
     assert drift.psi_m[-1] == pytest.approx(2.05, abs=1e-3)
+
+
+def test_the_quick_fit_follows_a_fast_phase_if_it_is_told_of_one():
+    hardware = Hardware()
+    truth = true_modulation(hardware)
+    span = BlockFitter(truth).layout.span
+    blocks = hardware.record(hardware.tone(160, 100), periods=200)[: 24 * span].reshape(24, 1, span)
+    forecast = np.tile([truth.psi_m + 0.02, truth.theta - 0.02, 0, 0], (24, 1))
+    middles = (np.arange(24) + 0.5) * span - 0.5
+    fits = BlockFitter(truth, phase_speed=10).fit(blocks, middles, np.zeros(1), span, forecast)
+    np.testing.assert_allclose(fits.values[:, :2] - [truth.psi_m, truth.theta], 0, atol=1e-3)
