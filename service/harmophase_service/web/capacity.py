@@ -29,8 +29,9 @@ class Capacity:
     def __init__(self, settings: Settings) -> None:
         self.pool = ThreadPoolExecutor(settings.max_jobs, thread_name_prefix="job")
         self._free = {"requests": settings.max_requests, "streams": settings.max_streams}
-        self._budget = self._free_memory = settings.max_memory_bytes
-        self._lock = threading.Lock()
+        self.memory = MemoryBudget(settings.max_memory_bytes, "the service has")
+        # Streams may stay for ever, so what they keep between frames must leave room for requests.
+        self.kept_memory = MemoryBudget(settings.max_memory_bytes // 2, "streams may keep")
 
     @contextmanager
     def place(self, kind: str) -> Iterator["Place"]:
@@ -45,12 +46,19 @@ class Capacity:
             self._free[kind] += 1
             place.release()
 
+
+class MemoryBudget:
+    def __init__(self, size: int, wording: str) -> None:
+        self._budget = self._free_memory = size
+        self._wording = wording
+        self._lock = threading.Lock()
+
     def exchange(self, booked: int, wanted: int) -> int:
         """Trade a booking of memory for another."""
         if wanted > _OVERDRAFT * self._budget:
             raise TooLargeError(
                 "too_large",
-                f"This would take about {wanted / MIB:,.0f} MiB of memory, and the service has "
+                f"This would take about {wanted / MIB:,.0f} MiB of memory, and {self._wording} "
                 f"{self._budget / MIB:,.0f} MiB. Send the record in blocks, ask for fewer channels or "
                 "arrays, or raise HARMOPHASE_MAX_MEMORY_BYTES.",
             )
@@ -71,7 +79,7 @@ class Place:
         self._capacity = capacity
         self.completed = False
         """Whether a whole result has been sent."""
-        self._booked = self._largest = 0
+        self._booked = self._kept = self._largest = 0
         self._released = False
         self._lock = threading.Lock()
 
@@ -81,8 +89,13 @@ class Place:
         Raises the 413 refusal if they can never fit, and the 503 refusal if others hold too much.
         """
         with self._lock:
-            self._booked = self._capacity.exchange(self._booked, 0 if self._released else total)
+            self._booked = self._capacity.memory.exchange(self._booked, 0 if self._released else total)
             self._largest = max(self._largest, self._booked)
+
+    def keep(self, total: int) -> None:
+        """As `book`, for what a stream holds while it waits for its next frame."""
+        self._kept = self._capacity.kept_memory.exchange(self._kept, total)
+        self.book(total)
 
     async def book_patiently(self, total: int, seconds: float) -> None:
         """As `book`, but wait so long for others to finish. A stream cannot simply be sent again."""
@@ -101,7 +114,7 @@ class Place:
                 # An exception or a cut reply leaves its arrays in a reference cycle, long after the booking.
                 gc.collect()
             return_freed_memory()
-        self.book(0)
+        self.keep(0)
 
     async def run(self, work: Callable[[], _Result], departure: Callable[[], Awaitable[Any]]) -> _Result:
         """Do `work` off the event loop. It raises `Abandoned` soon after `departure()` returns."""

@@ -4,6 +4,7 @@ import gzip
 import json
 import threading
 import tracemalloc
+from contextlib import ExitStack, suppress
 
 import httpx
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
+from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 from harmophase import HarmophaseError
@@ -20,7 +22,7 @@ from harmophase_service.jobs import JOBS
 from harmophase_service.json_text import parse_array
 from harmophase_service.schemas import base
 from harmophase_service.settings import Settings
-from harmophase_service.web import stream
+from harmophase_service.web import stream_session
 from harmophase_service.web.json_body import read_json
 from tests.servers import refused, serving, wait_for
 from tests.signals import fringe, tone
@@ -174,6 +176,25 @@ def test_a_stream_books_its_weights():
         assert json.loads(socket.recv(30))["code"] == "too_large"
 
 
+def test_idle_streams_leave_room_for_requests():
+    opening = json.dumps(
+        {"psi_m": 2, "dtype": "f8", "channels": 16, "channel": "all", "samples_per_period": 2048}
+    )
+    with serving(max_memory_bytes=2048 * MIB) as url, ExitStack() as stack:
+        codes = []
+        for _ in range(32):
+            socket = stack.enter_context(connect(f"ws{url[4:]}/v1/stream"))
+            socket.send(opening)
+            with suppress(ConnectionClosed):
+                socket.send(b"")
+            codes.append(json.loads(socket.recv(30)).get("code"))
+            if codes[-1]:
+                break
+        # Each keeps up to 2**20 samples of its 16 channels, which is 128 MiB.
+        assert codes == [None] * 7 + ["busy"]
+        assert httpx.post(f"{url}/v1/demodulate", json={"psi_m": 1.9, "samples": SAMPLES}).is_success
+
+
 @pytest.mark.parametrize("waiting_frames", [0, 3])
 def test_a_stream_s_work_stops_when_its_client_leaves(url, monkeypatch, waiting_frames):
     started, stopped, give_up = threading.Event(), [], threading.Event()
@@ -187,7 +208,7 @@ def test_a_stream_s_work_stops_when_its_client_leaves(url, monkeypatch, waiting_
             stopped.append(True)
             raise
 
-    monkeypatch.setattr(stream, "StreamDemodulator", endless)
+    monkeypatch.setattr(stream_session, "StreamDemodulator", endless)
     try:
         with connect(f"ws{url[4:]}/v1/stream", close_timeout=0.1) as socket:
             socket.send('{"psi_m": 2, "dtype": "i2"}')
