@@ -47,9 +47,10 @@ class Band:
         period, psi_m = modulation.samples_per_period, modulation.psi_m
         stiffening = quadratures.stiffening(period)
         self.narrowing = narrowing * stiffening
-        self._modulation, self._is_shallow = modulation, quadratures.is_shallow
+        self._modulation = modulation
         self._search = RateSearch(highest_rate(period, psi_m)) if narrowing == 1 else FAINT_SEARCH
-        self._held = levels if levels and levels.are_needed(quadratures, narrowing) else None
+        self._held = levels if levels and levels.are_needed(modulation, quadratures, narrowing) else None
+        self._is_shallow = quadratures.is_shallow or self.holds_offset
         self._equaliser = Equaliser(modulation, restore_mean=self._held is None)
         self._correction = FringeCorrection(modulation) if modulation.bench.fringe else None
         single = period >= _FLOAT32_PERIOD and psi_m <= _FLOAT32_PSI_M and not self._is_shallow

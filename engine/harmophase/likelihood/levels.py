@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmophase.arrays import FloatArray
-from harmophase.likelihood.knots import LEVEL_PERIODS
+from harmophase.arrays import TURN, FloatArray
+from harmophase.likelihood.knots import LEVEL_PERIODS, ratio
 from harmophase.modulation import Modulation
 
 _SHALLOW = 2.0
@@ -19,6 +19,12 @@ _LEAST_SAMPLES, _LEAST_IF_SHALLOW = 4.0, 9.0
 mean of a shallow modulation is aliased into the phase's band."""
 _ROUGH = 0.1
 """A residual ÷ Um at which the weaker quadrature of a shallow modulation begins to drown."""
+_DEEPEST_HELD = 2.0
+"""Beyond this ψm the local mean holds too little of the fringe to be of help."""
+_DISTORTED, _DROWNED, _FLATTENED = 0.1, 0.3, 0.1
+"""A fringe whose harmonics add up to more than the first has flat parts. The offset is held if the residual
+exceeds the second times the RMS slope left there, or if under the third of a sine's information is left."""
+_ANGLES = 96
 _CONTRADICTED = (1.3, 2.0)
 """No fringe moves the local mean by more Um than the first. By the second, a known offset is given up."""
 
@@ -27,8 +33,8 @@ _CONTRADICTED = (1.3, 2.0)
 class KnownLevels:
     """What a calibration measured, in the samples' unit.
 
-    The levels are always fitted anew along the record, but for one case. A rough signal with a shallow
-    modulation shows cos φ only in its local mean, and then the offset is held at the calibration's.
+    The levels are always fitted anew along the record, but for one case. A rough or distorted signal with a
+    shallow modulation shows cos φ only in its local mean, and the offset is then held.
     """
 
     offset: float
@@ -37,8 +43,26 @@ class KnownLevels:
     residual: float
     """RMS ÷ Um."""
 
-    def are_needed(self, quadratures: "QuadratureStrength", narrowing: float) -> bool:
-        return quadratures.is_shallow and self.residual**2 > _ROUGH**2 * narrowing and self.amplitude != 0
+    def are_needed(self, modulation: Modulation, quadratures: "QuadratureStrength", narrowing: float) -> bool:
+        noise = self.residual / math.sqrt(narrowing)
+        if not self.amplitude or modulation.psi_m > _DEEPEST_HELD:
+            return False
+        if quadratures.is_shallow and noise > _ROUGH:
+            return True
+        if sum(each.size for each in modulation.bench.fringe) <= _DISTORTED:
+            return False
+        information = _least_information(modulation)
+        return noise > _DROWNED * math.sqrt(information) or information < _FLATTENED * quadratures.weakest
+
+
+def _least_information(modulation: Modulation) -> float:
+    """The least mean square, over φ, of the part of the fringe's slope that the levels cannot mimic."""
+    angles = np.linspace(0, TURN, _ANGLES, endpoint=False)
+    bench = modulation.bench
+    curves = bench.fringe_at(angles[:, None] + modulation.psi_m * bench.shift(angles))
+    fringe, slope = (each - each.mean(axis=1, keepdims=True) for each in curves)
+    mimicked = ratio(np.mean(slope * fringe, axis=1) ** 2, np.mean(fringe**2, axis=1))
+    return max(float((np.mean(slope**2, axis=1) - mimicked).min()), 0.0)
 
 
 def held_share(departure: FloatArray, amplitude: float) -> FloatArray:

@@ -170,6 +170,19 @@ class TestRoughAndShallow:
         clean = replace(self.hardware.without_faults(), noise=1e-3)
         assert self.worst_error(clean, KnownLevels(5.0, 1.0, residual=0.5)) < 0.01
 
+    @pytest.mark.parametrize(
+        ("psi_m", "mirror", "noise"), [(1.0, 0.4, 0.08), (1.2, 0.5, 1e-3), (1.8, 0.5, 0.08)]
+    )
+    def test_it_carries_a_cavity_through_its_dark_fringe(self, psi_m, mirror, noise):
+        hardware = replace(PLAIN, period=62.5, psi_m=psi_m, mirror=mirror, noise=noise)
+        likelihood = Likelihood(true_modulation(hardware), levels=KnownLevels(1.5, 1.0, noise))
+        samples = hardware.record(self.phase, 400)
+        instants = instants_within(likelihood, len(samples))
+        assert (
+            rms(error(instants, likelihood.solve(samples, 0, instants).phase, self.phase))
+            < 4 * hardware.noise_limit
+        )
+
     def test_a_good_calibration_holds_nothing(self):
         clean = replace(self.hardware.without_faults(), noise=1e-3)
         assert self.worst_error(clean, KnownLevels(1.9, 1.0, residual=0.05)) < 0.01
