@@ -52,7 +52,9 @@ class Band:
         self._held = levels if levels and levels.are_needed(modulation, quadratures, narrowing) else None
         self._is_shallow = quadratures.is_shallow or self.holds_offset
         self._equaliser = Equaliser(modulation, restore_mean=self._held is None)
-        self._correction = FringeCorrection(modulation) if modulation.bench.fringe else None
+        self._correction = (
+            FringeCorrection(modulation, holds_offset=self.holds_offset) if modulation.bench.fringe else None
+        )
         single = period >= _FLOAT32_PERIOD and psi_m <= _FLOAT32_PSI_M and not self._is_shallow
         self._exact = Knots(period * narrowing, np.float64, stiffening)
         self._knots = Knots(period * narrowing, np.float32, stiffening) if single else self._exact

@@ -17,9 +17,9 @@ _MOST_SAMPLES = 4096
 
 
 class FringeCorrection:
-    """A table inverts the sine's bias. If a sawtooth makes several phases look alike, all are tried."""
+    """A table inverts the sine's bias. With a sawtooth, or a held offset, every trial phase is tried."""
 
-    def __init__(self, modulation: Modulation) -> None:
+    def __init__(self, modulation: Modulation, *, holds_offset: bool) -> None:
         self._bench = bench = modulation.bench
         count = min(2 * math.ceil(bench.bandwidth(modulation.psi_m)), _MOST_SAMPLES)
         terms = model_terms(bench, modulation.psi_m, phasor(np.linspace(0, TURN, count, endpoint=False)))
@@ -30,17 +30,21 @@ class FringeCorrection:
         cosine, sine, _ = (fringes @ sine_fit).T
         bias = wrap(np.arctan2(sine, cosine) - _TRIAL_PHASES)
         seen = _TRIAL_PHASES + bias
-        self._is_invertible = np.diff(seen, append=seen[0] + TURN).min() > 0
+        self._by_table = not holds_offset and np.diff(seen, append=seen[0] + TURN).min() > 0
         self._grid = np.append(_TRIAL_PHASES, TURN)
         self._bias = np.interp(self._grid, seen, bias, period=TURN)
         templates = fringes + terms.get("pickup", 0.0)
-        self._norms = np.linalg.norm(templates - np.outer(templates @ base / (base @ base), base), axis=1)
+        if not holds_offset:
+            templates -= np.outer(templates @ base / (base @ base), base)
+        self._norms = np.linalg.norm(templates, axis=1)
 
     def __call__(self, tile: Tile, seen: FloatArray, slow: BoolArray) -> FloatArray:
         """What to add, at each knot, to the phase `seen` by the sine's fit."""
-        if self._is_invertible:
+        if self._by_table:
             bias: FloatArray = np.interp(seen - TURN * np.floor(seen / TURN), self._grid, self._bias)
             return -bias
+        if tile.held is not None:
+            slow = slow & (tile.held > 0.5)
         return np.where(slow, wrap(self._best_trial(tile) - seen), 0.0)
 
     def _best_trial(self, tile: Tile) -> FloatArray:
@@ -48,6 +52,8 @@ class FringeCorrection:
         knots = tile.knots
         base = np.ones_like(tile.gain) if tile.base is None else tile.base
         offset = ratio(knots.mean(knots.narrow, tile.samples, base), knots.mean(knots.narrow, base, base))
+        if tile.held is not None:
+            offset *= 1 - tile.held**2
 
         def covariance(term: Matrix) -> FloatArray:
             with_base = knots.mean(knots.narrow, term, base)

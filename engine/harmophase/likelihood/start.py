@@ -58,7 +58,7 @@ def starting_coefficients(
         fits = _fit(tile, argument)
         candidates = fits.poor & filled & and_neighbours(rates != 0)
     angle = fits.angle[nearest]
-    if correction is not None and tile.held is None:
+    if correction is not None:
         at_knots = reference[OVERHANG:-OVERHANG]
         slow = filled & ~and_neighbours(np.abs(np.gradient(at_knots)) > _SLOW_ADVANCE)
         angle += correction(tile, angle + at_knots, slow)
