@@ -7,7 +7,7 @@ weights are fitted once by a Chebyshev series,
     w(x) = Σ_k c_k T_k1(x1) T_k2(x2) T_k3(x3) T_k4(x4),      −1 ≤ x ≤ 1,
 
 so that all its windows take one matrix product with the c_k and Horner's rule. A window's cell depends on
-that window alone, and therefore the sums do not depend on how the record is split.
+that window alone, and therefore the sums depend on the record's split by less than 1e-9.
 """
 
 import itertools
@@ -20,7 +20,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from harmophase.algorithms import Scheme
-from harmophase.arrays import TURN, FloatArray, IndexArray
+from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray
 from harmophase.modulation import Modulation
 
 MAX_LENGTH = 4096
@@ -37,6 +37,11 @@ _FINEST_DIVISION = 8
 _NODES_PER_TERM = 2
 _TOLERANCE = 2e-6
 """Of the weights' summed size. Rounding errors of this kind mostly cancel, and leave about 1e-7 rad."""
+_NEGLIGIBLE = 3e-10
+"""The same for a term among neighbouring windows. It bounds by how much the split of a record can matter."""
+_DEGREES = np.arange(_BUDGET // min(_DEGREE_COSTS) + 1)
+_BINOMIALS = np.array([[math.comb(degree, lower) for degree in _DEGREES] for lower in _DEGREES])
+_DEGREE_EXCESS = np.maximum(_DEGREES - _DEGREES[:, None], 0)
 _CHEAP_TURN = 2**13
 """Cells times window samples up to which all cells of a turn of θ are designed in a fraction of a second."""
 _KEPT_VALUES = 2**21
@@ -81,13 +86,25 @@ def _basis(axes: int) -> _Basis:
 @dataclass(frozen=True, eq=False)
 class _Cell:
     coefficients: FloatArray
-    """(terms · rows) × Q, of plain powers."""
-    horner: list[tuple[int, int, int]]
-    """From the last term back: the term, the axis of its last factor, and the term without that factor."""
+    """Terms × rows × Q, of plain powers."""
+    degrees: IndexArray
+    """Axes × terms."""
 
     def sums(self, windows: FloatArray, place: FloatArray) -> FloatArray:
-        products = (self.coefficients @ windows.T).reshape(len(self.horner) + 1, -1, len(windows))
-        for term, axis, parent in self.horner:
+        """Neighbouring windows fill little of a cell, so few terms of the Taylor series about them count."""
+        degrees, place = self.degrees, place[: len(self.degrees)]
+        low, high = place.min(axis=1, keepdims=True), place.max(axis=1, keepdims=True)
+        middle, axes = (low + high) / 2, np.arange(len(place))[:, None, None]
+        binomial = _BINOMIALS * middle[:, None] ** _DEGREE_EXCESS
+        moved = binomial[axes, degrees[:, :, None], degrees[:, None]].prod(axis=0)
+        taylor = moved @ self.coefficients.reshape(len(moved), -1)
+        sizes = np.abs(taylor).sum(axis=1) * ((high - middle) ** degrees).prod(axis=0)
+        kept, horner = _horner_plan(degrees.tobytes(), (sizes > _NEGLIGIBLE * sizes[0]).tobytes())
+        products = (taylor[kept].reshape(-1, windows.shape[1]) @ windows.T).reshape(
+            len(kept), -1, len(windows)
+        )
+        place = place - middle
+        for term, axis, parent in horner:
             products[term] *= place[axis]
             products[parent] += products[term]
         sums: FloatArray = products[0]
@@ -159,7 +176,7 @@ class WeightLattice:
             if (cell := self._cell(division, turn % (division * self._cells_a_turn), *others)) is None:
                 uncovered.append(members)
                 continue
-            size = max(1, _CHUNK_VALUES // max(cell.coefficients.shape))
+            size = max(1, _CHUNK_VALUES // max(windows.shape[1], cell.coefficients[..., 0].size))
             for first in range(0, len(members), size):
                 part = _as_slice(members[first : first + size])
                 out[:, part] = cell.sums(windows[starts[part]], np.ascontiguousarray(place[:, part]))
@@ -186,18 +203,29 @@ class WeightLattice:
             return None
         negligible = np.argsort(sizes)[np.cumsum(np.sort(sizes)) < tolerated]
         series[negligible] = 0
-        kept, horner = _horner_plan(len(basis.nodes), tuple(np.flatnonzero(series.any(axis=1)).tolist()))
-        return _Cell((basis.to_powers[kept] @ series).reshape(-1, weights.shape[-1]), horner)
+        degrees = np.array(basis.degrees, dtype=np.int64).T
+        kept = _with_lower_degrees(degrees, series.any(axis=1))
+        return _Cell(
+            (basis.to_powers[kept] @ series).reshape(-1, *weights.shape[1:]), degrees[:, kept].copy()
+        )
 
 
-@lru_cache(maxsize=64)
-def _horner_plan(axes: int, needed: tuple[int, ...]) -> tuple[IndexArray, list[tuple[int, int, int]]]:
-    """The powers that these Chebyshev terms hold, which are those of no higher degree, and `_Cell.horner`."""
-    every = _basis(axes).degrees
-    table = np.array(every)
-    kept = np.flatnonzero(np.any((table[:, None] <= table[list(needed)]).all(axis=2), axis=1))
-    number = {every[term]: place for place, term in enumerate(kept)}
-    steps = [(place, *_parent(degrees)) for degrees, place in number.items() if place]
+def _with_lower_degrees(degrees: IndexArray, needed: BoolArray) -> IndexArray:
+    """The terms that have on no axis a higher degree than one of those needed."""
+    return np.flatnonzero(np.any((degrees[:, :, None] <= degrees[:, None, needed]).all(axis=0), axis=1))
+
+
+@lru_cache(maxsize=256)
+def _horner_plan(degree_bytes: bytes, needed_bytes: bytes) -> tuple[IndexArray, list[tuple[int, int, int]]]:
+    """The terms to compute; and from the last back, each term, a factor's axis, and the term without it.
+
+    The arrays come as bytes, so that the plan can be remembered.
+    """
+    needed = np.frombuffer(needed_bytes, dtype=np.bool_)
+    degrees = np.frombuffer(degree_bytes, dtype=np.int64).reshape(-1, len(needed))
+    kept = _with_lower_degrees(degrees, needed)
+    number = {tuple(each): place for place, each in enumerate(degrees.T[kept].tolist())}
+    steps = [(place, *_parent(each)) for each, place in number.items() if place]
     return kept, [(place, axis, number[parent]) for place, axis, parent in reversed(steps)]
 
 

@@ -49,7 +49,7 @@ def test_psi_m_is_followed_from_cell_to_cell_and_the_split_does_not_matter():
     # What remains is ψm's change within one window.
     np.testing.assert_allclose(np.arctan2(whole[0], whole[1]), 0.7, atol=2e-5)
     parts = [sums(kernel, samples, windows[first : first + 77]) for first in range(0, len(windows), 77)]
-    np.testing.assert_allclose(np.concatenate(parts, axis=1), whole, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(np.concatenate(parts, axis=1), whole, rtol=0, atol=1e-9)
 
 
 def test_a_drift_into_a_singularity_is_refused_where_it_happens():
