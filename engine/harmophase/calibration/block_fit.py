@@ -126,7 +126,7 @@ class BlockFitter:
             # A wild block overflows or divides by zero, and is then reported as not converged.
             with np.errstate(all="ignore"):
                 batch = self._model.start(samples[part], middles[part], offsets, span, forecast[part])
-                fits.empty[part] = empty = ~batch.usable.any(axis=(1, 2))
+                fits.empty[part] = empty = batch.empty
                 if not empty.all():
                     self._iterate(batch.only(~empty), time, fits, first + np.flatnonzero(~empty))
         return fits

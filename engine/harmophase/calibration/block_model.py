@@ -51,6 +51,11 @@ class BlockBatch:
     phase: FloatArray
     levels: FloatArray
 
+    @property
+    def empty(self) -> BoolArray:
+        """The blocks whose samples are constant or missing."""
+        return np.asarray(~self.usable.any(axis=(1, 2)))
+
     def only(self, kept: BoolArray) -> "BlockBatch":
         return self if kept.all() else BlockBatch(*(array[kept] for array in vars(self).values()))
 
@@ -102,7 +107,7 @@ class BlockModel:
         """The blocks at the forecast, with a first guess of their phases and levels."""
         carrier = self._carrier(middles, offsets, span, forecast)
         batch = self._first_guess(*self._scaled(samples), carrier, forecast)
-        if self._fast and (lit := batch.usable.any(axis=(1, 2))).any():
+        if self._fast and (lit := ~batch.empty).any():
             batch.phase[lit], batch.levels[lit, :, :2] = self._fast_guess(batch.only(lit)), (0, np.sqrt(2))
         return batch
 

@@ -204,7 +204,7 @@ class WeightLattice:
         negligible = np.argsort(sizes)[np.cumsum(np.sort(sizes)) < tolerated]
         series[negligible] = 0
         degrees = np.array(basis.degrees, dtype=np.int64).T
-        kept = _with_lower_degrees(degrees, series.any(axis=1))
+        kept = _with_lower_degrees(degrees, np.abs(series).sum(axis=1) > 0)
         return _Cell(
             (basis.to_powers[kept] @ series).reshape(-1, *weights.shape[1:]), degrees[:, kept].copy()
         )
