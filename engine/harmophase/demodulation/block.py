@@ -19,6 +19,8 @@ from harmophase.demodulation.watch import Watch
 from harmophase.problems import HarmophaseError, ResultWarning
 
 _WRAP_BLOCK = 2**15
+_NOTICEABLE_ENDS = 0.025
+"""Of a record, at each end: the share that `ml`'s long windows may leave without a phase, unremarked."""
 _LEVELS = ("amplitude", "offset")
 
 
@@ -188,12 +190,14 @@ def require_one_output(plan: Plan, start: int, shape: tuple[int, ...]) -> None:
 def leftover_warnings(plan: Plan, start: int, stop: int) -> tuple[ResultWarning, ...]:
     """A warning if some of the samples from `start` up to `stop` lie outside all outputs."""
     windows, _ = plan.decimator.usable(plan.grid.within(start, stop))
-    unused = {
-        "first": range(start, plan.grid.start(windows.start)),
-        "last": range(plan.grid.end(windows[-1]), stop),
-    }
+    first, last = plan.grid.start(windows.start), plan.grid.end(windows[-1])
+    cause = "fill no window"
+    if (inset := (plan.grid.length - plan.scheme.length) // 2) > _NOTICEABLE_ENDS * (stop - start):
+        first, last = first + inset, last - inset
+        cause = "have no phase, since ml needs samples on both sides; a linear algorithm needs fewer"
+    unused = {"first": range(start, first), "last": range(last, stop)}
     if not (ends := [f"the {end} {len(indices)}" for end, indices in unused.items() if indices]):
         return ()
-    message = f"Samples left over: {' and '.join(ends)} fill no window. A further block starts at next_index."
+    message = f"Samples left over: {' and '.join(ends)} {cause}. A further block starts at next_index."
     ranges = tuple((indices[0], indices[-1]) for indices in unused.values() if indices)
     return (ResultWarning("leftover_samples", message, ranges=ranges),)

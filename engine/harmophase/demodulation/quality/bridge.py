@@ -19,6 +19,8 @@ _LOST_PERIODS = 1.6
 """A mirror image may be early or late by so many periods, those that were lost or repeated."""
 _BETTER = 2.5
 """The ratio of two sums of squares at which the smaller is taken as the truth: 4σ in noise."""
+_SMOOTH, _FAR_BETTER = 0.02, 15.0
+"""Where the cubic misses the phase by more than this RMS, a mirror image is ruled out only at this ratio."""
 _ROUNDING = 1e-12
 
 
@@ -83,6 +85,7 @@ def bridge(trace: Trace, first: IndexArray, last: IndexArray) -> Bridge:
         rate_change=np.abs(series[:, SIDE - 2 : SIDE + 2, 0] @ np.array([1, -1, -1, 1])),
         mirrored=spanned & (mirror * _BETTER < straight) & (mirror < _BETTER * squares[:, 1]),
         mirror_misfit=np.sqrt(mirror / (2 * SIDE)),
-        unmirrored=spanned & (straight * _BETTER < mirror),
+        unmirrored=spanned
+        & (straight * np.where(straight < 2 * SIDE * _SMOOTH**2, _BETTER, _FAR_BETTER) < mirror),
         level_step=(np.abs(steps[:, 2:]) - 3 * errors[:, 2:]).max(axis=1) * spanned,
     )

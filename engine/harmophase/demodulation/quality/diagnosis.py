@@ -35,6 +35,8 @@ _FULL_BAND = 0.6
 """Of the carrier's frequency."""
 _SAFE_JUMP, _SAFE_JUMP_ERROR = 0.3, 0.5
 """Radians by which the phase may miss its continuation across damage of a known kind, with no turn lost."""
+_SURE_JOIN = 0.1
+"""Radians to which the continuation must be known before damage of an unknown kind is taken to be over."""
 _BLIND_FREEDOM = 3
 """With fewer degrees of freedom, a frame fits a wrong ψm too."""
 _CODES = 2.0
@@ -72,17 +74,19 @@ def diagnose(survey: Survey, incidents: Incidents, misfitting: BoolArray) -> Dia
     # Without noise a sample changes by a whole code at a time, and each change stands out.
     rounding = _CODES * look.code * survey.sensitivity.noise
     tolerated = HARMFUL + 3 * motion + rounding
-    harmful = (error > tolerated + 3 * np.fmax(noise, level_noise)) | incidents.show(~Symptom.OUTLIER)
-
     brief, shows = incidents.brief, incidents.show
-    faint_mirror = (across.jump < _SMALL_JUMP) & (
-        across.mirror_misfit < 2 * noise + _MIRROR_MISFIT * look.step
-    )
+    jumps = across.spanned & (across.jump > 4 * across.jump_error + HARMFUL)
+    chance = np.where(jumps, 0, 3 * np.fmax(noise, level_noise))
+    harmful = (error > tolerated + chance) | shows(~Symptom.OUTLIER)
+
+    # A mirror image that does no other harm must fit well, and be no real edge from −φ to φ.
+    exact_mirror = across.mirror_misfit < 2 * noise + _MIRROR_MISFIT * look.step
+    exact_mirror &= (across.jump < _SMALL_JUMP) | (error > HARMFUL)
+    exact_mirror &= across.jump + SIDE * look.step > rounding
     if trace.estimate is not None:
         # In a narrowed band the noise is smooth, and may by chance fit either image far better.
-        faint_mirror &= trace.estimate.bandwidth[incidents.worst] > _FULL_BAND
-    faint_mirror &= across.jump + SIDE * look.step > rounding
-    mirrored = brief & across.mirrored & (harmful | faint_mirror)
+        exact_mirror &= trace.estimate.bandwidth[incidents.worst] > _FULL_BAND
+    mirrored = brief & across.mirrored & (harmful | exact_mirror)
     quieter, louder = np.minimum(look.before, look.behind), np.maximum(look.before, look.behind)
     changed = (louder > _CHANGED * quieter + _LEAST_CHANGE + motion + look.code) & ~clipped
     shifted = _fit_another_theta(trace, look, changed & ~shows(Symptom.REFERENCE_JUMP))
@@ -93,8 +97,7 @@ def diagnose(survey: Survey, incidents: Incidents, misfitting: BoolArray) -> Dia
     gross = (misfit > _GROSS) | (error > 2 * _GROSS) | shows(Symptom.FAST)
     joins = brief & across.spanned & (across.jump_error < _SAFE_JUMP_ERROR)
     keeps_turns = joins & (across.jump < _SAFE_JUMP + 4 * across.jump_error)
-    jumps = across.spanned & (across.jump > 4 * across.jump_error + HARMFUL)
-    continuous = keeps_turns & across.unmirrored & ~jumps & (across.jump_error < _SAFE_JUMP)
+    continuous = keeps_turns & across.unmirrored & ~jumps & (across.jump_error < _SURE_JOIN)
     # Nothing precedes damage at the record's start, so no turn can be lost across it.
     keeps_turns |= (incidents.first == 0) & brief & (trace.previous_phase is None)
     tracked = trace.kernel.drift is not None

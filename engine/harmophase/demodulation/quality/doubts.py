@@ -64,7 +64,9 @@ def _warning(group: list[Doubt], kernel: Kernel, extent: Extent) -> ResultWarnin
         detail=first.detail,
         remedy=first.remedy,
     )
-    if (incidents := sum(len(each.runs) for each in group if each.brief)) > 1:
+    # Two batches both report an incident at their seam.
+    ends = np.unique(np.concatenate([NOWHERE, *(each.runs for each in group if each.brief)]), axis=0)
+    if (incidents := 1 + np.count_nonzero(ends[1:, 0] > ends[:-1, 1])) > 1:
         message += f" There are {incidents} such places."
     if lasting := [(each.lasting_from, each.cause) for each in group if each.lasting_from is not None]:
         window, cause = min(lasting, key=lambda each: each[0])

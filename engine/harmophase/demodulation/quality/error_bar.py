@@ -92,8 +92,9 @@ class ErrorBar:
             shares: FloatArray = (variance * counts)[segment] * (weights / totals[segment])
             return shares
 
-        variance = (
-            shared(self.noise, 1 / (amplitude.astype(np.float64) ** 2 + 1e-60)) + self.systematic[segment]
+        weights = 1 / (amplitude.astype(np.float64) ** 2 + 1e-60)
+        variance = self.systematic[segment] + shared(
+            self.noise, weights if damaged is None else weights * (~damaged + 1e-90)
         )
         if damaged is not None:
             variance += shared(self.damage, damaged + 1e-30)
