@@ -10,14 +10,11 @@ from harmophase.algorithms import Coefficients
 from harmophase.analysis import simulated_error
 from harmophase.arrays import TURN, wrap
 from harmophase.calibration import quality
-from harmophase.calibration.doubts import DRIFT as DRIFT
-from harmophase.calibration.doubts import IMPRECISE as IMPRECISE
-from harmophase.calibration.doubts import MISFIT as MISFIT
-from harmophase.calibration.doubts import Findings as Findings
-from harmophase.calibration.doubts import doubts
+from harmophase.calibration.doubts import Findings, doubts
 from harmophase.calibration.effects import effects_of
 from harmophase.calibration.fit import ModelFit
 from harmophase.calibration.linearisation import Estimate
+from harmophase.calibration.motion import phase_speed
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.record import Record, Scale
 from harmophase.calibration.result import Calibration, IntensityUncertainty, Uncertainty
@@ -76,7 +73,7 @@ def report(findings: Findings, record: Record, request: CalibrationRequest) -> C
         delta_theta=None if nominal.theta is None and nominal.psi_m is None else delta_theta,
         bench=bench,
         effects=effects_of(bench if is_clear else bench.with_first_light(0, 0), psi_m, theta, period),
-        phase_speed=quality.phase_speed(fit),
+        phase_speed=phase_speed(fit),
     )
     warnings = doubts(findings, calibration, nominal, errors.of({PSI: 1}))
     return replace(calibration, predicted_error=_predicted_error(calibration, request), warnings=warnings)
