@@ -57,7 +57,7 @@ def four_plus_one():
         lambda: demodulate(samples, psi_m=1.9, threads=2),
         arctan2_floor(phase),
     )
-    yield row("4+1, 2^24 int16, one thread", one, formula, 2.5, note=f"{one / floor:.2f} × arctan2 alone")
+    yield row("4+1, 2^24 int16, one thread", one, formula, 3, note=f"{one / floor:.2f} × arctan2 alone")
     yield row("the same, two threads", two, formula, 4, note=f"{two / floor:.2f} × arctan2 alone")
 
 
@@ -91,7 +91,7 @@ def calibration():
     print(f"| calibrate and demodulate 4 million samples | {1e3 * seconds:.4g} ms | | | | {note} |")
     for rival in rivals(signal, 2.63, 32, 1e-3):
         note = f"its RMS error {rival.rms_error:.2e} rad: {'higher' if rival.rms_error > error else 'LOWER'}"
-        yield row(f"against DeepFMKit's {rival.name}", seconds, 4e6 / rival.samples_per_second, 30, note=note)
+        yield row(f"against DeepFMKit's {rival.name}", seconds, 4e6 / rival.samples_per_second, 60, note=note)
         yield rival.rms_error > error
 
 

@@ -72,7 +72,7 @@ def demodulate_block(
         if channel.doubts:
             found.warnings[number] = without_consequences(word(channel.doubts, kernel, extent))
     if watch is not None:
-        for number, each in watch.channels.items():
+        for number, each in enumerate(watch.channels):
             found.warnings[number] = each.news(found.warnings[number], extent, final)
         if count:
             watch.forget(grid, windows, next_index)

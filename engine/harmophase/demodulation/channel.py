@@ -54,7 +54,9 @@ class ChannelPass:
         batches = [
             range(*ends) for ends in pairwise(first + count * part // parts for part in range(parts + 1))
         ]
-        threads = threads or min(available_cores(), _MAX_THREADS)
+        if threads is None and (parts > 1 or self.kernel.likelihood is not None):
+            threads = min(available_cores(), _MAX_THREADS)
+        threads = threads or 1
         outer, inner = (min(threads, parts), 1) if self.kernel.likelihood is None else (1, threads)
         before, bars = previous_phase, []
         results = _in_order(lambda batch: self._examine(batch, before, inner), batches, outer)
@@ -116,7 +118,9 @@ class ChannelPass:
                 self.watch.remember(trace, judgement)
         else:
             assert self.watch is not None
-            bar = self.watch.error_bar(batch, int(np.isfinite(self.phase).sum()))
+            bar = self.watch.error_bar(
+                batch, len(batch) if trace.void is None else int(np.isfinite(self.phase).sum())
+            )
         if self.uncertainty is not None:
             inside = _positions(batch, trace.windows)
             damaged = None if judgement is None or judgement.damaged is None else judgement.damaged[inside]

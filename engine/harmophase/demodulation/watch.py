@@ -4,7 +4,6 @@ A judgement costs about as much for a short block as for a long one. So a stream
 block, and judges it together with later ones, unless the glance shows something new.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -24,16 +23,20 @@ from harmophase.problems import ResultWarning
 GLANCE_MARGIN = 4
 """The earlier windows that the differences of a block's first window reach."""
 _LEAST_NEW_WINDOWS = 16
-_LONGEST_WAIT, _MOST_NEW_WINDOWS = 2**18, 8192
-"""The samples, or the windows, after which a judgement is due in any case."""
+_MOST_NEW_WINDOWS = 2**15
+_WAITING_SAMPLES, _LEAST_WAIT = 2**19, 2**15
+"""The samples of all channels that may wait for a judgement, and the least share of one channel.
+
+As many again may be kept as their context. That bounds a stream's memory, however long its periods are."""
 _UNUSUAL = 1.6
 """Times the extremes of the last judgement. For noise that is about 6σ, just below an outlier."""
-_LONGEST_CONTEXT = 2**19
-"""Samples. It bounds the memory of a stream whose periods are very long."""
 
 
 class ChannelWatch:
-    def __init__(self) -> None:
+    """`wait` is the number of samples after which a judgement is due in any case."""
+
+    def __init__(self, wait: int) -> None:
+        self._wait = wait
         self.latest: Judgement | None = None
         self.judged_until = 0
         """The first window for which warnings may still come."""
@@ -47,27 +50,23 @@ class ChannelWatch:
 
     def glance_at(self, trace: Trace) -> None:
         assert self.latest is not None
-        self._alarmed = self._alarmed or not (extremes_of(trace) <= _UNUSUAL * self.latest.extremes).all()
+        extremes = zip(extremes_of(trace), self.latest.extremes, strict=True)
+        self._alarmed = self._alarmed or not all(now <= _UNUSUAL * then for now, then in extremes)
 
     def is_due(self, stop: int, step: float) -> bool:
-        """Whether the windows up to `stop` must be judged now. A young stream is whenever it has doubled."""
+        """Whether the windows up to `stop` must be judged now. A young stream is whenever it has tripled."""
         new = stop - self._seen.stop
-        return (
-            new >= min(len(self._seen), _MOST_NEW_WINDOWS)
-            or new * step >= _LONGEST_WAIT
-            or (self._alarmed and new >= _LEAST_NEW_WINDOWS)
-        )
+        if self._alarmed and new >= _LEAST_NEW_WINDOWS:
+            return True
+        return new >= min(2 * len(self._seen), _MOST_NEW_WINDOWS) or new * step >= self._wait
 
     def remember(self, trace: Trace, judgement: Judgement) -> None:
         latest = slice(-RIPPLE_WINDOWS, None)
         levels = np.array([trace.phase[latest], trace.amplitude[latest].astype(np.float64) * trace.unit])
         self._history = np.concatenate([self.before(trace.windows.start), levels], axis=1)[:, latest]
         self._seen = range(self._seen.start if self.latest else trace.windows.start, trace.windows.stop)
-        self.latest, self.judged_until, self._alarmed = (
-            judgement,
-            judgement.judged_until,
-            judgement.damaged is not None,
-        )
+        self.latest, self.judged_until = judgement, judgement.judged_until
+        self._alarmed = judgement.damaged is not None
 
     def before(self, window: int) -> FloatArray:
         """The rows phase and Um of the remembered windows before this one."""
@@ -98,7 +97,9 @@ class Watch:
     """Pass the same one with each block of a stream. It keeps the latest samples as context for the next."""
 
     def __init__(self) -> None:
-        self.channels: defaultdict[int, ChannelWatch] = defaultdict(ChannelWatch)
+        self.channels: list[ChannelWatch] = []
+        """Empty before the first block with a phase."""
+        self._wait = 0
         self.oldest_index = 0
         """The record index of the first sample that the checks may look at again."""
         self.swept_until = 0
@@ -110,6 +111,9 @@ class Watch:
     def with_context(self, channels: SampleArray, start: int) -> tuple[SampleArray, int]:
         """A block's samples behind those kept from earlier ones, and the record index of the first."""
         stop = start + channels.shape[1]
+        if not self.channels:
+            self._wait = max(_WAITING_SAMPLES // len(channels), _LEAST_WAIT)
+            self.channels = [ChannelWatch(self._wait) for _ in channels]
         if not self._held or start > self._held.stop:
             self._buffer, self._held, self.oldest_index = channels.copy(), range(start, stop), start
         elif stop > self._held.stop:
@@ -125,13 +129,13 @@ class Watch:
         """After a block, keep only the context of the windows that are not judged or not consumed yet."""
         self.swept_until = windows.stop
         first = grid.first_from(next_index)
-        for channel in self.channels.values():
+        for channel in self.channels:
             # A decimated phase that is still to come needs the warnings on its windows again.
             channel.judged_until = min(channel.judged_until, first)
-        first = min(channel.judged_until for channel in self.channels.values())
-        wanted = max(grid.start(max(first - MARGIN, 0)), next_index - _LONGEST_CONTEXT)
+        first = min(channel.judged_until for channel in self.channels)
+        wanted = max(grid.start(max(first - MARGIN, 0)), next_index - 2 * self._wait)
         self.oldest_index = min(max(self.oldest_index, wanted), self._held.stop)
-        if self._buffer.shape[1] > 2 * (self._held.stop - self.oldest_index + _LONGEST_WAIT):
+        if self._buffer.shape[1] > 2 * (self._held.stop - self.oldest_index + self._wait):
             self._move(self._buffer.dtype, 0)
 
     def _context(self) -> SampleArray:
@@ -141,6 +145,6 @@ class Watch:
         """Into a buffer with room for `more` samples and some to spare, so that few blocks cause a move."""
         context = self._context()
         needed = context.shape[1] + more
-        self._buffer = np.empty((len(context), needed + min(needed, _LONGEST_WAIT)), dtype=kind)
+        self._buffer = np.empty((len(context), needed + min(3 * needed, self._wait)), dtype=kind)
         self._buffer[:, : context.shape[1]] = context
         self._held = range(self.oldest_index, self._held.stop)

@@ -54,14 +54,12 @@ class ErrorBar:
     def continued(self, windows: range, count: int) -> "ErrorBar":
         """The mean variances, for later windows of which `count` have a phase."""
         edges = np.array([windows.start, windows.stop], dtype=np.float64)
-        return ErrorBar(edges, np.full(1, float(count)), *self._means)
+        return ErrorBar(edges, np.array([float(count)]), *self._means)
 
     @cached_property
-    def _means(self) -> FloatArray:
-        means: FloatArray = np.mean(
-            [self.noise, self.density, 0 * self.damage, self.systematic], axis=1, keepdims=True
-        )
-        return means
+    def _means(self) -> tuple[FloatArray, ...]:
+        variances = self.noise, self.density, 0 * self.damage, self.systematic
+        return tuple(each.mean(keepdims=True) for each in variances)
 
     @classmethod
     def joined(cls, parts: Sequence["ErrorBar"]) -> "ErrorBar":
@@ -97,7 +95,7 @@ class ErrorBar:
             self.noise, weights if damaged is None else weights * (~damaged + 1e-90)
         )
         if damaged is not None:
-            variance += shared(self.damage, damaged + 1e-30)
+            variance += shared(self.damage, np.where(damaged, 1, 1e-30))
         return np.sqrt(variance)
 
     def of_outputs(self, decimator: Decimator, count: int) -> FloatArray:
@@ -173,7 +171,7 @@ def _unexplained(survey: Survey, noise: FloatArray, density: FloatArray | float)
     if 2 * np.count_nonzero(foreign) > len(foreign):
         error = np.maximum(error, _ERROR_PER_FOREIGN * gain * misfit.scatter * foreign)
     if not error.any():
-        return error
+        return np.zeros(len(error))
     # A foreign signal beats with the carrier's harmonics, and moves the amplitude as much as the phase.
     # Without one, a slow change of the amplitude is the light's own and does no harm.
     scatter = np.maximum(noise, amplitude_noise(survey.screening, survey.sensitivity))

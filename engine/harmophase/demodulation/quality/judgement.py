@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmophase.arrays import BoolArray, FloatArray
+from harmophase.arrays import BoolArray
 from harmophase.calibration import Calibration
 from harmophase.demodulation.quality import causes, steady
 from harmophase.demodulation.quality.bridge import SIDE
@@ -29,7 +29,7 @@ class Judgement:
     """The number of the first window on which doubts may still come."""
     damaged: BoolArray | None
     """For each window, whether it lies in a brief incident. `None` if there is no incident of any kind."""
-    extremes: FloatArray
+    extremes: list[float]
     """As `screening.extremes_of` gives them."""
 
 

@@ -53,7 +53,7 @@ class Screening:
     largest_step: FloatArray
     outliers: IndexArray
     """The windows in which a witness stands out."""
-    extremes: FloatArray
+    extremes: list[float]
     """As `extremes_of` gives them."""
 
     @property
@@ -127,15 +127,15 @@ def _summarise(trace: Trace, edges: IndexArray, left_out: BoolArray | None) -> F
     return summary
 
 
-def extremes_of(trace: Trace) -> FloatArray:
+def extremes_of(trace: Trace) -> list[float]:
     """The largest of each witness, of the phase's steps and of 1 / Um. NaN if a window is void."""
     return _extremes(trace, differences(trace))
 
 
-def _extremes(trace: Trace, table: NDArray[np.floating]) -> FloatArray:
+def _extremes(trace: Trace, table: NDArray[np.floating]) -> list[float]:
     largest = [size * trace.unit for size in table.max(axis=1).tolist()]
     largest[PHASE], largest[-1] = largest[PHASE] / trace.unit, largest[-1] / trace.unit
-    return np.array([*largest, 1 / (float(trace.amplitude.min()) * trace.unit + 1e-300)])
+    return [*largest, 1 / (float(trace.amplitude.min()) * trace.unit + 1e-300)]
 
 
 def differences(trace: Trace, part: slice = slice(None)) -> NDArray[np.float32]:

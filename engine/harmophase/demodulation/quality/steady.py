@@ -57,7 +57,7 @@ def gross_misfit(survey: Survey) -> FloatArray:
         typical = np.flatnonzero(gross)[np.argsort(scatter[gross])[gross.sum() // 2]]
         floor = noise_floor(survey.trace, int(screening.centres[typical])) / screening.amplitude[typical]
         gross &= scatter[typical] > _NOT_NOISE * floor
-    return scatter * gross
+    return np.where(gross, scatter, 0)
 
 
 def _allowance(survey: Survey) -> FloatArray:
