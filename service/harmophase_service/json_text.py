@@ -16,7 +16,7 @@ from harmophase.interruption import checkpoint
 _NOT_FINITE = re.compile(rb"NaN|-?Infinity")
 _PIECE = 2**19
 _ALL_BUT_STRUCTURE = bytes(set(range(256)) - set(b"[],"))
-_MISPLACED_BRACKET = re.compile(rb"[^\[,]\[|\][^\],]")
+_ALL_BUT_STRUCTURE_TO_ZERO = bytes.maketrans(_ALL_BUT_STRUCTURE, b"0" * len(_ALL_BUT_STRUCTURE))
 _BRACKETS_TO_SPACES = bytes.maketrans(b"[]", b"  ")
 
 
@@ -65,6 +65,7 @@ def parse_array(text: bytes, most_dimensions: int) -> FloatArray:
         span = structure.index(b"]" * level) + level - (depth - level)
         shape.insert(0, (span - 1) // (len(expected) + 1))
         expected = b"[%b]" % ((expected + b",") * shape[0])[:-1]
-    if structure != expected or _MISPLACED_BRACKET.search(text.translate(None, b" \t\r\n")):
+    outline = text.translate(_ALL_BUT_STRUCTURE_TO_ZERO, b" \t\r\n")
+    if structure != expected or b"0[" in outline or b"]0" in outline:
         raise ValueError("not a rectangular array")
     return parse_numbers(text.translate(_BRACKETS_TO_SPACES), 0, len(text)).reshape(shape)

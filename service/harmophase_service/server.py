@@ -1,5 +1,6 @@
 """Run the service under uvicorn."""
 
+import gc
 import ipaddress
 import logging
 import logging.config
@@ -65,7 +66,10 @@ def create_worker() -> FastAPI:
     # The event loop waits this long for the interpreter lock behind each busy job thread.
     sys.setswitchinterval(0.001)
     share_freed_memory_between_threads()
-    return create_app()
+    app = create_app()
+    # What is loaded now stays for good, and every collection would only look through it again.
+    gc.freeze()
+    return app
 
 
 def _is_loopback(host: str) -> bool:

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import threading
+import time
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ _WATCH_AFTER_SECONDS = 0.05
 """Most work is over sooner, and needs nobody to watch whether its client is still there."""
 _WORTH_RECLAIMING = 128 * MIB
 """Reclaiming memory can stop everything for some 50 ms, so it is not done after a small request."""
+_SECONDS_BETWEEN_COLLECTIONS = 1.0
 _RETRY_SECONDS = 0.05
 
 
@@ -32,6 +34,8 @@ class Capacity:
         self.memory = MemoryBudget(settings.max_memory_bytes, "the service has")
         # Streams may stay for ever, so what they keep between frames must leave room for requests.
         self.kept_memory = MemoryBudget(settings.max_memory_bytes // 2, "streams may keep")
+        self._uncollected: list[Place] = []
+        self._next_collection = time.monotonic()
 
     @contextmanager
     def place(self, kind: str) -> Iterator["Place"]:
@@ -45,6 +49,22 @@ class Capacity:
         finally:
             self._free[kind] += 1
             place.release()
+
+    def free_after_collection(self, place: "Place") -> None:
+        """An exception or a cut reply leaves its arrays in a reference cycle, so their booking waits for them.
+
+        A collection stops every thread, so the places that end close together share one.
+        """
+        if not self._uncollected:
+            asyncio.get_running_loop().call_later(self._next_collection - time.monotonic(), self._collect)
+        self._uncollected.append(place)
+
+    def _collect(self) -> None:
+        gc.collect()
+        return_freed_memory()
+        self._next_collection = time.monotonic() + _SECONDS_BETWEEN_COLLECTIONS
+        while self._uncollected:
+            self._uncollected.pop().keep(0)
 
 
 class MemoryBudget:
@@ -109,10 +129,10 @@ class Place:
     def release(self) -> None:
         self.abandoned.set()
         self._released = True
+        if self._largest > _WORTH_RECLAIMING and not self.completed:
+            self._capacity.free_after_collection(self)
+            return
         if self._largest > _WORTH_RECLAIMING:
-            if not self.completed:
-                # An exception or a cut reply leaves its arrays in a reference cycle, long after the booking.
-                gc.collect()
             return_freed_memory()
         self.keep(0)
 

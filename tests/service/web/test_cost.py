@@ -1,10 +1,13 @@
 """No small request is expensive: sizes are checked first, memory is booked, and work ends with its client."""
 
+import gc
 import gzip
 import json
 import threading
 import tracemalloc
+import weakref
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 
 import httpx
 import numpy as np
@@ -168,6 +171,28 @@ def test_a_job_takes_no_more_than_it_books(name, asked):
     finally:
         tracemalloc.stop()
     assert peak < job.memory(parameters, recording, settings, drawn=False) < 8 * peak
+
+
+def test_a_failed_job_s_arrays_are_freed_before_its_booking(monkeypatch):
+    arrays = []
+
+    def failing(*_):
+        cycle = [np.empty(10)]
+        cycle.append(cycle)
+        arrays.append(weakref.ref(cycle[0]))
+        raise HarmophaseError("too_much_work", "It failed.")
+
+    monkeypatch.setitem(
+        JOBS, "synthesize", replace(JOBS["synthesize"], call=failing, result_bytes=lambda *_: 900 * MIB)
+    )
+    gc.disable()
+    try:
+        with serving(max_memory_bytes=1024 * MIB) as url:
+            for _ in range(2):
+                wait_for(lambda: httpx.post(f"{url}/v1/synthesize", json={"psi_m": 2}).status_code == 422, 10)
+            assert arrays[0]() is None
+    finally:
+        gc.enable()
 
 
 def test_a_stream_books_its_weights():
