@@ -51,7 +51,7 @@ class Capacity:
             place.release()
 
     def free_after_collection(self, place: "Place") -> None:
-        """An exception or a cut reply leaves its arrays in a reference cycle, so their booking waits for them.
+        """An exception or a cut reply leaves its arrays in a reference cycle, so the booking stays as long.
 
         A collection stops every thread, so the places that end close together share one.
         """
