@@ -259,7 +259,7 @@ def score(trial):
     silent = ~covered(result) & np.isfinite(error)
     limit = np.fmax(WRONG, UNCERTAINTIES * result.uncertainty[silent])
     # The constant is that of the values before any damage, so that a later slip cannot hide in it.
-    constant = np.nanmedian(error[: max(1, len(error) // 6)])
+    constant = np.median(error[np.isfinite(error)][: max(1, len(error) // 6)])
     wrong, offset = (int((np.abs(error[silent] - each) > limit).sum()) for each in (constant, 0))
     # A warning locates the damage if one of its ranges begins there, as far as the filters smear it.
     reach = trial.options["samples_per_period"] * 12 + 17 * result.step * (trial.options["decimate"] > 1)

@@ -16,7 +16,7 @@ from harmophase.demodulation.kernel import Kernel
 from harmophase.demodulation.quality.doubts import Doubt
 from harmophase.demodulation.quality.error_bar import ErrorBar
 from harmophase.demodulation.quality.judgement import MARGIN, Judgement, judge
-from harmophase.demodulation.quality.survey import Survey
+from harmophase.demodulation.quality.survey import TraceSurvey
 from harmophase.demodulation.sweep import Trace, sweep
 from harmophase.demodulation.unwrapping import last_finite, turns_between
 from harmophase.demodulation.watch import GLANCE_MARGIN, ChannelWatch
@@ -80,7 +80,9 @@ class ChannelPass:
         trace = self._sweep(judged.start - MARGIN, batch.stop + MARGIN, previous_phase, threads)
         earlier = watch.before(trace.windows.start) if watch is not None and batch == self.windows else None
         open_end = batch.stop == self.windows.stop and not self.final
-        return trace, judge(Survey(trace, judged, self.lost, earlier), self.calibration, open_end=open_end)
+        return trace, judge(
+            TraceSurvey(trace, judged, self.lost, earlier), self.calibration, open_end=open_end
+        )
 
     def _sweep(self, first: int, stop: int, previous_phase: float | None, threads: int) -> Trace:
         """The trace of those windows in this range that the samples hold."""

@@ -10,7 +10,7 @@ from harmophase.demodulation.quality.bridge import SIDE
 from harmophase.demodulation.quality.diagnosis import HARMFUL, diagnose
 from harmophase.demodulation.quality.doubts import Doubt
 from harmophase.demodulation.quality.incidents import Incidents, Symptom
-from harmophase.demodulation.quality.survey import Survey
+from harmophase.demodulation.quality.survey import TraceSurvey
 from harmophase.problems import ResultWarning
 
 _CLOSE_LOOKS = 256
@@ -31,7 +31,7 @@ class Damage:
 
 
 def assess_damage(
-    survey: Survey, misfitting: BoolArray, explained: Doubt | None, *, open_end: bool
+    survey: TraceSurvey, misfitting: BoolArray, explained: Doubt | None, *, open_end: bool
 ) -> Damage:
     """`explained` is the doubt about the `misfitting` segments. With an `open_end`, windows will follow."""
     screening, until = survey.screening, survey.core.stop
@@ -70,7 +70,7 @@ def assess_damage(
     return Damage(doubts, variance, until)
 
 
-def _doubt(survey: Survey, cause: ResultWarning, incidents: Incidents, lasting: BoolArray) -> Doubt:
+def _doubt(survey: TraceSurvey, cause: ResultWarning, incidents: Incidents, lasting: BoolArray) -> Doubt:
     likelihood, detail = survey.trace.kernel.likelihood, ""
     if cause is causes.CLIPPING and survey.clipping is not None:
         detail = survey.clipping.description

@@ -10,7 +10,7 @@ from harmophase.demodulation.quality.bridge import SIDE, bridge
 from harmophase.demodulation.quality.frames import degrees_of_freedom
 from harmophase.demodulation.quality.incidents import CloseLook, Incidents, Symptom, look_closely
 from harmophase.demodulation.quality.noise import amplitude_noise
-from harmophase.demodulation.quality.survey import Survey
+from harmophase.demodulation.quality.survey import TraceSurvey
 from harmophase.demodulation.quality.trials import fits_another_theta
 from harmophase.demodulation.sweep import Trace
 from harmophase.problems import ResultWarning
@@ -57,7 +57,7 @@ class Diagnosis:
     """About the largest phase error in it, in radians."""
 
 
-def diagnose(survey: Survey, incidents: Incidents, misfitting: BoolArray) -> Diagnosis:
+def diagnose(survey: TraceSurvey, incidents: Incidents, misfitting: BoolArray) -> Diagnosis:
     """`misfitting` tells for each incident whether it begins where the samples steadily miss the model."""
     trace, screening = survey.trace, survey.screening
     noise = np.nan_to_num(survey.noise[screening.segment_of(incidents.first)])
@@ -106,7 +106,7 @@ def diagnose(survey: Survey, incidents: Incidents, misfitting: BoolArray) -> Dia
     followed = (trace.estimate is not None) & joins & (across.jump > np.pi + 1) & (misfit < _GROSS)
     # A gross misfit causes incidents of its own, but not just one or two brief ones.
     isolated = brief & (len(incidents) <= 2) & ~shows(Symptom.FADED) & ~(look.before > 2 * _GROSS)
-    isolated &= np.cumsum(shifted) == shifted
+    isolated &= (np.cumsum(shifted) == shifted) & (jumps | (incidents.level_change > _ROUGH))
     unsound_before = misfitting & ~(look.before < _ROUGH) & ~isolated
 
     # The first row that applies names the cause. Its last entry says whether the phase behind is sound.

@@ -15,7 +15,7 @@ from harmophase.demodulation.quality.frames import degrees_of_freedom
 from harmophase.demodulation.quality.noise import ANY_PHASE, amplitude_noise, amplitude_wander
 from harmophase.demodulation.quality.ripple import Ripple
 from harmophase.demodulation.quality.sensitivity import Sensitivity
-from harmophase.demodulation.quality.survey import Survey
+from harmophase.demodulation.quality.survey import TraceSurvey
 
 _ERROR_PER_MISFIT, _ERROR_PER_FOREIGN = 0.35, 0.15
 """Radians for a misfit of Um at a noise gain of 1, if it repeats with the carrier and if it does not.
@@ -121,7 +121,7 @@ def _calibration_error(calibration: Calibration | None, sensitivity: Sensitivity
 
 
 def error_bar(
-    survey: Survey, ripple: Ripple, damage: FloatArray, calibration: Calibration | None
+    survey: TraceSurvey, ripple: Ripple, damage: FloatArray, calibration: Calibration | None
 ) -> ErrorBar:
     """Add up the variances, of which `damage` is one."""
     trace, screening, sensitivity, misfit = survey.trace, survey.screening, survey.sensitivity, survey.misfit
@@ -157,7 +157,7 @@ def error_bar(
     )
 
 
-def _unexplained(survey: Survey, noise: FloatArray, density: FloatArray | float) -> FloatArray:
+def _unexplained(survey: TraceSurvey, noise: FloatArray, density: FloatArray | float) -> FloatArray:
     """The RMS error from what the frames hold besides the model and white noise."""
     misfit, gain = survey.misfit, float(survey.trace.kernel.typical.noise_gain)
     error = _ERROR_PER_MISFIT * gain * misfit.repeating
@@ -181,4 +181,5 @@ def _unexplained(survey: Survey, noise: FloatArray, density: FloatArray | float)
     largest = (
         _LARGEST_BEAT if degrees_of_freedom(survey.trace.kernel) >= _FEW_FREEDOMS else _LARGEST_HIDDEN_BEAT
     )
-    return np.maximum(error, np.minimum(beat, largest * error / _ERROR_PER_MISFIT))
+    with_beat: FloatArray = np.maximum(error, np.minimum(beat, largest * error / _ERROR_PER_MISFIT))
+    return with_beat

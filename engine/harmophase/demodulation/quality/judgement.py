@@ -14,7 +14,7 @@ from harmophase.demodulation.quality.doubts import Doubt
 from harmophase.demodulation.quality.error_bar import ErrorBar, error_bar
 from harmophase.demodulation.quality.incidents import LONGEST
 from harmophase.demodulation.quality.screening import SEGMENT
-from harmophase.demodulation.quality.survey import Survey
+from harmophase.demodulation.quality.survey import TraceSurvey
 
 MARGIN = LONGEST + 2 * SIDE
 """The windows that a trace needs on each side of those that are judged."""
@@ -33,7 +33,7 @@ class Judgement:
     """As `screening.extremes_of` gives them."""
 
 
-def judge(survey: Survey, calibration: Calibration | None, *, open_end: bool) -> Judgement:
+def judge(survey: TraceSurvey, calibration: Calibration | None, *, open_end: bool) -> Judgement:
     """With an `open_end`, more windows will follow the trace's last, and an incident there waits for them."""
     edges, ripple = survey.screening.edges, survey.ripple
     misfit = np.maximum(steady.repeating_misfit(survey, survey.misfit, ripple), steady.gross_misfit(survey))

@@ -11,7 +11,7 @@ from harmophase.demodulation.quality.doubts import NOWHERE, Doubt
 from harmophase.demodulation.quality.incidents import FAST_STEP
 from harmophase.demodulation.quality.misfit import SteadyMisfit, noise_floor
 from harmophase.demodulation.quality.ripple import Ripple
-from harmophase.demodulation.quality.survey import WILD_NOISE, Survey
+from harmophase.demodulation.quality.survey import WILD_NOISE, TraceSurvey
 from harmophase.demodulation.quality.trials import fits_a_faster_phase
 
 _REPEATING_MISFIT = 0.012
@@ -31,7 +31,7 @@ _FAST_PHASE, _LEAST_MOTION_ERROR, _DOMINANT = 1.0, 1e-3, 3.0
 """From so many radians a period, this smaller error is warned of too, if it is so many times the noise."""
 
 
-def repeating_misfit(survey: Survey, misfit: SteadyMisfit, ripple: Ripple) -> FloatArray:
+def repeating_misfit(survey: TraceSurvey, misfit: SteadyMisfit, ripple: Ripple) -> FloatArray:
     """For each segment, the misfit that repeats with the carrier or the fringe; 0 where it is tolerated."""
     tolerated = _REPEATING_MISFIT + _allowance(survey)
     warned = np.where(misfit.repeating > tolerated, misfit.repeating, 0)
@@ -46,7 +46,7 @@ def repeating_misfit(survey: Survey, misfit: SteadyMisfit, ripple: Ripple) -> Fl
     return warned * (survey.screening.counts > 0)
 
 
-def gross_misfit(survey: Survey) -> FloatArray:
+def gross_misfit(survey: TraceSurvey) -> FloatArray:
     """For each segment, a large misfit of any form but white noise; else 0."""
     screening = survey.screening
     # A frame of four samples can hide a misfit that scatters the amplitude wildly.
@@ -60,15 +60,15 @@ def gross_misfit(survey: Survey) -> FloatArray:
     return np.where(gross, scatter, 0)
 
 
-def _allowance(survey: Survey) -> FloatArray:
+def _allowance(survey: TraceSurvey) -> FloatArray:
     return np.minimum(survey.misfit.interpolation + survey.motion_error + survey.rounding, _LARGEST_ALLOWANCE)
 
 
-def _leaves_the_fringe_shape(survey: Survey) -> bool:
+def _leaves_the_fringe_shape(survey: TraceSurvey) -> bool:
     return bool(survey.trace.kernel.modulation.bench.fringe) and survey.trace.estimate is None
 
 
-def explain_misfit(survey: Survey, misfit: FloatArray, calibration: Calibration | None) -> Doubt:
+def explain_misfit(survey: TraceSurvey, misfit: FloatArray, calibration: Calibration | None) -> Doubt:
     """The doubt that a steady misfit raises, as yet without its windows."""
     trace, kernel, worst = survey.trace, survey.trace.kernel, int(misfit.argmax())
     if survey.clipping is not None:
@@ -92,14 +92,14 @@ def explain_misfit(survey: Survey, misfit: FloatArray, calibration: Calibration 
     )
 
 
-def calibration_says_so(survey: Survey, calibration: Calibration | None) -> bool:
+def calibration_says_so(survey: TraceSurvey, calibration: Calibration | None) -> bool:
     """Whether the calibration has warned of a misfit, and this one is no worse."""
     if calibration is None or not any(each.code in _CALIBRATION_MISFITS for each in calibration.warnings):
         return False
     return bool(np.median(survey.misfit.scatter) < _KNOWN_MISFIT * calibration.residual)
 
 
-def misfit_doubts(survey: Survey, explained: Doubt, segments: BoolArray) -> list[Doubt]:
+def misfit_doubts(survey: TraceSurvey, explained: Doubt, segments: BoolArray) -> list[Doubt]:
     if not len(runs := survey.runs(segments)):
         return []
     first = int(runs[0, 0])
@@ -107,7 +107,7 @@ def misfit_doubts(survey: Survey, explained: Doubt, segments: BoolArray) -> list
     return [replace(explained, runs=runs, place=first, lasting_from=lasting_from)]
 
 
-def motion_doubts(survey: Survey, segments: BoolArray) -> list[Doubt]:
+def motion_doubts(survey: TraceSurvey, segments: BoolArray) -> list[Doubt]:
     """Among these segments, those in which the algorithm's own error matters."""
     error, kernel = survey.motion_error * segments, survey.trace.kernel
     if not error.max() > _LEAST_MOTION_ERROR:
@@ -123,7 +123,7 @@ def motion_doubts(survey: Survey, segments: BoolArray) -> list[Doubt]:
     return [Doubt(causes.MOTION, runs, int(runs[0, 0]), detail=detail)]
 
 
-def clipping_doubts(survey: Survey) -> list[Doubt]:
+def clipping_doubts(survey: TraceSurvey) -> list[Doubt]:
     if survey.clipping is None:
         return []
     kernel, windows = survey.trace.kernel, survey.clipping.windows

@@ -24,7 +24,7 @@ _UNEVEN_MOTION = 0.3
 """Radians a window from which the algorithm's measured error is put down to the phase's acceleration."""
 
 
-class Survey:
+class TraceSurvey:
     """Arrays have one value for each segment, and positions count from the trace's first window.
 
     Args:
