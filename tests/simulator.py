@@ -119,6 +119,8 @@ SINGLE_FAULTS = {
     "two poles at 6 and 9": ("detector_response", replace(PLAIN, poles=(-6.0, -9.0))),
     "Butterworth, 2 poles at 6": ("detector_response", replace(PLAIN, poles=butterworth(2, 6))),
     "Bessel, 3 poles at 6": ("detector_response", replace(PLAIN, poles=bessel(3, 6))),
+    "Bessel, 3 poles at 4": ("detector_response", replace(PLAIN, poles=bessel(3, 4))),
+    "Butterworth, 3 poles at 10": ("detector_response", replace(PLAIN, poles=butterworth(3, 10))),
     "Butterworth, 4 poles at 6": ("detector_response", replace(PLAIN, poles=butterworth(4, 6))),
     "AC coupling at 1/25": ("detector_response", replace(PLAIN, period=37.21, psi_m=2.8, ac_coupling=0.04)),
 }

@@ -16,12 +16,14 @@ from numpy.typing import NDArray
 
 from harmophase.arrays import FloatArray
 from harmophase.calibration.linearisation import Estimate
-from harmophase.calibration.stepwise import price
+from harmophase.calibration.stepwise import NONLINEAR_SHARE, price
 from harmophase.model import DetectorResponse
 from harmophase.model.parameters import LOW_PASS, PSI
 
 PROBES = 8
 """A delay and seven all-pass sections: enough for four poles within the signal's band."""
+_PRICED_PARAMETERS = 3
+"""A pole is searched for, not only fitted, so it is priced as this many parameters."""
 _LINE_FLOOR = 1e-4
 """Of Um. It keeps the weakest lines in the projection, so that no probe is left undetermined."""
 _START_CORNERS = np.geomspace(0.25, 8, 6)
@@ -32,6 +34,11 @@ _HIGHEST_PEAK, _PEAK_POINTS = 1.25, 64
 """Detectors peak by 2 dB at most within the signal's band. A sharper resonance only imitates other faults."""
 _EVALUATIONS, _TOLERANCE = 30, 1e-4
 """The result only starts the fit on the samples, so it need not be exact."""
+
+
+def low_pass_price(poles: int) -> float:
+    """In χ². The poles are one fault, and so dearer together than one but cheaper than as many harmonics."""
+    return price(_PRICED_PARAMETERS * poles) if poles else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +70,7 @@ class ResponseSearch:
         frequency = np.linspace(0, self._scale, _PEAK_POINTS)
         return bool(np.abs(response.at(frequency)).max() <= _HIGHEST_PEAK)
 
-    def best_low_pass(self, equations: FloatArray) -> tuple[tuple[float, ...], float]:
+    def best_low_pass(self, equations: FloatArray, most_poles: int) -> tuple[tuple[float, ...], float]:
         """The low-pass of least cost, and that cost, from the probes' bordered equations in χ²."""
         from scipy.optimize import least_squares
 
@@ -95,8 +102,8 @@ class ResponseSearch:
 
         best = last = np.empty(0)
         least = misfit(best)
-        for count in LOW_PASS.orders:
-            if least <= floor + count * price(1):
+        for count in LOW_PASS.orders[:most_poles]:
+            if least <= floor + low_pass_price(count):
                 break
             fresh = min((start for corner in _START_CORNERS for start in _filters(count, corner)), key=misfit)
             known = (
@@ -117,9 +124,11 @@ class ResponseSearch:
                 for start in ([fresh, known] if known.any() else [fresh])
             ]
             last = min(solutions, key=misfit)
-            if (cost := misfit(last) + count * price(1)) < least and self.is_physical(response(last)):
+            if (cost := misfit(last) + low_pass_price(count)) < least and self.is_physical(response(last)):
                 best, least = last, cost
-        return tuple(response(best).low_pass), least
+        # A long move is forecast poorly, so it gets the benefit of the doubt; the fit on the samples decides.
+        doubt = NONLINEAR_SHARE * (float(equations[-1, -1]) - floor)
+        return tuple(response(best).low_pass), max(least - doubt, floor + low_pass_price(len(best)))
 
 
 def _filters(count: int, corner: float) -> list[FloatArray]:

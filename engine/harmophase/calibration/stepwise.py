@@ -12,6 +12,8 @@ from harmophase.calibration.screening import inverse
 Key = TypeVar("Key", bound=Hashable)
 _BLOCK_PRICE, _PARAMETER_PRICE = 17.0, 3.0
 """In χ². Noise alone pays for a block of one to eight parameters less than once in 100,000 times."""
+NONLINEAR_SHARE = 0.01
+"""The share of a forecast gain by which the equations, being a linearisation, may err."""
 _NO_INFORMATION = 1e-9
 """A share of a parameter's own information that rounding may leave where others explain it wholly."""
 

@@ -11,9 +11,9 @@ from harmophase.arrays import BoolArray, FloatArray
 from harmophase.calibration import quality
 from harmophase.calibration.fit import ModelFit, level_complement, phase_complement, restore_levels
 from harmophase.calibration.linearisation import Estimate, normal_equations
-from harmophase.calibration.poles import PROBES, ResponseSearch
+from harmophase.calibration.poles import PROBES, ResponseSearch, low_pass_price
 from harmophase.calibration.screening import solve_step
-from harmophase.calibration.stepwise import Regression, price
+from harmophase.calibration.stepwise import NONLINEAR_SHARE, Regression, price
 from harmophase.model.parameters import (
     AC_COUPLING,
     AMPLITUDE,
@@ -31,15 +31,13 @@ LEAST_SIZE = 1e-5
 """Of Um. A term that changes the signal by less is not worth a mention."""
 _LEAST_SHARE = 0.002
 """Nor is one that explains less than this share of the residual's variance."""
-_NONLINEAR_SHARE = 0.01
-"""Far from the solution the linearisation errs, so a term must bring this share of what is left to gain."""
 _LEAST_CORNER = 0.25
 """Of the phase's noise in one period."""
 _ORDERS_AHEAD = 2
 """Two, since a symmetric distortion has only every other harmonic."""
 _ORDER_PRICE = 0.5
 """In χ² for each order. Of harmonics that alias onto each other, it makes the lowest win."""
-_CONFOUNDED = 0.1
+_CONFOUNDED = 0.01
 """A fault is confounded if it pays its price with this share of its gain, and yet others can replace it."""
 _HIDDEN = 1e-4
 """A term is hidden if the fitted ones leave less than this share of its information."""
@@ -105,7 +103,8 @@ class TermSurvey:
 
     def cost(self, unit: float) -> float:
         """The fit's misfit and the price of its terms, in χ² at the variance `unit`."""
-        return self.misfit / unit + sum(map(_price, self.fit.estimate.terms))
+        poles = low_pass_price(len(self.fit.estimate.bench.response.low_pass))
+        return self.misfit / unit + poles + sum(self.regression.prices[term] for term in self._present)
 
     @property
     def is_settled(self) -> bool:
@@ -151,20 +150,23 @@ class TermSurvey:
     def _corner(self, chosen: Collection[Block]) -> float:
         return float(self.regression.solution(chosen)[self.regression.blocks[COUPLING][0]])
 
-    def next_estimate(self, *, new_poles: bool, coupling: bool) -> Estimate:
-        """The start of the next fit: the chosen terms, with first values for those that need them."""
+    def next_estimate(self, *, most_poles: int, coupling: bool) -> Estimate:
+        """The start of the next fit: the chosen terms, with first values for those that need them.
+
+        A new low-pass has at most `most_poles`; with 0, the present one stays.
+        """
         terms: list[Block] = [term for term in self._terms if coupling or term != COUPLING]
         chosen = self._choice if coupling else self._choose([*terms, _RESPONSE])
         low_pass = tuple(self.wide.bench.response.low_pass)
         if _RESPONSE in chosen:
-            # The probes are more pliable than any filter, so the filter found must earn its place again.
-            with_poles, chosen = chosen - {_RESPONSE}, self._choose(terms)
-            if new_poles:
-                found, cost = self._best_low_pass(with_poles)
-                if cost < self.regression.cost(chosen) + len(low_pass) * price(1):
-                    chosen, low_pass = with_poles, found
-        elif low_pass and new_poles and len(fewer := self._best_low_pass(chosen)[0]) < len(low_pass):
-            low_pass = fewer
+            chosen = self._choose(terms)
+        # A few harmonics can imitate a filter, so ask what a filter would leave of them. The probes are more
+        # pliable than any filter, so the one found must then earn its place.
+        beside_filter = self.regression.improve(chosen | {_RESPONSE}, terms) - {_RESPONSE}
+        if most_poles and (low_pass or _RESPONSE in self._choice or chosen - beside_filter):
+            found, cost = self._best_low_pass(beside_filter, most_poles)
+            if cost < self.regression.cost(chosen) + low_pass_price(len(low_pass)) - 1:
+                chosen, low_pass = beside_filter, found
         poles = [Term(LOW_PASS, order) for order in range(1, len(low_pass) + 1)]
         start = self.wide.with_terms([*(term for term in self._terms if term in chosen), *poles])
         start.values[[start.places[term].start for term in poles]] = low_pass
@@ -172,13 +174,13 @@ class TermSurvey:
             start.values[start.places[COUPLING]] = min(self._corner(chosen), 1)
         return start
 
-    def _best_low_pass(self, chosen: Collection[Block]) -> tuple[tuple[float, ...], float]:
+    def _best_low_pass(self, chosen: Collection[Block], most_poles: int) -> tuple[tuple[float, ...], float]:
         """The best filter beside these terms, and the cost of them all."""
         regression, always = self.regression, self.regression.always.copy()
         always[[place.start for term, place in self.wide.places.items() if term.family is LOW_PASS]] = False
         places = [*regression.blocks[_RESPONSE], -1]
         equations = replace(regression, always=always).given(chosen)[np.ix_(places, places)]
-        low_pass, cost = ResponseSearch(self.wide).best_low_pass(equations)
+        low_pass, cost = ResponseSearch(self.wide).best_low_pass(equations, most_poles)
         return low_pass, cost + sum(regression.prices[block] for block in chosen)
 
     def with_dark_offset(self) -> Estimate | None:
@@ -234,4 +236,4 @@ def _test_variance(fit: ModelFit, equations: FloatArray, free: BoolArray, precis
     )
     least_gain = max(_LEAST_SHARE * noise, feigned**2) * fit.freedom
     settled = max(overdispersion, 1) * max(noise, least_gain / price(2))
-    return float(max(settled, _NONLINEAR_SHARE * (total[-1, -1] - misfit) / price(2)))
+    return float(max(settled, NONLINEAR_SHARE * (total[-1, -1] - misfit) / price(2)))

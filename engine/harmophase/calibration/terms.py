@@ -15,14 +15,14 @@ from harmophase.calibration.fit import ModelFit, refit
 from harmophase.calibration.linearisation import Estimate
 from harmophase.calibration.poles import ResponseSearch
 from harmophase.calibration.survey import COUPLING, LEAST_SIZE, TermSurvey
-from harmophase.model.parameters import AMPLITUDE, CROSSTALK, DARK, LIGHT, OFFSET, Term
+from harmophase.model.parameters import AMPLITUDE, CROSSTALK, DARK, LIGHT, LOW_PASS, OFFSET, Term
 
 _SCREENING_SAMPLES, _FITTED_SAMPLES = 2**13, 2**15
 """The first shows any term that would add a tenth to the noise of the phase. With the second, the terms' own
 errors add about a percent to it."""
 _FEWEST_WINDOWS = 16
 """The terms differ in how they change with the phase, so the windows must see it at many values."""
-_ROUNDS, _STEPS_A_ROUND, _FINAL_STEPS = 10, 4, 8
+_ROUNDS, _STEPS_A_ROUND, _FINAL_STEPS = 12, 4, 8
 _LIT_RANGE = (0.9, 20.0)
 """U0 ÷ Um of real fringes. Light cannot be negative, and a far larger U0 only imitates crosstalk."""
 _LARGEST_CROSSTALK = 0.3
@@ -86,11 +86,11 @@ def _select(survey: TermSurvey, zero: float, fixed: Collection[int]) -> TermSurv
     """Choose and fit in turns, while the misfit falls by more than the terms cost.
 
     Only the detector's poles can be chosen far from where the linearisation holds, so a round that fails is
-    tried again without new ones.
+    tried again with fewer.
     """
-    new_poles = coupling = True
+    most_poles, coupling = len(LOW_PASS.orders), True
     for _ in range(_ROUNDS):
-        start, present = survey.next_estimate(new_poles=new_poles, coupling=coupling), survey.fit.estimate
+        start, present = survey.next_estimate(most_poles=most_poles, coupling=coupling), survey.fit.estimate
         if start.terms == present.terms and survey.is_settled:
             break
         # AC coupling frees each window's baseline, which lowers any misfit, so only its corner may decide.
@@ -102,9 +102,9 @@ def _select(survey: TermSurvey, zero: float, fixed: Collection[int]) -> TermSurv
         sound = fit and ResponseSearch(fit.estimate).is_physical(fit.estimate.bench.response)
         trial = TermSurvey.of(fit) if fit and (sound or uncoupled) else None
         if trial and (uncoupled or trial.cost(survey.unit) < survey.cost(survey.unit)):
-            survey, new_poles = trial, True
-        elif start.bench.response.low_pass != present.bench.response.low_pass:
-            new_poles = False
+            survey, most_poles = trial, len(LOW_PASS.orders)
+        elif (tried := start.bench.response.low_pass) != present.bench.response.low_pass:
+            most_poles = max(min(len(tried), most_poles) - 1, 0)
         else:
             break
     return survey
