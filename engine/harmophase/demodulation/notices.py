@@ -18,6 +18,12 @@ _SAME_CAUSE = {
     "calibration_drift": "model_misfit",
 }
 """For a warning, the one of another stage that only repeats it."""
+_PLACED = {
+    "clipping": "calibration_clipped",
+    "lost_samples": "calibration_partial",
+    "modulation_step": "calibration_partial",
+}
+"""For a warning with ranges, the calibration's warning that says the same without them."""
 _LASTING = frozenset(
     each.code
     for each in (*causes.AFTERMATH, causes.GAP, causes.FADE, causes.CLIPPING, causes.TOO_FAST, causes.MISFIT)
@@ -93,4 +99,6 @@ def one_for_each_cause(warnings: Iterable[ResultWarning]) -> tuple[ResultWarning
         for channel in [channel for each, channel in kinds if each == code]:
             if repeated := kinds.pop((echo, channel), None):
                 kinds[code, channel] = combined(kinds[code, channel], repeated)
+    for code, channel in list(kinds):
+        kinds.pop((_PLACED.get(code, ""), channel), None)
     return tuple(without_consequences(list(kinds.values())))

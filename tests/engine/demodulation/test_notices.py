@@ -7,7 +7,7 @@ from scipy import signal
 from harmophase import ResultWarning, demodulate, join
 from harmophase.demodulation.decimation import Decimator
 from harmophase.demodulation.notices import MAX_RANGES, by_channel, merge_ranges, one_for_each_cause
-from tests.signals import fringe, ramp
+from tests.signals import codes, fringe, ramp, tone
 
 RESULT = demodulate(fringe(ramp(0), 41, 2), psi_m=2)
 
@@ -53,3 +53,9 @@ def test_the_decimator_is_scipys_kaiser_low_pass():
     values = np.random.default_rng(0).normal(size=1001)
     taps = signal.firwin(161, 0.815 / 5, window=("kaiser", 9.1))
     np.testing.assert_allclose(Decimator(5)(values[None])[0], np.convolve(values, taps, "valid")[::5])
+
+
+def test_lost_samples_under_a_calibration_are_said_once():
+    samples = np.delete(fringe(tone(3, 4000), 40_000, 2.3, 20, noise=1e-3), range(27_003, 27_006))
+    result = demodulate(samples, psi_m=2.3, samples_per_period=20, calibrate="once")
+    assert codes(result) - {"leftover_samples"} == {"lost_samples"}

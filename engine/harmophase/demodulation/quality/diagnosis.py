@@ -1,6 +1,7 @@
 """Name the probable cause of each incident, and decide whether the phase behind it can be trusted."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,11 +9,10 @@ from harmophase.arrays import BoolArray, FloatArray
 from harmophase.demodulation.quality import causes
 from harmophase.demodulation.quality.bridge import SIDE, bridge
 from harmophase.demodulation.quality.frames import degrees_of_freedom
-from harmophase.demodulation.quality.incidents import CloseLook, Incidents, Symptom, look_closely
+from harmophase.demodulation.quality.incidents import Incidents, Symptom, look_closely
 from harmophase.demodulation.quality.noise import amplitude_noise
 from harmophase.demodulation.quality.survey import TraceSurvey
 from harmophase.demodulation.quality.trials import fits_another_theta
-from harmophase.demodulation.sweep import Trace
 from harmophase.problems import ResultWarning
 
 HARMFUL = 0.015
@@ -59,91 +59,149 @@ class Diagnosis:
 
 def diagnose(survey: TraceSurvey, incidents: Incidents, misfitting: BoolArray) -> Diagnosis:
     """`misfitting` tells for each incident whether it begins where the samples steadily miss the model."""
-    trace, screening = survey.trace, survey.screening
-    noise = np.nan_to_num(survey.noise[screening.segment_of(incidents.first)])
-    level_noise = amplitude_noise(screening, survey.sensitivity)[screening.segment_of(incidents.first)]
-    clipped = np.zeros(len(incidents), dtype=np.bool_)
-    if survey.clipping is not None:
-        clipped = np.less(*np.searchsorted(survey.clipping.windows, [incidents.first, incidents.last + 1]))
-    look, across = look_closely(trace, screening, incidents), bridge(trace, incidents.first, incidents.last)
-    usual = np.nan_to_num(np.fmin(look.before, look.behind))
-    misfit = np.sqrt(np.fmax(look.within**2 - (2 * usual) ** 2, 0))
-    error = np.fmax(np.maximum(incidents.level_change, misfit), look.correction - 3 * noise)
-    error = np.where(across.spanned, error, np.maximum(error, incidents.phase_change))
-    motion = survey.sensitivity.motion_error(look.step) if trace.estimate is None else 0
-    # Without noise a sample changes by a whole code at a time, and each change stands out.
-    rounding = _CODES * look.code * survey.sensitivity.noise
-    tolerated = HARMFUL + 3 * motion + rounding
-    brief, shows = incidents.brief, incidents.show
-    jumps = across.spanned & (across.jump > 4 * across.jump_error + HARMFUL)
-    chance = np.where(jumps, 0, 3 * np.fmax(noise, level_noise))
-    harmful = (error > tolerated + chance) | shows(~Symptom.OUTLIER)
-
-    # A mirror image that does no other harm must fit well, and be no real edge from −φ to φ.
-    exact_mirror = across.mirror_misfit < 2 * noise + _MIRROR_MISFIT * look.step
-    exact_mirror &= (across.jump < _SMALL_JUMP) | (error > HARMFUL)
-    exact_mirror &= across.jump + SIDE * look.step > rounding
-    if trace.estimate is not None:
-        # In a narrowed band the noise is smooth, and may by chance fit either image far better.
-        exact_mirror &= trace.estimate.bandwidth[incidents.worst] > _FULL_BAND
-    mirrored = brief & across.mirrored & (harmful | exact_mirror)
-    quieter, louder = np.minimum(look.before, look.behind), np.maximum(look.before, look.behind)
-    changed = (louder > _CHANGED * quieter + _LEAST_CHANGE + motion + look.code) & ~clipped
-    shifted = _fit_another_theta(trace, look, changed & ~shows(Symptom.REFERENCE_JUMP))
-    stepped = brief & (degrees_of_freedom(trace.kernel) < _BLIND_FREEDOM) & ~clipped
-    # The amplitude of 4+1 changes with the phase's rate, too.
-    stepped &= across.level_step > (tolerated + across.rate_change) * look.amplitude
-    faded = shows(Symptom.FADED) & ~(misfit > _GROSS / 2)
-    gross = (misfit > _GROSS) | (error > 2 * _GROSS) | shows(Symptom.FAST)
-    joins = brief & across.spanned & (across.jump_error < _SAFE_JUMP_ERROR)
-    keeps_turns = joins & (across.jump < _SAFE_JUMP + 4 * across.jump_error)
-    continuous = keeps_turns & across.unmirrored & ~jumps & (across.jump_error < _SURE_JOIN)
-    # Nothing precedes damage at the record's start, so no turn can be lost across it.
-    keeps_turns |= (incidents.first == 0) & brief & (trace.previous_phase is None)
-    tracked = trace.kernel.drift is not None
-    too_fast = causes.TOO_FAST if trace.estimate is None else causes.TOO_FAST_FOR_SAMPLING
-    # Lost samples leave a jump of at most π. A larger one that fits the samples is a real edge.
-    followed = (trace.estimate is not None) & joins & (across.jump > np.pi + 1) & (misfit < _GROSS)
-    # A gross misfit causes incidents of its own, but not just one or two brief ones.
-    isolated = brief & (len(incidents) <= 2) & ~shows(Symptom.FADED) & ~(look.before > 2 * _GROSS)
-    isolated &= (np.cumsum(shifted) == shifted) & (jumps | (incidents.level_change > _ROUGH))
-    unsound_before = misfitting & ~(look.before < _ROUGH) & ~isolated
+    signs, shows, brief = _Signs(survey, incidents), incidents.show, incidents.brief
+    look, harmful, changed, keeps_turns = signs.look, signs.harmful, signs.changed, signs.keeps_turns
+    too_fast = causes.TOO_FAST if survey.trace.estimate is None else causes.TOO_FAST_FOR_SAMPLING
+    tracked = survey.trace.kernel.drift is not None
+    unsound_before = misfitting & ~(look.before < _ROUGH) & ~signs.isolated
+    spike, noisy = look.overshoot > _SPIKE + 3 * signs.usual_misfit, signs.noise > _NOISY
+    faded = shows(Symptom.FADED) & ~(signs.misfit > _GROSS / 2)
+    gross = (signs.misfit > _GROSS) | (signs.error > 2 * _GROSS) | shows(Symptom.FAST)
 
     # The first row that applies names the cause. Its last entry says whether the phase behind is sound.
     rules: list[tuple[ResultWarning, BoolArray, BoolArray | bool]] = [
         (causes.REFERENCE_JUMP, shows(Symptom.REFERENCE_JUMP), keeps_turns),
-        (causes.MIRRORED, mirrored, False),
+        (causes.MIRRORED, signs.mirrored, False),
         (causes.GAP, shows(Symptom.GAP), keeps_turns & ~changed),
-        (causes.CARRIER_JUMP, shifted & ~unsound_before, False),
-        (causes.CLIPPING, harmful & clipped, keeps_turns),
-        (causes.MISFIT, harmful & unsound_before, continuous),
+        (causes.CARRIER_JUMP, signs.shifted & ~unsound_before, False),
+        (causes.CLIPPING, harmful & signs.clipped, keeps_turns),
+        (causes.MISFIT, harmful & unsound_before, signs.continuous),
         (causes.MODULATION_STEP, changed & brief & ~gross, tracked & keeps_turns),
         (causes.HOLD, harmful & brief & look.held & ~(look.overshoot > _SPIKE), keeps_turns & ~changed),
         (causes.NO_FRINGES, shows(Symptom.FLAT), keeps_turns & ~changed),
-        (causes.SPIKE, harmful & (look.overshoot > _SPIKE + 3 * usual), keeps_turns & ~changed & ~stepped),
-        (causes.FADE, faded & ~(noise > _NOISY), keeps_turns),
-        (causes.NOISE, harmful & (noise > _NOISY) & (usual > _NOISY), keeps_turns),
+        (causes.SPIKE, harmful & spike, keeps_turns & ~changed & ~signs.stepped),
+        (causes.FADE, faded & ~noisy, keeps_turns),
+        (causes.NOISE, harmful & noisy & (signs.usual_misfit > _NOISY), keeps_turns),
         (too_fast, shows(Symptom.FAST), False),
         (causes.FADE, faded, keeps_turns),
-        (causes.LEVEL_STEP, stepped, tracked & keeps_turns),
-        (causes.SHARP_EDGE, harmful & followed, True),
-        (causes.PHASE_JUMP, harmful & (gross | jumps), False),
-        (causes.GLITCH, harmful | changed, continuous & ~changed),
+        (causes.LEVEL_STEP, signs.stepped, tracked & keeps_turns),
+        (causes.SHARP_EDGE, harmful & signs.followed, True),
+        (causes.PHASE_JUMP, harmful & (gross | signs.jumps), False),
+        (causes.GLITCH, harmful | changed, signs.continuous & ~changed),
     ]
     applies = np.array([condition for _, condition, _ in rules])
     sound = np.array([np.broadcast_to(joined, len(incidents)) for _, _, joined in rules])
     rule, warned = applies.argmax(axis=0), applies.max(axis=0)
     found = [rules[number][0] if any_rule else None for number, any_rule in zip(rule, warned, strict=True)]
-    if np.count_nonzero(shows(Symptom.FAST) & (usual < _ROUGH)) > 1:
+    if np.count_nonzero(shows(Symptom.FAST) & (signs.usual_misfit < _ROUGH)) > 1:
         # A phase that is too fast again and again garbles its windows in many ways, all for that one reason.
         found = [too_fast if each in _MIMICKED_BY_SPEED else each for each in found]
-    return Diagnosis(found, warned & ~sound[rule, np.arange(len(rule))], np.minimum(error, np.pi))
+    return Diagnosis(found, warned & ~sound[rule, np.arange(len(rule))], np.minimum(signs.error, np.pi))
 
 
-def _fit_another_theta(trace: Trace, look: CloseLook, changed: BoolArray) -> BoolArray:
-    """Where the side with the larger misfit fits another θ. Only the first few incidents are tried."""
-    shifted = np.zeros(len(changed), dtype=np.bool_)
-    for number in np.flatnonzero(changed)[:_THETA_TRIALS]:
-        side = int(look.behind[number] > look.before[number])
-        shifted[number] = fits_another_theta(trace, look.windows[number, side, 2:])
-    return shifted
+class _Signs:
+    """What the measurements say of each incident, in the terms of the rules."""
+
+    def __init__(self, survey: TraceSurvey, incidents: Incidents) -> None:
+        self._survey, self._trace, self._incidents = survey, survey.trace, incidents
+        self._segments = survey.screening.segment_of(incidents.first)
+        self._across = across = bridge(survey.trace, incidents.first, incidents.last)
+        self.look = look = look_closely(survey.trace, survey.screening, incidents)
+        self.noise = np.nan_to_num(survey.noise[self._segments])
+        self.usual_misfit = np.nan_to_num(np.fmin(look.before, look.behind))
+        self.misfit = np.sqrt(np.fmax(look.within**2 - (2 * self.usual_misfit) ** 2, 0))
+        error = np.fmax(np.maximum(incidents.level_change, self.misfit), look.correction - 3 * self.noise)
+        self.error = np.where(across.spanned, error, np.maximum(error, incidents.phase_change))
+        self.jumps = across.spanned & (across.jump > 4 * across.jump_error + HARMFUL)
+        self._motion = survey.sensitivity.motion_error(look.step) * (survey.trace.estimate is None)
+        # Without noise a sample changes by a whole code at a time, and each change stands out.
+        self._rounding = _CODES * look.code * survey.sensitivity.noise
+        self._tolerated = HARMFUL + 3 * self._motion + self._rounding
+        self._joins = incidents.brief & across.spanned & (across.jump_error < _SAFE_JUMP_ERROR)
+        self._meets = self._joins & (across.jump < _SAFE_JUMP + 4 * across.jump_error)
+
+    @cached_property
+    def harmful(self) -> BoolArray:
+        of_levels = amplitude_noise(self._survey.screening, self._survey.sensitivity)[self._segments]
+        chance = np.where(self.jumps, 0, 3 * np.fmax(self.noise, of_levels))
+        holds: BoolArray = np.logical_or(
+            self.error > self._tolerated + chance, self._incidents.show(~Symptom.OUTLIER)
+        )
+        return holds
+
+    @cached_property
+    def clipped(self) -> BoolArray:
+        clipping, incidents = self._survey.clipping, self._incidents
+        bounds = np.searchsorted(clipping.windows if clipping else [], [incidents.first, incidents.last + 1])
+        holds: BoolArray = np.less(bounds[0], bounds[1])
+        return holds
+
+    @property
+    def mirrored(self) -> BoolArray:
+        """A mirror image that does no other harm must fit well, and be no real edge from −φ to φ."""
+        across, step = self._across, self.look.step
+        exact = across.mirror_misfit < 2 * self.noise + _MIRROR_MISFIT * step
+        exact &= (across.jump < _SMALL_JUMP) | (self.error > HARMFUL)
+        exact &= across.jump + SIDE * step > self._rounding
+        if self._trace.estimate is not None:
+            # In a narrowed band the noise is smooth, and may by chance fit either image far better.
+            exact &= self._trace.estimate.bandwidth[self._incidents.worst] > _FULL_BAND
+        return self._incidents.brief & across.mirrored & (self.harmful | exact)
+
+    @cached_property
+    def changed(self) -> BoolArray:
+        """Whether the samples fit the model clearly worse on one side than on the other."""
+        look = self.look
+        quieter, louder = np.minimum(look.before, look.behind), np.maximum(look.before, look.behind)
+        return (
+            np.greater(louder, _CHANGED * quieter + _LEAST_CHANGE + self._motion + look.code) & ~self.clipped
+        )
+
+    @cached_property
+    def shifted(self) -> BoolArray:
+        """Whether that worse side fits another θ. Only the first few incidents are tried."""
+        shifted, look = np.zeros(len(self._incidents), dtype=np.bool_), self.look
+        for number in np.flatnonzero(self.changed & ~self._incidents.show(Symptom.REFERENCE_JUMP))[
+            :_THETA_TRIALS
+        ]:
+            side = int(look.behind[number] > look.before[number])
+            shifted[number] = fits_another_theta(self._trace, look.windows[number, side, 2:])
+        return shifted
+
+    @cached_property
+    def stepped(self) -> BoolArray:
+        """Whether the levels step where the frames could not show a step of ψm."""
+        blind = degrees_of_freedom(self._trace.kernel) < _BLIND_FREEDOM
+        # The amplitude of 4+1 changes with the phase's rate, too.
+        limit = (self._tolerated + self._across.rate_change) * self.look.amplitude
+        return np.greater(self._across.level_step, limit) & self._incidents.brief & ~self.clipped & blind
+
+    @property
+    def keeps_turns(self) -> BoolArray:
+        """Enough for damage of a known kind. At the record's start there is no turn to lose."""
+        at_start = np.equal(self._incidents.first, 0) & self._incidents.brief
+        return np.logical_or(self._meets, at_start & (self._trace.previous_phase is None))
+
+    @cached_property
+    def continuous(self) -> BoolArray:
+        """Whether the phase surely joins up, sign included, as it must behind damage of an unknown kind."""
+        across = self._across
+        return np.less(across.jump_error, _SURE_JOIN) & self._meets & across.unmirrored & ~self.jumps
+
+    @property
+    def followed(self) -> BoolArray:
+        """Lost samples leave a jump of at most π. A larger one that `ml` fits is a real edge."""
+        large = np.greater(self._across.jump, np.pi + 1)
+        holds: BoolArray = np.logical_and(
+            large, self._joins & (self.misfit < _GROSS) & (self._trace.estimate is not None)
+        )
+        return holds
+
+    @property
+    def isolated(self) -> BoolArray:
+        """A gross misfit causes incidents of its own, but not just one or two brief and clear ones."""
+        incidents = self._incidents
+        few = incidents.brief & (len(incidents) <= 2) & (np.cumsum(self.shifted) == self.shifted)
+        clear = (self.jumps | (incidents.level_change > _ROUGH)) & ~incidents.show(Symptom.FADED)
+        holds: BoolArray = np.logical_and(few, clear & ~(self.look.before > 2 * _GROSS))
+        return holds
