@@ -20,17 +20,16 @@ from harmophase.problems import HarmophaseError
 
 _SMALL_MISFIT = 0.2
 """Of Um, beyond white noise. Wrong solutions leave twice as much."""
-_CLEAR_SHARE, _ROUGH_SHARE, _HOPELESS_SHARE = 0.2, 0.55, 0.7
+_CLEAR_SHARE, _ROUGH_SHARE, _HOPELESS_SHARE = 0.2, 0.5, 0.58
 """Shares of the carrier's power that a larger misfit may take. Wrong solutions leave 0.35 or more, and so
 little only with a fast phase or a still one. Beyond the last, no bench is worth fitting."""
 _SWEEPING, _SLOW = 0.6, 1.5
 """Radians RMS that a rough signal's phase must cover, and radians a period that it may typically move."""
-_MOST_RIPPLE, _RIPPLE_SHARE = 0.15, 0.02
-"""Radians RMS: sawtooth fringes cause half as much, and a wrong period more. A phase may really be so fast if
-the fit misses less than this share."""
+_EXAMINED_SHARE = 0.02
+"""A basic fit that leaves less of the carrier's power unexplained passes every test of its misfit."""
 _DISTINCT_PSI_M = TURN
 """From here on a period holds whole fringes, which no other waveform imitates."""
-_ROUGH_COVERAGE = (0.9, 0.7)
+_ROUGH_COVERAGE = (0.9, 0.6)
 """Any waveform resembles the model here and there, so a rough fit must follow this share of the windows: the
 first with few samples a period, the second with more."""
 _LEAST_WINDOW_CHI_SQUARE = 30.0
@@ -83,7 +82,7 @@ def _findings(
     # For a while, a fast phase can make a carrier of any narrow band of noise.
     if not solution.covers_record and basic.unexplained > CONVINCING and motion.typical_speed(basic) > _SLOW:
         raise refusals.no_carrier(nominal.period)
-    if basic.unexplained > _RIPPLE_SHARE:
+    if basic.unexplained > _EXAMINED_SHARE:
         _check_before_bench(basic)
     bench = _with_bench(basic, record, fixed) if with_bench and not nominal.steady_light else BenchFit(basic)
     fit = _drop_phase_terms(bench.fit, fixed)
@@ -157,7 +156,7 @@ def _is_close_enough(fit: ModelFit, misfit: quality.Misfit, most: float) -> bool
     if fit.residual > _SMALL_MISFIT and fit.coverage < _ROUGH_COVERAGE[is_ample]:
         return False
     share = misfit.share_of(fit)
-    if share > _RIPPLE_SHARE and motion.ripple(fit) > _MOST_RIPPLE:
+    if share > _EXAMINED_SHARE and motion.ripples(fit):
         return False
     if misfit.beyond_noise <= _SMALL_MISFIT and share <= _CLEAR_SHARE:
         return True

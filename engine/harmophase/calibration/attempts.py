@@ -7,7 +7,8 @@ from functools import partial
 
 from harmophase.calibration import motion, refusals
 from harmophase.calibration.acceptance import accept
-from harmophase.calibration.correlation_search import EXCERPT_SAMPLES, lies_under
+from harmophase.calibration.candidates import EXCERPT_SAMPLES
+from harmophase.calibration.correlation_search import lies_under
 from harmophase.calibration.doubts import Findings
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.record import Record, Sliceable, Wander

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from harmophase.arrays import TURN, FloatArray, IndexArray
 from harmophase.calibration.frequencies import spaced_lags
@@ -50,15 +51,18 @@ class CorrelationFit:
     """That power as a share of all that the harmonics hold."""
 
 
-def fit_correlation(values: FloatArray, carrier: FloatArray, period: float, reach: float) -> CorrelationFit:
-    """The best ψm up to `reach`. `values` are evenly spaced, `period` to a turn of their `carrier`."""
-    lags = spaced_lags(1, period / 2, _LAGS)
+def fit_correlation(
+    values: FloatArray, carrier: FloatArray, period: float, reach: float, longest_lag: float = 0.5
+) -> CorrelationFit:
+    """The best ψm up to `reach`, from lags up to `longest_lag` periods.
+
+    `values` are evenly spaced, `period` of them to a turn of their `carrier`.
+    """
+    lags = spaced_lags(1, longest_lag * period, _LAGS)
     orders = np.arange(min(_HARMONICS, max(math.ceil(period / 2), _ADDED_HARMONICS + 1)))
     bins = (carrier * (_BINS / TURN)).round().astype(np.int64) % _BINS
     fringes, first = _without_added_lines(values, bins)
-    products = [np.bincount(bins[:-lag], fringes[:-lag] * fringes[lag:], _BINS) for lag in lags.tolist()]
-    harmonics = np.fft.rfft(products)[:, orders] / (fringes @ fringes + TINY)
-    harmonics *= phasor(-np.pi / period * np.outer(lags, orders))
+    harmonics = _cyclic_correlation(fringes, bins, lags, orders, period)
     # A harmonic and its mirror image count twice, the mean once.
     weights = np.where(orders, 2.0, 1.0)
     psi_m = _TRIAL_PSI_M[: max(int(np.searchsorted(_TRIAL_PSI_M, reach)), 1)]
@@ -79,6 +83,23 @@ def fit_correlation(values: FloatArray, carrier: FloatArray, period: float, reac
     return CorrelationFit(
         float(psi_m[row]), theta, intensity, gain / len(lags), gain / float(power[1:].sum() + TINY)
     )
+
+
+def _cyclic_correlation(
+    fringes: FloatArray, bins: IndexArray, lags: IndexArray, orders: IndexArray, period: float
+) -> NDArray[np.complex128]:
+    """Lags × orders: the harmonics of the products about their middle, ÷ the variance."""
+    count = len(fringes)
+    sums = [
+        np.bincount(bins[: count - lag], fringes[: count - lag] * fringes[lag:], _BINS)
+        for lag in (0, *lags.tolist())
+    ]
+    spectra = np.fft.rfft(sums)[:, orders] / (fringes @ fringes + TINY)
+    to_middle = phasor(-np.pi / period * np.outer(lags, orders))
+    harmonics: NDArray[np.complex128] = spectra[1:] * to_middle
+    # The squares have harmonics only where the phase's sweep is uneven. Short lags share that error.
+    harmonics[:, 1:] -= (harmonics[:, :1].real * spectra[0] * to_middle.real)[:, 1:]
+    return harmonics
 
 
 def _without_added_lines(values: FloatArray, bins: IndexArray) -> tuple[FloatArray, complex]:

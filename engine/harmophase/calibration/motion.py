@@ -19,6 +19,8 @@ _SPEED_QUANTILE = 0.98
 """Of the rates at all samples examined. The highest ones belong to the polynomials' noisy ends."""
 _FIRST_RIPPLE_TERM = 7
 """A polynomial of this degree swings at about a third of the carrier's frequency."""
+_MOST_RIPPLE = 0.15
+"""Radians RMS. Sawtooth fringes cause half as much, and a wrong period more."""
 _STILL = 0.01
 """Radians RMS."""
 _STILL_RESIDUAL, _STILL_SIGMAS = 0.1, 3.0
@@ -74,12 +76,12 @@ def spread(fit: ModelFit) -> float:
     return math.sqrt(np.var(phasor(fit.own.phase[fit.kept, 0])) + within)
 
 
-def ripple(fit: ModelFit) -> float:
-    """The RMS of the phase's highest terms beyond their noise: motion that stands in for a true carrier."""
+def ripples(fit: ModelFit) -> bool:
+    """Whether the phase's highest terms are so large that they may stand in for a carrier that was missed."""
     highest = fit.own.phase[fit.kept, _FIRST_RIPPLE_TERM:]
     variances = np.linalg.inv(fit.phase_information[fit.kept]).diagonal(axis1=1, axis2=2) * fit.variance
     excess = np.square(highest) - 2 * variances[:, _FIRST_RIPPLE_TERM:]
-    return math.sqrt(max(np.median(excess.sum(axis=1)), 0))
+    return bool(np.median(excess.sum(axis=1)) > _MOST_RIPPLE**2)
 
 
 def is_still(fit: ModelFit) -> bool:

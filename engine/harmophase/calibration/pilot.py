@@ -79,6 +79,10 @@ class Excerpt:
         first = min(place, record.length - count * stride)
         return cls(record.excerpt(first, count, stride), first, stride)
 
+    @property
+    def span(self) -> int:
+        return len(self.values) * self.stride
+
     def adjoining(self, record: Record, layout: WindowLayout, count: int, place: int) -> Windows | None:
         """Up to `count` windows in a row, from the part nearest `place` that has a signal throughout."""
         piece = -(-layout.span // self.stride)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from harmophase.arrays import FloatArray
+from harmophase.arrays import TURN, FloatArray
 from harmophase.calibration.fit import ModelFit, level_complement, phase_complement
 from harmophase.calibration.linearisation import chunks, jacobian, normal_equations
 from harmophase.calibration.motion import change_between_periods
@@ -34,6 +34,9 @@ _ABSORBED_LINES = 6
 """Below this line of a window's spectrum the phase's polynomial has absorbed part of the noise."""
 _MEAN_OVER_MEDIAN = 1.1
 """Of a white spectrum that is averaged over a few windows."""
+_FRINGE_BINS, _FEWEST_IN_BIN = 32, 40
+_UNEVEN_NOISE = 5.0
+"""The laser's own noise has up to 4 times its usual variance on the bright fringe, and shot noise twice."""
 _DRIFT_GROUPS, _WINDOWS_A_GROUP = 12, 3
 _DRIFT_F_RATIO = (4.0, 30.0, 100.0)
 """The analysis of variance finds drift above F = first + second ÷ groups + third ÷ windows, which white noise
@@ -118,19 +121,36 @@ def misfit(fit: ModelFit) -> Misfit:
         return Misfit(fit.residual * math.sqrt(noise_share), fit.residual * math.sqrt(1 - noise_share), 0.0)
     parts = chunks(fit.windows)
     examined = [_residual_shapes(fit, part) for part in parts[:: -(-len(parts) // _EXAMINED_CHUNKS)]]
-    gram, spectrum, count = (sum(each) for each in zip(*examined, strict=True))
-    shapes = len(gram) - 1
+    gram, spectrum, along_fringe = (sum(each) for each in zip(*examined, strict=True))
+    shapes, count = len(gram) - 1, along_fringe[0].sum()
     ridge = _SHAPE_RIDGE * (count + 1) * np.eye(shapes)
     locked = gram[-1, :-1] @ np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])
     locked_share = max(locked / (gram[-1, -1] + TINY) - _CHANCE_SHARE * shapes / max(count, 1), 0)
+    locked_share = max(locked_share, _edge_share(*along_fringe))
     above = spectrum[_ABSORBED_LINES:] + TINY
     white_share = min(float(np.median(above) / above.mean()) * _MEAN_OVER_MEDIAN, 1 - locked_share)
     shares = (white_share, locked_share, 1 - white_share - locked_share)
     return Misfit(*(fit.residual * math.sqrt(max(share, 0)) for share in shares))
 
 
-def _residual_shapes(fit: ModelFit, part: slice) -> tuple[FloatArray, FloatArray, int]:
-    """The Gram matrix of shapes locked to the signal and the residual; the residual's spectrum; the count."""
+def _edge_share(counts: FloatArray, squares: FloatArray) -> float:
+    """The share of the residual that is crowded into a few places along the fringe.
+
+    A sharp edge that the fit misses has a flat spectrum and no steady sign, so only this tells it from noise.
+    """
+    if (known := counts >= _FEWEST_IN_BIN).sum() < _FRINGE_BINS / 2:
+        return 0.0
+    usual = np.median(squares[known] / counts[known])
+    crowded = known & (squares > _UNEVEN_NOISE * usual * counts)
+    return float((squares - usual * counts)[crowded].sum() / (squares.sum() + TINY))
+
+
+def _residual_shapes(fit: ModelFit, part: slice) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Three sums over some windows.
+
+    They are the Gram matrix of the residual and of shapes locked to the signal, the residual's spectrum, and
+    the count of samples and their squared residual in each bin along the fringe.
+    """
     linear, kept = jacobian(fit.windows, fit.estimate, fit.own, part), fit.kept[part]
     fringe, carrier, residual = phasor(linear.angle), linear.turn, linear.rows[:, -1]
     second = carrier**2
@@ -150,7 +170,10 @@ def _residual_shapes(fit: ModelFit, part: slice) -> tuple[FloatArray, FloatArray
     columns = np.concatenate([shapes.real, shapes.imag, residual[None]]) * fit.windows.usable[part]
     flat = columns[:, kept].reshape(len(columns), -1)
     spectrum = np.square(np.abs(np.fft.rfft(residual[kept]))).sum(axis=0)
-    return flat @ flat.T, spectrum, int(fit.windows.usable[part][kept].sum())
+    counted = fit.windows.usable[part] & kept[:, None]
+    bins = np.floor(linear.angle[counted] * (_FRINGE_BINS / TURN)).astype(np.int64) % _FRINGE_BINS
+    along_fringe = [np.bincount(bins, weights, _FRINGE_BINS) for weights in (None, residual[counted] ** 2)]
+    return flat @ flat.T, spectrum, np.array(along_fringe, dtype=np.float64)
 
 
 def wander(fit: ModelFit) -> tuple[float, float]:

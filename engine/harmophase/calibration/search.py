@@ -6,7 +6,8 @@ from itertools import islice
 
 from harmophase.calibration import quality, refusals
 from harmophase.calibration.aliases import aliases
-from harmophase.calibration.correlation_search import BLIND_PSI_M, find_candidates, fit_candidates
+from harmophase.calibration.candidates import BLIND_PSI_M, find_candidates
+from harmophase.calibration.correlation_search import fit_candidates
 from harmophase.calibration.fit import ModelFit, fit_windows
 from harmophase.calibration.linearisation import Estimate
 from harmophase.calibration.nominal import Nominal, separation
@@ -80,7 +81,7 @@ def solve_by_correlation(record: Record, nominal: Nominal, place: int, longest: 
     if not (candidates := find_candidates(record, nominal, place, bands)):
         return None
     best = None
-    for fits in islice(fit_candidates(record, nominal, place, candidates), _WIDENED_PERIODS):
+    for fits in islice(fit_candidates(candidates, nominal, place), _WIDENED_PERIODS):
         if (solution := _choose(record, fits, nominal)) and solution.covers_record:
             return solution
         best = best or solution

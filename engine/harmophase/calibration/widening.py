@@ -68,8 +68,11 @@ def widen(record: Record, fit: ModelFit, nominal: Nominal, final_samples: int = 
 
 def _most_unexplained(narrower: ModelFit) -> float:
     share, (factor, margin) = narrower.unexplained, _WORSENING
-    # A fit that was rough from the start is allowed the margin, but never more than halfway to noise.
-    return min(factor * share + margin, max(MAX_UNEXPLAINED, share + margin), (1 + share) / 2)
+    # Where a spectral line has vouched for the frequency, a rough fit may go halfway to noise.
+    is_tolerant = narrower.regime.most_unexplained > ORDINARY.most_unexplained
+    return min(
+        factor * share + margin, (1 + share) / 2 if is_tolerant else max(MAX_UNEXPLAINED, share + margin)
+    )
 
 
 def _has_fringes(windows: Windows, fit: ModelFit) -> bool:
