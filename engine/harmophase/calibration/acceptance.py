@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from harmophase.arrays import TURN
 from harmophase.calibration import motion, quality, refusals
 from harmophase.calibration.doubts import Findings
@@ -27,6 +29,8 @@ _SWEEPING, _SLOW = 0.6, 1.5
 """Radians RMS that a rough signal's phase must cover, and radians a period that it may typically move."""
 _EXAMINED_SHARE = 0.02
 """A basic fit that leaves less of the carrier's power unexplained passes every test of its misfit."""
+_WEAK_PSI_M, _LASTING_PERIODS = 1.0, 128
+"""Noise lends a fit no larger ψm, and a resonance of ordinary sharpness forgets its phase sooner."""
 _DISTINCT_PSI_M = TURN
 """From here on a period holds whole fringes, which no other waveform imitates."""
 _ROUGH_COVERAGE = (0.9, 0.6)
@@ -55,6 +59,7 @@ _TIED_VARIANCE = (1.01, 36.0, 1e-14)
 """A dark offset must lower the variance by this factor, plus this χ², and by more than rounding."""
 _TIE_STEPS = 6
 _MOST_AMPLITUDE_CHANGE = 0.2
+"""As a logarithm. Ordinary faults change Um by less."""
 _SHORT_RUN, _NOISY = 16, 0.01
 """Spare terms of the phase cost accuracy only with fewer samples a period, or a larger residual ÷ Um."""
 
@@ -79,11 +84,8 @@ def _findings(
 ) -> Findings:
     fixed = nominal.fixed(final=True)
     basic = _tie_dark_offset(solution.fit, record, fixed)
-    # For a while, a fast phase can make a carrier of any narrow band of noise.
-    if not solution.covers_record and basic.unexplained > CONVINCING and motion.typical_speed(basic) > _SLOW:
-        raise refusals.no_carrier(nominal.period)
     if basic.unexplained > _EXAMINED_SHARE:
-        _check_before_bench(basic)
+        _check_before_bench(replace(solution, fit=basic), nominal)
     bench = _with_bench(basic, record, fixed) if with_bench and not nominal.steady_light else BenchFit(basic)
     fit = _drop_phase_terms(bench.fit, fixed)
     misfit, period = quality.misfit(fit), fit.estimate.period
@@ -136,15 +138,27 @@ def _with_bench(basic: ModelFit, record: Record, fixed: tuple[int, ...]) -> Benc
     return BenchFit(basic) if bench.unresolved and moved and before[PSI] < SHALLOW_PSI_M else bench
 
 
-def _check_before_bench(basic: ModelFit) -> None:
+def _check_before_bench(solution: Solution, nominal: Nominal) -> None:
     """Refuse what no bench can mend, and a waveform that the bench's terms could only imitate."""
+    basic = solution.fit
     misfit, period = quality.misfit(basic), basic.estimate.period
+    if _may_be_narrow_noise(solution, misfit.share_of(basic)):
+        raise refusals.no_carrier(nominal.period)
     if basic.windows.layout.length * basic.modulated_power < _LEAST_WINDOW_CHI_SQUARE * basic.variance:
         if misfit.noise > misfit.beyond_noise:
             raise refusals.too_faint(period, misfit.noise)
         raise refusals.too_rough(period, misfit.beyond_noise)
     if not _is_close_enough(basic, misfit, _HOPELESS_SHARE):
         raise refusals.too_rough(period, misfit.beyond_noise or basic.residual)
+
+
+def _may_be_narrow_noise(solution: Solution, share: float) -> bool:
+    """A narrow band of noise resembles a rough carrier for a while, or a fast phase with a weak carrier."""
+    fit = solution.fit
+    if share > _EXAMINED_SHARE and motion.phase_speed(fit) > math.pi:
+        return not solution.covers_record or bool(fit.estimate.values[PSI] < _WEAK_PSI_M)
+    is_brief = np.ptp(fit.windows.centres) < _LASTING_PERIODS * fit.estimate.period
+    return bool(share > CONVINCING and is_brief and not solution.covers_record)
 
 
 def _is_close_enough(fit: ModelFit, misfit: quality.Misfit, most: float) -> bool:

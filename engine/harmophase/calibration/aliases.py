@@ -13,13 +13,16 @@ from harmophase.calibration.linearisation import Estimate
 from harmophase.model.parameters import LIGHT, PSI, THETA
 
 _PERIODS = (3, 4, 6)
+_WHOLE = 0.01
+"""Samples. Farther from a whole N, the aliases slide apart within a pilot's length."""
 _TURNS = np.arange(-6, 7)
+"""Enough for any ψm that the map covers."""
 
 
 def aliases(estimate: Estimate) -> list[Estimate]:
     """Estimates that fit as well as this one if its clock is synchronous."""
     period = round(estimate.period)
-    if period not in _PERIODS or abs(estimate.period - period) > 0.01:
+    if period not in _PERIODS or abs(estimate.period - period) > _WHOLE:
         return []
     # A sample's shift is Im(phasor · carrier), so two steps between samples fix the phasor's change.
     steps = np.diff(np.exp(1j * TURN / period * np.arange(3)))

@@ -24,6 +24,8 @@ _STEADY_LIGHT_PERIODS = (5.5, 8.5)
 _SOUND_MISFIT, _SOUND_COVERAGE = 0.15, 0.9
 """A solution that leaves less of the carrier's power and follows more of the windows needs no second
 opinion."""
+_SHORTEST_VIBRATION = 64.0
+"""Samples a period. Any carrier that is fast enough to demodulate a shorter one would alias."""
 _TIE, _FAR_WORSE = 1.2, 4.0
 """Fits to different windows are as good as each other within the first factor of their variances, and surely
 not beyond the second."""
@@ -50,7 +52,7 @@ def measure(
         if found and (not best or (_is_whole(found) and _improves(found.solution, best.solution))):
             best = found
         # Solutions that tie over the whole record do so from any place, and a clean fit has found real drift.
-        if attempts.met(refusals.AMBIGUOUS) or (best and (_is_whole(best) or _is_clean(best))):
+        if attempts.met(refusals.AMBIGUOUS) or (best and (_is_whole(best) or _is_clean(best, nominal))):
             break
     if best:
         return report(attempts.at_twice_the_frequency(best, nominal) or best, record, request)
@@ -83,7 +85,7 @@ class _Attempts:
         first = self.run(partial(solve, thorough=place == places[0]), nominal, place)
         # Its excerpt is long, so a later place is worth it only once, and only with other samples.
         is_new = place == places[0] or (place == places[1] and place - places[0] > EXCERPT_SAMPLES)
-        if (first and _is_whole(first) and _is_clean(first)) or not is_new:
+        if (first and _is_whole(first) and _is_clean(first, nominal)) or not is_new:
             return first
         # What was found may be the vibration, under a faster carrier. It cannot be part of a slower one's
         # signal if it lasts.
@@ -131,8 +133,12 @@ def _is_whole(findings: Findings) -> bool:
     return findings.solution.covers_record and findings.solution.fit.coverage >= _SOUND_COVERAGE
 
 
-def _is_clean(findings: Findings) -> bool:
-    return max(findings.solution.fit.unexplained, findings.misfit.beyond_noise) < _SOUND_MISFIT
+def _is_clean(findings: Findings, nominal: Nominal) -> bool:
+    """Whether the misfit is small. Under a slow carrier that nobody stated, a fast one may look like
+    noise."""
+    may_hide_carrier = nominal.period is None and findings.period > _SHORTEST_VIBRATION
+    unexplained = findings.solution.fit.unexplained if may_hide_carrier else 0.0
+    return max(unexplained, findings.misfit.beyond_noise) < _SOUND_MISFIT
 
 
 def _improves(second: Solution, first: Solution) -> bool:

@@ -17,16 +17,14 @@ from harmophase.calibration import refusals
 from harmophase.calibration.correlation import CorrelationFit, fit_correlation
 from harmophase.calibration.frequencies import LineSpectrum, spaced_lags
 from harmophase.calibration.nominal import Nominal
-from harmophase.calibration.pilot import NOMINAL_REACH, SPECTRUM_SAMPLES, Excerpt, Start, estimate_at
+from harmophase.calibration.pilot import SPECTRUM_SAMPLES, Excerpt, Start, estimate_at
 from harmophase.calibration.record import Record, WindowLayout, Windows, carrier_at
 from harmophase.calibration.shifts import MAPPED_PSI_M, LocalMinimum, local_minima, minima_near
 from harmophase.interruption import checkpoint
 
-BLIND_PSI_M = 150.0
 _EXCERPT_PERIODS, EXCERPT_SAMPLES = 2048, 2**17
-_PERIOD_SAMPLES = 1100
-"""The most samples read of a period. A band's shortest period then still has about two for each radian of
-ψm."""
+_PERIOD_SAMPLES, BLIND_PSI_M = 1100, 125.0
+"""The most samples read of a period, and the ψm for which a band's shortest period then has two a radian."""
 _LAGS = 10
 _CANDIDATES = 14
 """A fast tone surrounds each of the carrier's lines with sidebands that are as strong."""
@@ -77,8 +75,7 @@ class Candidate:
         values, first, stride = self.excerpt.values, self.excerpt.first, self.excerpt.stride
         index = first + np.arange(float(len(values))) * stride
         carrier = carrier_at(index, TURN / self.period, first, self.record.wander)
-        reach = min(max(BLIND_PSI_M, NOMINAL_REACH * (self.nominal.psi_m or 0)), self.period / stride / 2)
-        return fit_correlation(values, carrier, self.period / stride, reach, longest_lag)
+        return fit_correlation(values, carrier, self.period / stride, longest_lag)
 
     @cached_property
     def _spread_windows(self) -> Windows | None:

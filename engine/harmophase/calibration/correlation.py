@@ -52,9 +52,9 @@ class CorrelationFit:
 
 
 def fit_correlation(
-    values: FloatArray, carrier: FloatArray, period: float, reach: float, longest_lag: float = 0.5
+    values: FloatArray, carrier: FloatArray, period: float, longest_lag: float = 0.5
 ) -> CorrelationFit:
-    """The best ψm up to `reach`, from lags up to `longest_lag` periods.
+    """The best ψm up to where the fringes alias, from lags up to `longest_lag` periods.
 
     `values` are evenly spaced, `period` of them to a turn of their `carrier`.
     """
@@ -65,7 +65,7 @@ def fit_correlation(
     harmonics = _cyclic_correlation(fringes, bins, lags, orders, period)
     # A harmonic and its mirror image count twice, the mean once.
     weights = np.where(orders, 2.0, 1.0)
-    psi_m = _TRIAL_PSI_M[: max(int(np.searchsorted(_TRIAL_PSI_M, reach)), 1)]
+    psi_m = _TRIAL_PSI_M[: max(int(np.searchsorted(_TRIAL_PSI_M, period / 2)), 1)]
     z = np.minimum(2 * np.outer(np.sin(np.pi * lags / period), psi_m), _LARGEST_Z)
     expected = _signed_bessels()[(z / _Z_STEP).round().astype(np.int64)][..., orders]
     seen = (harmonics[..., None] * phasor(-np.outer(orders, _TRIAL_THETA))).real

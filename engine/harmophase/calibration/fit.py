@@ -66,7 +66,9 @@ _PHASE_RIDGE = (1e-9, 1e-20)
 """Relative and absolute. It keeps the equations of a window without fringes solvable."""
 _LEAST_PSI_M, _DEEPEST_LIGHT, _LARGEST_TERM = 0.02, 0.95, 1e3
 """Beyond these a fit has left the model's sensible range, and is given up."""
-_FARTHEST_DARK = 1e6
+_FAR_LIT, _FARTHEST_DARK = 2.0, 1e6
+"""Crosstalk is imitated by a faint modulation of a far offset. From the first, in Um, the offset outweighs
+the fringe in what the depth does; the second, in scaled samples, keeps it finite."""
 _LEAST_AC_COUPLING = 1e-7
 """A step may not take the corner to 0, where the model would lose the high-pass's state."""
 _SINE = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 256))
@@ -324,7 +326,11 @@ def _advance(estimate: Estimate, step: FloatArray) -> FloatArray:
         light = advanced[LIGHT]
         overlap = float(values[LIGHT] @ light / (light @ light or 1.0))
         lit = values[OFFSET] - values[DARK] + (step[OFFSET] - step[DARK]) * overlap
-        advanced[DARK] = advanced[OFFSET] - np.clip(lit, -_FARTHEST_DARK, _FARTHEST_DARK)
+        lit = np.clip(lit, -_FARTHEST_DARK, _FARTHEST_DARK)
+        advanced[DARK] = advanced[OFFSET] - lit
+        if abs(lit) > _FAR_LIT * values[AMPLITUDE]:
+            before = values[OFFSET] - values[DARK]
+            advanced[LIGHT] = (light * before + values[LIGHT] * (step[OFFSET] - step[DARK])) / lit
     if (corner := estimate.places.get(Term(AC_COUPLING, 1))) is not None:
         advanced[corner] = np.clip(advanced[corner], _LEAST_AC_COUPLING, 1)
     return advanced

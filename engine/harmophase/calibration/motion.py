@@ -23,12 +23,13 @@ _MOST_RIPPLE = 0.15
 """Radians RMS. Sawtooth fringes cause half as much, and a wrong period more."""
 _STILL = 0.01
 """Radians RMS."""
-_STILL_RESIDUAL, _STILL_SIGMAS = 0.1, 3.0
-"""A misfit can pass for as many radians of motion, up to the first. Noise can for so many standard errors."""
+_STILL_RESIDUAL = 0.1
+"""A misfit can pass for as many radians of motion, up to this."""
 _CREST = 0.2
 """Radians."""
-_REPEATING_NOISE = 4.0
-"""Samples that repeat from period to period within this many variances show no motion."""
+_REPEATING_NOISE, _SURE_CHANGE = 4.0, 0.15
+"""Samples that repeat from period to period within this many variances show no motion, unless they change by
+this share of Um² beyond the noise."""
 _MAX_SLIDE = 0.5
 """Samples by which the sampling instants may slide along the carrier and still count as repeating."""
 
@@ -87,7 +88,8 @@ def ripples(fit: ModelFit) -> bool:
 def is_still(fit: ModelFit) -> bool:
     """Whether the phase stays within its noise of one value."""
     error = math.sqrt(fit.variance / np.median(fit.phase_information[fit.kept, 0, 0]))
-    return spread(fit) < _STILL + max(min(fit.residual, _STILL_RESIDUAL), _STILL_SIGMAS * error)
+    by_noise = error * (1 + SCATTER / math.sqrt(fit.kept.sum()))
+    return spread(fit) < _STILL + max(min(fit.residual, _STILL_RESIDUAL), by_noise)
 
 
 def rests_on_a_crest(fit: ModelFit) -> bool:
@@ -108,7 +110,7 @@ def lacks_motion(fit: ModelFit, least: float, spare: int = 0) -> bool:
     """
     if round(fit.estimate.period) > _unknowns(fit) + spare or (change := change_between_periods(fit)) is None:
         return False
-    if change < _REPEATING_NOISE * fit.variance + (least * fit.estimate.values[AMPLITUDE] / 2) ** 2:
+    if change < _repeating(fit) + (least * fit.estimate.values[AMPLITUDE] / 2) ** 2:
         return True
     phase = fit.own.phase[fit.kept] @ polynomials(fit.windows.layout.length)[: fit.own.phase.shape[1]]
     return bool(2 * (1 - abs(phasor(phase).mean())) < least**2)
@@ -122,7 +124,13 @@ def repeats_sooner(fit: ModelFit, spare: int) -> bool:
     half, odd = divmod(round(fit.estimate.period), 2)
     if odd or half > _unknowns(fit) + spare or (change := change_between_periods(fit, half)) is None:
         return False
-    return change < _REPEATING_NOISE * fit.variance
+    return change < _repeating(fit)
+
+
+def _repeating(fit: ModelFit) -> float:
+    """The change between periods that shows no motion."""
+    sure = fit.variance + _SURE_CHANGE * float(fit.estimate.values[AMPLITUDE]) ** 2
+    return min(_REPEATING_NOISE * fit.variance, sure)
 
 
 def change_between_periods(fit: ModelFit, repeat: int | None = None) -> float | None:

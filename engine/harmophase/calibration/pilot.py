@@ -30,7 +30,7 @@ LEAST_COVERAGE = 0.5
 PILOT_STEPS = 16
 SPECTRUM_SAMPLES = 68
 """A period's samples that the line spectrum needs: two for each harmonic it scores, across a whole band."""
-NOMINAL_REACH = 1.25
+_NOMINAL_REACH = 1.25
 """A search covers this many times the nominal ψm."""
 _SLOW = Regime(may_be_fast=False)
 """Most starts are wrong, and a rate search for each of them would double the time."""
@@ -117,7 +117,7 @@ def find_starts(
     else:
         lags = spaced_lags(_SHORTEST_LAG * low / stride, (low + high) / 4 / stride, _LAGS)
         periods = LineSpectrum.of(excerpt.values, lags, stride).candidates(low, high, candidates)
-    reach = min(max(MAPPED_PSI_M, NOMINAL_REACH * (nominal.psi_m or 0)), _FARTHEST_MAP)
+    reach = min(max(MAPPED_PSI_M, _NOMINAL_REACH * (nominal.psi_m or 0)), _FARTHEST_MAP)
     starts = []
     for period in periods:
         checkpoint()

@@ -15,15 +15,30 @@ from harmophase.checks import sample_array
 from harmophase.problems import HarmophaseError
 
 WINDOW_PERIODS = 8
+"""Long enough to tell the phase from the modulation, and short enough for a polynomial to follow it."""
 PHASE_TERMS = 10
 """Coefficients of the polynomial that stands for the phase in one window."""
 MAX_READ = 2**23
 """The most samples that one step reads, however large N is."""
-_PROBES = 64
-_PROBE_LENGTH = 512
+_PROBES, _PROBE_LENGTH = 64, 512
+"""The record's scale comes from so many short stretches."""
+_TAIL = 20
+"""A probe's swing leaves out this part of its samples at each end, so that glitches do not set the scale."""
+_ACTIVE_SHARE = 1 / 8
+"""Of the largest swing. A probe with less has no fringes."""
+_CENTRE_QUANTILES = (0.5, 0.1, 0.9)
+"""Of the probes' medians, whose range is the swing where a period is far longer than a probe."""
+_ROUNDING_SHARE, _LARGEST = 1e-14, 1e300
+"""A swing below this share of the mean is rounding. Differences of larger samples would overflow."""
+_FEWEST_WINDOWS, _SHORTEST_RUN = 4, 4
+_RUN_SLACK = 0.1
+"""Samples. A period just short of a whole number counts as that number."""
+_RAIL_EXCESS = 4
+"""A rail holds more than this many samples, and this many times as many as the next value."""
 _WILD = 1e4
 """Scaled samples beyond this are glitches or markers of missing data."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
+"""Its multiples are the farthest from repeating."""
 
 Wander = Callable[[FloatArray], FloatArray]
 """From sample indices, counted from the first sample, to the radians that a reference adds to the carrier."""
@@ -78,7 +93,7 @@ class WindowLayout:
     def of(cls, period: float, longest_run: int = 256) -> "WindowLayout":
         # The model holds at any instants, so skipping samples costs only their share of the noise.
         stride = math.ceil(round(period) / longest_run)
-        return cls(stride, max(4, math.floor(period / stride + 0.1)))
+        return cls(stride, max(_SHORTEST_RUN, math.floor(period / stride + _RUN_SLACK)))
 
     @property
     def length(self) -> int:
@@ -153,8 +168,8 @@ def _clipped(values: FloatArray, known: FloatArray) -> BoolArray:
     for extreme in (np.max, np.min) if known.size else ():
         on_rail = known == (rail := extreme(known))
         if (
-            4 < (count := on_rail.sum()) < known.size
-            and count > 4 * (known == extreme(known[~on_rail])).sum()
+            _RAIL_EXCESS < (count := on_rail.sum()) < known.size
+            and count > _RAIL_EXCESS * (known == extreme(known[~on_rail])).sum()
         ):
             clipped |= values == rail
     return clipped
@@ -171,9 +186,9 @@ class Record:
         if not (known := np.isfinite(middle)).any():
             raise refusals.no_signal()
         starts, middle, spread = starts[known], middle[known], high[known] / 2 - low[known] / 2
-        active = spread >= spread.max() / 8
-        centre, low, high = np.quantile(middle[active], [0.5, 0.1, 0.9], method="nearest")
-        if not (unit := max(spread.max(), high / 2 - low / 2)) > 1e-14 * abs(centre):
+        active = spread >= _ACTIVE_SHARE * spread.max()
+        centre, low, high = np.quantile(middle[active], _CENTRE_QUANTILES, method="nearest")
+        if not (unit := max(spread.max(), high / 2 - low / 2)) > _ROUNDING_SHARE * abs(centre):
             raise refusals.no_signal()
         self.scale = Scale(float(centre), float(unit))
         first_middle_last = starts[active][[0, active.sum() // 2, -1]]
@@ -189,7 +204,7 @@ class Record:
     def windows(self, layout: WindowLayout, low: int, high: int, budget: int) -> Windows:
         """Windows of about `budget` samples in all, spread from index `low` to `high`."""
         room = (high - low) // layout.span
-        count = min(room, max(4, min(budget // layout.length, MAX_READ // layout.span)))
+        count = min(room, max(_FEWEST_WINDOWS, min(budget // layout.length, MAX_READ // layout.span)))
         if count == room:
             starts = low + np.arange(count) * layout.span
             values = self.excerpt(low, count * layout.length, layout.stride).reshape(count, -1)
@@ -206,9 +221,9 @@ class Record:
 def _quantiles(samples: SampleArray) -> FloatArray:
     with np.errstate(over="ignore"):
         values = samples.astype(np.float64)
-    known = np.sort(values[np.abs(values) < 1e300])
+    known = np.sort(values[np.abs(values) < _LARGEST])
     return (
-        known[[len(known) // 20, len(known) // 2, -1 - len(known) // 20]]
+        known[[len(known) // _TAIL, len(known) // 2, -1 - len(known) // _TAIL]]
         if len(known)
         else np.full(3, np.nan)
     )

@@ -37,7 +37,8 @@ def no_carrier(nominal: float | None) -> HarmophaseError:
     return HarmophaseError(
         "no_carrier",
         f"The samples show no modulation {_where(nominal)}. Check the channel and that the modulator runs"
-        f"{', and the rates' if nominal else ''}. If the fringes are faint, record a few thousand periods.",
+        f"{', and the rates' if nominal else ''}. If the fringes are fainter than the noise, record a few "
+        "thousand periods, or calibrate with more light.",
         "samples",
     )
 
@@ -69,10 +70,10 @@ def too_rough(period: float, misfit: float) -> HarmophaseError:
     """`misfit` is RMS ÷ Um, beyond white noise."""
     return HarmophaseError(
         "no_carrier",
-        f"Something repeats every {period:.6g} samples, but the best phase modulation misses it by "
-        f"{misfit:.0%} of its amplitude, and a wrong solution could fit as well. Check that this is the "
-        "detector's channel and that the drive is a sine, and record while the phase moves through a whole "
-        "fringe.",
+        f"The best phase modulation found, at {period:.6g} samples a period, misses the samples by "
+        f"{misfit:.0%} of its amplitude, and may be a wrong solution. Check that this is the detector's "
+        "channel and that the drive is a sine, state psi_m and samples_per_period if you know them, and "
+        "record while the phase moves slowly through a whole fringe.",
         "samples",
     )
 

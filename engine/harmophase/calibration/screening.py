@@ -28,6 +28,8 @@ _OWN_PRIOR = 1e-5 * np.array([BASIC[place].prior for place in _OWN]) ** -2.0
 """Their priors at a typical noise variance, which is not yet known when the windows are judged."""
 _GOOD_QUANTILE = 0.25
 """The windows are compared with this quantile of them, which is sound even where most are damaged."""
+_FAINT_SHARE = 0.55
+"""Where even those leave more than this share, a window's share cannot tell it from noise."""
 _OUTLIER = 6.0
 """A window with this many times the typical variance holds a glitch."""
 FLAWLESS = 1e-12
@@ -77,7 +79,9 @@ def windows_that_follow(
     share = variance / (windows.carrier_power + TINY)
     # A window follows if it is nearer to the good ones than to noise, which leaves a share of 1.
     good = np.sort(share[live])[int(_GOOD_QUANTILE * live.sum())]
-    limit = max(most_unexplained, (1 + good) / 2 if good < most_unexplained else 0)
+    limit = most_unexplained
+    if good < most_unexplained:
+        limit = math.inf if good > _FAINT_SHARE else max(limit, (1 + good) / 2)
     if not (kept := live & (share < limit)).any():
         return kept, 0.0
     typical = max(float(np.median(variance[kept])), ROUNDING)

@@ -34,8 +34,10 @@ _FARTHEST = 2.2
 """Beyond this factor from the nominal period, a modulation is not the user's carrier."""
 _WIDENED, _WIDENED_PERIODS = 4, 2
 """So many of the pilot's ties, and of the correlation's best periods, are tried on the whole record."""
-_TIE = (1.1, 8.0)
-"""Variances tie within the first factor, plus the second ÷ √(degrees of freedom) for chance."""
+_TIE = (0.1, 8.0)
+"""Variances tie within the first share, plus the second ÷ √(degrees of freedom) for chance."""
+_CLEAR_GAIN = 0.02
+"""Of Um². Amid much noise, which both fits leave alike, so much decides."""
 _ABSORBED_MISFIT = (15.0, 0.003)
 """One solution may leave this many times the misfit of another, up to this share of Um²."""
 _SHARP = 0.03
@@ -168,7 +170,12 @@ def _equally_good(fits: list[ModelFit], allowance: float = 0.0) -> list[ModelFit
 
 def _tolerated(best: ModelFit) -> float:
     """The largest variance that is as good as this fit's."""
-    return best.variance * (_TIE[0] + _TIE[1] / math.sqrt(best.freedom)) + FLAWLESS
+    excess = best.variance * (_TIE[0] + _TIE[1] / math.sqrt(best.freedom))
+    clear = (
+        _CLEAR_GAIN * float(best.estimate.values[AMPLITUDE]) ** 2
+        + best.variance * _TIE[1] ** 2 / best.freedom
+    )
+    return best.variance + min(excess, clear) + FLAWLESS
 
 
 def _misfit_allowance(best: ModelFit) -> float:

@@ -5,10 +5,24 @@ import pytest
 
 from harmophase import HarmophaseError, calibrate
 from harmophase.calibration.aliases import aliases
+from harmophase.calibration.fit import fit_windows
 from harmophase.calibration.linearisation import Estimate
-from harmophase.model.parameters import BASIC, PSI, RATE, THETA
-from tests.engine.calibration.signals import FOUR, nominal, signal, still, tone
+from harmophase.calibration.quality import real_information
+from harmophase.calibration.record import Record, WindowLayout
+from harmophase.model.parameters import (
+    AMPLITUDE,
+    BASIC,
+    DARK,
+    LIGHT_COS,
+    LIGHT_SIN,
+    PSI,
+    PSI_RATE,
+    RATE,
+    THETA,
+)
+from tests.engine.calibration.signals import FOUR, nominal, rms, signal, still, tone
 from tests.signals import codes
+from tests.simulator import Hardware
 
 NOISE = np.random.default_rng(0).standard_normal(3000)
 UNDETERMINED = "calibration_undetermined"
@@ -107,3 +121,68 @@ def test_every_alias_gives_the_same_samples(period):
     for other in others:
         change = np.exp(1j * (shifts(other) - shifts(true)))
         np.testing.assert_allclose(change, change[0], atol=1e-9)
+
+
+def test_a_still_phase_that_imitates_half_the_frequency_gets_a_warning():
+    """Five samples a period with three distinct values fit exactly at N = 10 too, with another ψm."""
+    found = calibrate(signal(5, psi_m=3.0, theta=0, periods=600, phase=still(0), noise=1e-4))
+    assert "calibration_alias" in codes(found)
+
+
+def test_a_blind_fit_to_a_small_motion_at_five_samples_is_never_silent():
+    samples = signal(5, psi_m=1.9, theta=np.pi / 2, periods=600, phase=tone(5, 0.1), noise=1e-4)
+    assert "calibration_alias" in codes(calibrate(samples, samples_per_period=5))
+    found = calibrate(samples, psi_m=2.0, theta=1.5, samples_per_period=5)
+    assert (found.psi_m, found.warnings) == (pytest.approx(1.9, abs=2e-3), ())
+
+
+def test_nominal_values_choose_among_exact_aliases_on_a_faulty_bench():
+    samples = Hardware(period=6, crosstalk={1: (0.03, 0.5)}).record(periods=600)
+    assert calibrate(samples, psi_m=2.6, theta=0.3, samples_per_period=6).psi_m == pytest.approx(
+        2.63, abs=1e-3
+    )
+
+
+def test_stretches_that_were_left_out_get_a_warning():
+    samples = signal(20.37, periods=800)
+    assert not calibrate(samples, **nominal(20.37)).warnings
+    samples[6000:10_000] += np.random.default_rng(1).standard_normal(4000)
+    found = calibrate(samples, **nominal(20.37))
+    assert codes(found) == {"calibration_partial"}
+    assert found.psi_m == pytest.approx(2.1, abs=3e-4)
+
+
+def test_a_vague_psi_m_gets_a_warning():
+    short, long = (
+        calibrate(signal(12.7, periods=count, noise=0.25), **nominal(12.7)) for count in (40, 1000)
+    )
+    assert (codes(short), codes(long)) == ({"calibration_imprecise"}, set())
+
+
+def test_noise_near_the_carrier_enlarges_the_standard_error_to_the_true_scatter():
+    """Within the signal's narrow band the noise is far denser than its variance would suggest."""
+    clean, runs = signal(64, periods=512, noise=0), []
+    in_band = np.fft.rfftfreq(len(clean)) < 4.5 / 64
+    for seed in range(12):
+        white = 0.01 * np.random.default_rng(seed).standard_normal(len(clean))
+        samples = clean + np.fft.irfft(np.fft.rfft(white) * in_band)
+        runs.append(calibrate(samples, model="basic", **nominal(64)))
+    assert 0.5 < rms([(run.psi_m - 2.1) / run.uncertainty.psi_m for run in runs]) < 1.6
+
+
+@pytest.mark.parametrize(("motion", "shares"), [(0.1, (0.3, 0.8)), (3.0, (0.98, 1.0))])
+def test_noise_in_the_fitted_phase_does_not_count_as_information(motion, shares):
+    """The signal's own information is that of a fit to the same signal without noise."""
+
+    def fitted(noise):
+        samples = signal(4, theta=0.05, periods=4000, phase=tone(4, motion, bias=0.8), noise=noise)
+        record, values = Record(samples, len(samples)), np.zeros(len(BASIC))
+        values[[PSI, THETA, RATE]] = 2.1, 0.05, np.pi / 2
+        windows = record.windows(WindowLayout.of(4), 0, len(samples), len(samples))
+        fixed = (RATE, LIGHT_SIN, LIGHT_COS, DARK, PSI_RATE)
+        fit = fit_windows(windows, Estimate(values, origin=0), fixed=fixed)
+        return fit, fit.variance / fit.estimate.values[AMPLITUDE] ** 2 / fit.covariance[PSI, PSI]
+
+    (_, real), (fit, apparent) = fitted(1e-6), fitted(0.05)
+    assert shares[0] < real / apparent < shares[1] + 0.05
+    assert real_information(fit) == pytest.approx(real / apparent, abs=0.15)
