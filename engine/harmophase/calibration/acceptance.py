@@ -25,8 +25,8 @@ _SMALL_MISFIT = 0.2
 _CLEAR_SHARE, _ROUGH_SHARE, _HOPELESS_SHARE = 0.2, 0.5, 0.58
 """Shares of the carrier's power that a larger misfit may take. Wrong solutions leave 0.35 or more, and so
 little only with a fast phase or a still one. Beyond the last, no bench is worth fitting."""
-_SWEEPING, _SLOW = 0.6, 1.5
-"""Radians RMS that a rough signal's phase must cover, and radians a period that it may typically move."""
+_SLOW = 1.5
+"""Radians a period that a rough signal's phase may typically move."""
 _EXAMINED_SHARE = 0.02
 """A basic fit that leaves less of the carrier's power unexplained passes every test of its misfit."""
 _WEAK_PSI_M, _LASTING_PERIODS = 1.0, 128
@@ -58,8 +58,8 @@ _LOCK_SIGMAS, _LOCK_SLIP = 4.0, 1e-7
 _TIED_VARIANCE = (1.01, 36.0, 1e-14)
 """A dark offset must lower the variance by this factor, plus this χ², and by more than rounding."""
 _TIE_STEPS = 6
-_MOST_AMPLITUDE_CHANGE = 0.2
-"""As a logarithm. Ordinary faults change Um by less."""
+_AMPLITUDE_FACTOR, _FRAIL_AMPLITUDE_FACTOR = 2.5, 1.25
+"""A slow detector can change Um by the first factor. Ordinary faults stay within the second."""
 _SHORT_RUN, _NOISY = 16, 0.01
 """Spare terms of the phase cost accuracy only with fewer samples a period, or a larger residual ÷ Um."""
 
@@ -131,18 +131,20 @@ def _findings(
 
 
 def _with_bench(basic: ModelFit, record: Record, fixed: tuple[int, ...]) -> BenchFit:
-    """A shallow modulation hardly shows Um, so terms that cannot be told apart must not be what sets it."""
+    """The bench's terms may refine a solution, but not make another one of it. A change of Um shows that."""
     bench = fit_bench(basic, record.scale.zero, fixed)
     before, after = basic.estimate.values, bench.fit.estimate.values
-    moved = abs(math.log(abs(after[AMPLITUDE] / before[AMPLITUDE]))) > _MOST_AMPLITUDE_CHANGE
-    return BenchFit(basic) if bench.unresolved and moved and before[PSI] < SHALLOW_PSI_M else bench
+    # A shallow modulation hardly shows Um, so terms that cannot be told apart must not be what sets it.
+    is_frail = bool(bench.unresolved) and before[PSI] < SHALLOW_PSI_M
+    limit = _FRAIL_AMPLITUDE_FACTOR if is_frail else _AMPLITUDE_FACTOR
+    return bench if 1 / limit < after[AMPLITUDE] / before[AMPLITUDE] < limit else BenchFit(basic)
 
 
 def _check_before_bench(solution: Solution, nominal: Nominal) -> None:
     """Refuse what no bench can mend, and a waveform that the bench's terms could only imitate."""
     basic = solution.fit
     misfit, period = quality.misfit(basic), basic.estimate.period
-    if _may_be_narrow_noise(solution, misfit.share_of(basic)):
+    if _may_be_imitation(solution, misfit.share_of(basic)):
         raise refusals.no_carrier(nominal.period)
     if basic.windows.layout.length * basic.modulated_power < _LEAST_WINDOW_CHI_SQUARE * basic.variance:
         if misfit.noise > misfit.beyond_noise:
@@ -152,13 +154,14 @@ def _check_before_bench(solution: Solution, nominal: Nominal) -> None:
         raise refusals.too_rough(period, misfit.beyond_noise or basic.residual)
 
 
-def _may_be_narrow_noise(solution: Solution, share: float) -> bool:
-    """A narrow band of noise resembles a rough carrier for a while, or a fast phase with a weak carrier."""
+def _may_be_imitation(solution: Solution, share: float) -> bool:
+    """Narrow noise or crosstalk can pass for a poor carrier for a while, or a weak one under a fast phase."""
     fit = solution.fit
     if share > _EXAMINED_SHARE and motion.phase_speed(fit) > math.pi:
         return not solution.covers_record or bool(fit.estimate.values[PSI] < _WEAK_PSI_M)
     is_brief = np.ptp(fit.windows.centres) < _LASTING_PERIODS * fit.estimate.period
-    return bool(share > CONVINCING and is_brief and not solution.covers_record)
+    is_doubtful = share > CONVINCING or (fit.estimate.values[PSI] < _WEAK_PSI_M and not motion.sweeps(fit))
+    return bool(is_doubtful and is_brief and not solution.covers_record)
 
 
 def _is_close_enough(fit: ModelFit, misfit: quality.Misfit, most: float) -> bool:
@@ -170,11 +173,11 @@ def _is_close_enough(fit: ModelFit, misfit: quality.Misfit, most: float) -> bool
     if fit.residual > _SMALL_MISFIT and fit.coverage < _ROUGH_COVERAGE[is_ample]:
         return False
     share = misfit.share_of(fit)
-    if share > _EXAMINED_SHARE and motion.ripples(fit):
+    if share > _EXAMINED_SHARE and (motion.ripples(fit) or motion.is_locked(fit)):
         return False
     if misfit.beyond_noise <= _SMALL_MISFIT and share <= _CLEAR_SHARE:
         return True
-    sweeps = motion.spread(fit) >= _SWEEPING
+    sweeps = motion.sweeps(fit)
     if share <= _CLEAR_SHARE and is_ample:
         return sweeps or bool(fit.estimate.values[PSI] > _DISTINCT_PSI_M)
     return share <= (most if is_ample else _CLEAR_SHARE) and sweeps and motion.typical_speed(fit) < _SLOW

@@ -21,6 +21,8 @@ _FIRST_RIPPLE_TERM = 7
 """A polynomial of this degree swings at about a third of the carrier's frequency."""
 _MOST_RIPPLE = 0.15
 """Radians RMS. Sawtooth fringes cause half as much, and a wrong period more."""
+_SWEPT_COHERENCE, _LOCKED_COHERENCE = 0.7, 0.95
+"""The mean phasor of a phase that moves by 0.6 rad RMS, squared, and that of one within 0.3 rad."""
 _STILL = 0.01
 """Radians RMS."""
 _STILL_RESIDUAL = 0.1
@@ -57,9 +59,8 @@ def needed_terms(fit: ModelFit) -> int:
 
 def _speeds(fit: ModelFit) -> FloatArray:
     """Radians a period, from one value a period: faster motion is distortion that the phase has absorbed."""
-    layout, clear = fit.windows.layout, _clear_coefficients(fit)
-    basis = polynomials(layout.length)[: clear.shape[1], layout.run // 2 :: layout.run]
-    return np.abs(np.diff(clear @ basis)) * (fit.estimate.period / (layout.run * layout.stride))
+    layout = fit.windows.layout
+    return np.abs(np.diff(_phases(fit))) * (fit.estimate.period / (layout.run * layout.stride))
 
 
 def phase_speed(fit: ModelFit) -> float:
@@ -71,10 +72,26 @@ def typical_speed(fit: ModelFit) -> float:
     return float(np.median(_speeds(fit)))
 
 
-def spread(fit: ModelFit) -> float:
-    """The phase's RMS motion in radians, within the windows and, up to 1, between them."""
-    within = np.square(_clear_coefficients(fit)[:, 1:]).sum(axis=1).mean()
-    return math.sqrt(np.var(phasor(fit.own.phase[fit.kept, 0])) + within)
+def _phases(fit: ModelFit) -> FloatArray:
+    """Windows × periods: each window's mean phase, and its motion as far as that stands out of the noise."""
+    layout, clear = fit.windows.layout, _clear_coefficients(fit)
+    clear[:, 0] = fit.own.phase[fit.kept, 0]
+    return clear @ polynomials(layout.length)[: clear.shape[1], layout.run // 2 :: layout.run]
+
+
+def sweeps(fit: ModelFit) -> bool:
+    """Whether the phase covers a good part of a fringe, and does not only flip between two opposite
+    values."""
+    turn = phasor(_phases(fit))
+    return bool(max(abs(turn.mean()) ** 2, abs(np.square(turn).mean())) < _SWEPT_COHERENCE)
+
+
+def is_locked(fit: ModelFit) -> bool:
+    """Whether the phase leaps from period to period, yet returns after a few: the samples are one
+    waveform."""
+    turn = phasor(_phases(fit))
+    coherence = [(turn[:, lag:] * turn[:, :-lag].conj()).mean().real for lag in range(1, turn.shape[1])]
+    return bool(coherence[0] < _SWEPT_COHERENCE and max(coherence) > _LOCKED_COHERENCE)
 
 
 def ripples(fit: ModelFit) -> bool:
@@ -89,7 +106,7 @@ def is_still(fit: ModelFit) -> bool:
     """Whether the phase stays within its noise of one value."""
     error = math.sqrt(fit.variance / np.median(fit.phase_information[fit.kept, 0, 0]))
     by_noise = error * (1 + SCATTER / math.sqrt(fit.kept.sum()))
-    return spread(fit) < _STILL + max(min(fit.residual, _STILL_RESIDUAL), by_noise)
+    return bool(np.std(phasor(_phases(fit))) < _STILL + max(min(fit.residual, _STILL_RESIDUAL), by_noise))
 
 
 def rests_on_a_crest(fit: ModelFit) -> bool:

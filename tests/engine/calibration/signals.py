@@ -108,5 +108,6 @@ def carrierless(random, count):
         "modulator off, with intensity modulation": (fringes * (1 + 0.15 * drive), stated),
         "modulator off, one tone": (1.5 + np.cos(40 * np.sin(TURN * index / 3100.7)) + 0.01 * noise, {}),
         "the drive": (drive + 0.01 * noise, stated),
+        "a square wave": (np.sign(np.sin(TURN * index / 74.84)) + 0.02 * noise, {}),
         "a sync pulse": ((drive > 0.9) + 0.01 * noise, {}),
     }
