@@ -8,6 +8,7 @@ Each harmonic k of the carrier passes with the gain H(k). Under an envelope A(t)
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
@@ -65,6 +66,10 @@ def filtered(
     """The waveform at the carrier's phases (..., Q), once for each row of `gains`: (..., rows, Q)."""
     cycle = waveform(phasor(np.arange(len(orders)) * (TURN / len(orders))))
     lines = np.fft.fftshift(np.fft.fft(cycle, norm="forward"), axes=-1)[..., None, :] * gains
+    if len(orders) * carrier.size <= _PRODUCTS_AT_ONCE:
+        waves = _kept_waves(len(orders) // 2, carrier.astype(np.float64).tobytes(), carrier.shape)
+        sums: ComplexArray = lines @ waves
+        return sums
     at_once = max(1, _PRODUCTS_AT_ONCE // carrier.size)
     total: ComplexArray = np.zeros((), dtype=np.complex128)
     for first in range(0, len(orders), at_once):
@@ -72,3 +77,11 @@ def filtered(
         part = slice(first, first + at_once)
         total = total + lines[..., part] @ phasor(orders[part, None] * carrier[..., None, :])
     return total
+
+
+@lru_cache(maxsize=8)
+def _kept_waves(highest: int, carrier: bytes, shape: tuple[int, ...]) -> ComplexArray:
+    """exp(i k x) for orders up to ±`highest`. An analysis asks for the same ones for every disturbance."""
+    orders = np.arange(-highest, highest + 1, dtype=np.float64)
+    waves: ComplexArray = phasor(orders[:, None] * np.frombuffer(carrier).reshape(shape)[..., None, :])
+    return waves

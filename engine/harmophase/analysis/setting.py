@@ -16,7 +16,7 @@ from harmophase.algorithms.window import is_ideal, linear_part
 from harmophase.analysis.inputs import number_array
 from harmophase.analysis.work import BLOCK
 from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, wrap
-from harmophase.model import IDEAL_BENCH, Bench
+from harmophase.model import IDEAL_BENCH, Bench, DetectorResponse
 from harmophase.model.harmonics import phasor
 from harmophase.modulation import MAX_PSI_M, check_angle, check_psi_m, check_samples_per_period
 from harmophase.problems import HarmophaseError, ResultWarning
@@ -116,7 +116,7 @@ class Setting:
         return len(self.lags) * self.scheme.length
 
     def evaluation_work(self, psi_m: float) -> float:
-        """The work of one exact error at a ψm up to this one. It also measures the memory that this takes."""
+        """The work of one exact error at a ψm up to this one."""
         if is_ideal(self.bench):
             return self.size
         waveforms = 2 + len(self.bench.fringe)
@@ -136,7 +136,10 @@ class Setting:
         return 2 * work + waveforms * self._filter_work(psi_m) if corrects else work
 
     def rows_per_block(self, psi_m: float) -> int:
-        return max(1, int(BLOCK // self.evaluation_work(psi_m)))
+        # The filter's sums take much work but little memory, since all rows share their harmonics.
+        flat = replace(self, bench=replace(self.bench, response=DetectorResponse()))
+        lines = 0.0 if self.bench.response.is_flat else 4 * self.bench.bandwidth(psi_m) * len(self.lags)
+        return max(1, int(BLOCK // (flat.evaluation_work(psi_m) + lines)))
 
     def _filter_work(self, psi_m: float) -> float:
         """A transform over the carrier's harmonics, and their sum at each sample."""
