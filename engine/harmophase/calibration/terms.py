@@ -52,8 +52,9 @@ def fit_bench(basic: ModelFit, zero: float, fixed: Collection[int]) -> BenchFit:
         return BenchFit(basic)
     start = _with_plain_dark(basic.estimate, zero)
     if basic.estimate.dark_is_free or start.terms:
-        free = survey.fit.free & (np.arange(len(survey.fit.free)) != DARK)
-        survey = TermSurvey.of(replace(survey.fit, estimate=start, free=free))
+        if not (restarted := refit(survey.fit, start, fixed=tied, steps=1)):
+            return BenchFit(basic)
+        survey = TermSurvey.of(restarted)
     survey = _select(survey, zero, tied)
     start = _with_plain_dark(survey.fit.estimate, zero)
     if widened := refit(_thinned(basic, _FITTED_SAMPLES), start, fixed=tied, steps=_FINAL_STEPS):

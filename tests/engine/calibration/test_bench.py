@@ -178,6 +178,7 @@ def test_the_measured_recording_has_crosstalk_and_a_physical_dark_offset(shared)
     samples = np.loadtxt(shared / "recordings" / "eom_vibration.csv")
     result = demodulate(samples, sample_rate=200_000, calibrate="once")
     found = result.calibration
-    assert found.effects[0].name == "crosstalk"
+    # Other fits of this recording put the crosstalk at 14 % of Um.
+    assert {each.name: each.size for each in found.effects}["crosstalk"] == pytest.approx(0.14, abs=0.05)
     assert found.offset - found.dark_offset >= found.amplitude
     assert spectrum(result.phase, result.output_rate).tone.thd_db < -36
