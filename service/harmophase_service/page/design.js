@@ -3,12 +3,13 @@
 import { fetchBlob, fetchJson, isAboutValues, Refusal } from "./api.js";
 import { CurlPanel } from "./curl.js";
 import { comparison, describePlots } from "./design-findings.js";
+import { designValues } from "./design-values.js";
 import { byId, element, saveFile } from "./dom.js";
 import { pick, showRefusal, valuesOf } from "./fields.js";
 import { Plot, Results } from "./results.js";
 import { Runner } from "./runner.js";
 import { connect } from "./service.js";
-import { counted, quantity } from "./wording.js";
+import { counted } from "./wording.js";
 
 const FIRST_CHOICE = ["ols4", "4+1"];
 /** They work at any N and θ, as a measured bench has them. */
@@ -16,7 +17,6 @@ const CHOICE_FOR_A_BENCH = ["compensated", "robust"];
 const WITH_ORDER = ["compensated", "robust"];
 const DISTURBANCES = ["delta_psi", "delta_theta", "noise", "phase_rate", "phase_acceleration"];
 const CURVE_POINTS = 300;
-const [USUAL_LARGEST_PSI_M, LARGEST_PSI_M, HEADROOM] = [4.5, 100, 1.2];
 const SECTIONS = {
   budget: ["Error budget", "Each source and their total. The green band is the recommended range of the table."],
   error: [
@@ -149,18 +149,10 @@ async function drawPlots(studies, watcher) {
 
 /** Open this view on the bench, the sampling, the noise and the motion that a calibration has measured. */
 export function designFor(calibration, fileName) {
-  const { samples_per_period: period, theta, residual, phase_speed: speed, psi_m: psiM } = calibration;
-  const rounded = (value, digits) => Number(value.toPrecision(digits));
-  const values = { samples_per_period: rounded(period, 6), theta: rounded(theta, 4), noise: rounded(residual, 2) };
-  if (speed >= 0) values.phase_rate = rounded(speed / period, 2);
-  // The search must reach beyond the ψm in use, so that the budget shows it too.
-  values.psi_m_max = psiM * HEADROOM > USUAL_LARGEST_PSI_M ? Math.min(Math.ceil(psiM * HEADROOM), LARGEST_PSI_M) : "";
-  // A goal that was typed for another bench may be out of this one's reach.
-  values.psi_m = values.max_error = "";
+  const { values, account } = designValues(calibration);
   for (const [name, value] of Object.entries(values)) form.elements[name].value = value;
   for (const box of choices.querySelectorAll("input")) box.checked = CHOICE_FOR_A_BENCH.includes(box.value);
-  const origin = `From ${fileName}, where ψm was ${quantity(psiM, "rad")}.`;
-  carry(calibration.bench, `${origin} N, θ, the noise and the rate were measured too.`);
+  carry(calibration.bench, `From ${fileName}. ${account}`);
   location.hash = "design";
   scrollTo(0, 0);
 }

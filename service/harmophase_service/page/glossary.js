@@ -16,6 +16,8 @@ const PHRASES = new Map([
 ]);
 /** Quoted text, which is the user's own; or a setting; or a parameter's name that is no ordinary word. */
 const TERMS = /(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)|\b[a-z_]+=[\w+]+(?:\.\d+)?|\b[a-z]+(?:_[a-z]+)+\b|\b(?:dtype|theta|phi0)\b/g;
+/** The page sends a record whole. */
+const ABOUT_BLOCKS = /(?<=\.) [^.]*\bnext_index\./;
 
 const titleOf = (control) => {
   const texts = [...control.labels[0].childNodes].filter((node) => node.nodeType === Node.TEXT_NODE);
@@ -34,4 +36,4 @@ function reworded(term) {
   return `${titleOf(control)} set to ${choice?.text ?? value}`;
 }
 
-export const inPageWords = (message) => message.replace(TERMS, reworded);
+export const inPageWords = (message) => message.replace(ABOUT_BLOCKS, "").replace(TERMS, reworded);
