@@ -15,11 +15,17 @@ function timesOf({ sample_rate }, ranges) {
   return ranges.map((ends) => ends.map((index) => index / (sample_rate ?? 1)));
 }
 
+const lastIndexOf = ({ first_index, step, phase }) => first_index + step * (phase.length - 1);
+
+/** The samples before the first phase and behind the last have no place on the chart. */
+const onTheChart = (report, ranges) =>
+  ranges.filter(([from, to]) => to >= report.first_index && from <= lastIndexOf(report));
+
 /** Where to look for a warning's cause. A range that runs on to the record's end has it at its start. */
 export function placesOf(report, ranges) {
-  const { first_index: first, step, phase } = report;
-  const runsOn = ([from, to]) => from > first && to >= first + step * (phase.length - 1);
-  return timesOf(report, ranges.map((range) => (runsOn(range) ? [range[0], range[0] + step] : range)));
+  const runsOn = ([from, to]) => from > report.first_index && to >= lastIndexOf(report);
+  const placeOf = (range) => (runsOn(range) ? [range[0], range[0] + report.step] : range);
+  return timesOf(report, onTheChart(report, ranges).map(placeOf));
 }
 
 export function phaseChart(report) {
@@ -33,7 +39,7 @@ export function phaseChart(report) {
     const length = displacement ? `, displacement ${quantity(1e9 * displacement[index], "nm", 6)}` : "";
     return `${value}${error >= 0 ? ` ± ${number(error, 2)}` : ""} rad${length}`;
   };
-  const shaded = timesOf(report, warnings.flatMap(({ ranges }) => ranges ?? []));
+  const shaded = timesOf(report, onTheChart(report, warnings.flatMap(({ ranges }) => ranges ?? [])));
   const curves = [
     { values: phase, label: "Phase φ (rad)", scale: LINEAR, height: HEIGHTS.phase },
     {

@@ -25,6 +25,7 @@ export function findings(report, asked, { zoomTo, toDesign }) {
 
 /** Each click on a warning shows the next of its places. */
 function leadTo(item, places, zoomTo) {
+  if (!places.length) return;
   let next = 0;
   const label = () => (places.length > 1 ? `Show place ${next + 1} of ${places.length}` : "Show the place");
   const button = element("button", { type: "button", className: "quiet" }, label());

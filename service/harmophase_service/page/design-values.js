@@ -26,5 +26,7 @@ export function designValues({ samples_per_period: measured, theta, residual, ph
     psi_m: "",
   };
   const scaled = measured > AMPLE_PERIOD + 0.5 ? `, and are scaled from N = ${number(measured, 5)} to save time` : "";
-  return { values, account: `ψm was ${quantity(psiM, "rad")}. N, the noise and the rate were measured too${scaled}.` };
+  const beyond = search > WIDEST_SEARCH ? ", which lies beyond this search and may be better than what it finds" : "";
+  const account = `ψm was ${quantity(psiM, "rad")}${beyond}. N, the noise and the rate were measured too${scaled}.`;
+  return { values, account };
 }

@@ -155,7 +155,8 @@ class Analysis:
         try:
             advice = recommend(**self._taken("noise"), max_work=self._work)
         except HarmophaseError as refusal:
-            sheet.notes.append(f"The recommended range is left out ({refusal.code}).")
+            reason = "it would take too much work" if refusal.code == "too_much_work" else refusal.code
+            sheet.notes.append(f"The recommended range is left out: {reason}.")
             return
         shade_recommended(sheet, panel, advice.ranges, " (paper's rule)")
         if not advice.ranges:
