@@ -35,7 +35,7 @@ _WIDEST_VIEW = 4.0
 _ROW_INCHES = (2.8, 1.9)
 """Of the quadratures and the period, and of the misfit below them."""
 
-Model = Callable[[FloatArray], FloatArray]
+ModelCurve = Callable[[FloatArray], FloatArray]
 
 
 def fit(outcome: Outcome, source: Provenance) -> Sheet:
@@ -239,7 +239,7 @@ def _one_period(
     used: Quadratures,
     index: IndexArray,
     stretch: ShownSamples,
-    models: Mapping[str, tuple[Model, str]],
+    models: Mapping[str, tuple[ModelCurve, str]],
 ) -> None:
     scheme = used.kernel.scheme
     first, last = int(index[0]), int(index[-1])
