@@ -157,7 +157,11 @@ def _check_before_bench(solution: Solution, nominal: Nominal) -> None:
 def _may_be_imitation(solution: Solution, share: float) -> bool:
     """Narrow noise or crosstalk can pass for a poor carrier for a while, or a weak one under a fast phase."""
     fit = solution.fit
-    if share > _EXAMINED_SHARE and motion.phase_speed(fit) > math.pi:
+    is_fast = motion.phase_speed(fit) > math.pi
+    if is_fast and fit.estimate.period < FEW_SAMPLES and fit.unexplained > CONVINCING:
+        # With so few samples even a wrong solution's residual looks white.
+        return True
+    if is_fast and share > _EXAMINED_SHARE:
         return not solution.covers_record or bool(fit.estimate.values[PSI] < _WEAK_PSI_M)
     is_brief = np.ptp(fit.windows.centres) < _LASTING_PERIODS * fit.estimate.period
     is_doubtful = share > CONVINCING or (fit.estimate.values[PSI] < _WEAK_PSI_M and not motion.sweeps(fit))

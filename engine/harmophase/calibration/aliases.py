@@ -9,7 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from harmophase.arrays import TURN
+from harmophase.calibration.fit import ModelFit
 from harmophase.calibration.linearisation import Estimate
+from harmophase.calibration.record import polynomials
 from harmophase.model.parameters import LIGHT, PSI, THETA
 
 _PERIODS = (3, 4, 6)
@@ -38,3 +40,14 @@ def aliases(estimate: Estimate) -> list[Estimate]:
         values[PSI], values[THETA], values[LIGHT] = abs(other), values[THETA] + turn, (light.real, light.imag)
         found.append(replace(estimate, values=values))
     return found
+
+
+def with_phase_of(alias: Estimate, fit: ModelFit) -> ModelFit:
+    """The fit with each window's phase moved by the constant that makes up for the alias's shifts."""
+    length, phase = fit.windows.layout.length, fit.own.phase.copy()
+    for sign, estimate in ((1, fit.estimate), (-1, alias)):
+        _, turn = estimate.carrier_on(fit.windows, slice(None), np.array([float(length // 2)]))
+        phase[:, 0] += (
+            sign * estimate.values[PSI] * estimate.bench.shift(turn[:, 0]) / polynomials(length)[0, 0]
+        )
+    return replace(fit, own=replace(fit.own, phase=phase))

@@ -125,7 +125,8 @@ def lacks_motion(fit: ModelFit, least: float, spare: int = 0) -> bool:
 
     `spare` asks for that many samples beyond the unknowns.
     """
-    if round(fit.estimate.period) > _unknowns(fit) + spare or (change := change_between_periods(fit)) is None:
+    repeat = _repeat(fit)
+    if not repeat or repeat > _unknowns(fit) + spare or (change := change_between_periods(fit)) is None:
         return False
     if change < _repeating(fit) + (least * fit.estimate.values[AMPLITUDE] / 2) ** 2:
         return True
@@ -138,7 +139,7 @@ def repeats_sooner(fit: ModelFit, spare: int) -> bool:
 
     A still phase of 0 or π does this, and then imitates any carrier of twice the frequency.
     """
-    half, odd = divmod(round(fit.estimate.period), 2)
+    half, odd = divmod(_repeat(fit) or 1, 2)
     if odd or half > _unknowns(fit) + spare or (change := change_between_periods(fit, half)) is None:
         return False
     return change < _repeating(fit)
@@ -150,16 +151,25 @@ def _repeating(fit: ModelFit) -> float:
     return min(_REPEATING_NOISE * fit.variance, sure)
 
 
-def change_between_periods(fit: ModelFit, repeat: int | None = None) -> float | None:
-    """The samples' variance about their average period, or average `repeat` samples. It needs no model.
+def _repeat(fit: ModelFit) -> int | None:
+    """The samples after which the sampling instants fall on the same places of the carrier again.
 
-    `None` where the sampling instants slide along the carrier, or are too many to repeat often.
+    `None` where they slide along it, or take more than two periods, or are too many to repeat often.
     """
-    period, windows = round(fit.estimate.period), fit.windows
-    slide = abs(fit.estimate.period / period - 1) * np.ptp(windows.centres[fit.kept])
-    if slide > _MAX_SLIDE or windows.layout.stride > 1 or windows.wander is not None:
+    windows = fit.windows
+    if windows.layout.stride == 1 and windows.wander is None:
+        extent = np.ptp(windows.centres[fit.kept]) + windows.layout.span
+        for length in (fit.estimate.period, 2 * fit.estimate.period):
+            if abs(length / round(length) - 1) * extent <= _MAX_SLIDE:
+                return round(length)
+    return None
+
+
+def change_between_periods(fit: ModelFit, repeat: int | None = None) -> float | None:
+    """The samples' variance about their average period, or average `repeat` samples. It needs no model."""
+    if not (repeat := repeat or _repeat(fit)):
         return None
-    repeat, usable = repeat or period, windows.usable[fit.kept]
+    windows, usable = fit.windows, fit.windows.usable[fit.kept]
     place = ((windows.starts[fit.kept, None] + np.arange(windows.layout.length)) % repeat)[usable]
     values = windows.values[fit.kept][usable]
     average = np.bincount(place, values) / np.maximum(np.bincount(place), 1)

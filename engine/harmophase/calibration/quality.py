@@ -9,7 +9,6 @@ from harmophase.arrays import TURN, FloatArray
 from harmophase.calibration.fit import ModelFit, level_complement, phase_complement
 from harmophase.calibration.linearisation import chunks, jacobian, normal_equations
 from harmophase.calibration.motion import change_between_periods
-from harmophase.calibration.motion import phase_speed as phase_speed
 from harmophase.calibration.screening import SCATTER, TINY
 from harmophase.model.harmonics import phasor
 from harmophase.model.parameters import AMPLITUDE, PSI, THETA

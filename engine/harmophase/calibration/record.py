@@ -33,6 +33,8 @@ _ROUNDING_SHARE, _LARGEST = 1e-14, 1e300
 _FEWEST_WINDOWS, _SHORTEST_RUN = 4, 4
 _RUN_SLACK = 0.1
 """Samples. A period just short of a whole number counts as that number."""
+_SPIKE = 5.0
+"""Half swings from the median. Noise alone would have to reach 8 standard deviations."""
 _RAIL_EXCESS = 4
 """A rail holds more than this many samples, and this many times as many as the next value."""
 _WILD = 1e4
@@ -128,10 +130,10 @@ class Windows:
     def of(
         cls, layout: WindowLayout, starts: IndexArray, values: FloatArray, wander: Wander | None = None
     ) -> "Windows":
-        present = np.isfinite(values)
+        present = np.isfinite(values) & ~_spikes(values)
         usable = present & ~_clipped(values, values[present])
         if not present.all():
-            means = np.nansum(values, axis=1) / np.maximum(present.sum(axis=1), 1)
+            means = values.sum(axis=1, where=present) / np.maximum(present.sum(axis=1), 1)
             values = np.where(present, values, means[:, None])
         return cls(layout, starts, values, present, usable, wander)
 
@@ -160,6 +162,17 @@ class Windows:
 def carrier_at(index: FloatArray, rate: float, origin: float, wander: Wander | None) -> FloatArray:
     even = rate * (index - origin)
     return even if wander is None else even + wander(index)
+
+
+def _spikes(values: FloatArray) -> BoolArray:
+    """Samples far outside both their window's swing and the record's."""
+    if not (spikes := np.abs(values) > _SPIKE).any():
+        return spikes
+    # Gaps sort last, so each window's quantiles lie among its first `known` samples.
+    known, ordered = np.isfinite(values).sum(axis=1, keepdims=True), np.sort(values)
+    places = np.hstack([known // _TAIL, known // 2, known - 1 - known // _TAIL])
+    low, middle, high = np.split(np.take_along_axis(ordered, places, axis=1), 3, axis=1)
+    return np.abs(values - middle) > _SPIKE * np.maximum((high - low) / 2, 1)
 
 
 def _clipped(values: FloatArray, known: FloatArray) -> BoolArray:

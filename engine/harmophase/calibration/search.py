@@ -5,10 +5,10 @@ from dataclasses import replace
 from itertools import islice
 
 from harmophase.calibration import quality, refusals
-from harmophase.calibration.aliases import aliases
+from harmophase.calibration.aliases import aliases, with_phase_of
 from harmophase.calibration.candidates import BLIND_PSI_M, find_candidates
 from harmophase.calibration.correlation_search import fit_candidates
-from harmophase.calibration.fit import ModelFit, fit_windows
+from harmophase.calibration.fit import ModelFit, refit
 from harmophase.calibration.linearisation import Estimate
 from harmophase.calibration.nominal import Nominal, separation
 from harmophase.calibration.pilot import CONVINCING, find_starts, polish
@@ -136,8 +136,9 @@ def _choose_alias(solution: Solution, nominal: Nominal) -> Solution:
     limit = _tolerated(fit) + _misfit_allowance(fit)
 
     def fit_at(estimate: Estimate) -> ModelFit | None:
-        fixed = nominal.fixed(final=True)
-        other = fit_windows(fit.windows, estimate, fixed=fixed, steps=_ALIAS_STEPS, regime=fit.regime)
+        other = refit(
+            with_phase_of(estimate, fit), estimate, fixed=nominal.fixed(final=True), steps=_ALIAS_STEPS
+        )
         return other if other and other.variance <= limit and _same(other.estimate, estimate) else None
 
     if nominal.psi_m is None:

@@ -43,6 +43,12 @@ REFUSED = {
         UNDETERMINED,
     ),
     "aliases": (signal(4, theta=0.05), {"samples_per_period": 4}, "calibration_ambiguous"),
+    "aliases of a fast phase": (
+        signal(6, phase=tone(6, 60, 90), periods=200),
+        {"samples_per_period": 6},
+        "calibration_ambiguous",
+    ),
+    "still, repeating every second period": (signal(3.5, phase=still()), nominal(3.5), UNDETERMINED),
     "two channels": (np.ones((2, 999)), {}, "invalid_samples"),
     "nested lists": ([[1.0] * 999] * 2, {}, "invalid_samples"),
     "a number": (3.0, {}, "invalid_samples"),

@@ -134,7 +134,7 @@ def test_any_type_scale_and_dark_offset(convert, unit, dark):
     assert measured == pytest.approx((1.5, 1, 0), abs=3e-3)
 
 
-@pytest.mark.parametrize("damage", ["gaps", "dead", "loud", "clipped", "spikes", "fading"])
+@pytest.mark.parametrize("damage", ["gaps", "dead", "loud", "clipped", "spikes", "many spikes", "fading"])
 def test_damaged_samples_do_not_bias_the_result(damage):
     samples, random = signal(20.37, periods=1000), np.random.default_rng(1)
     if damage == "gaps":
@@ -145,6 +145,8 @@ def test_damaged_samples_do_not_bias_the_result(damage):
         samples = samples.clip(0.7, 2.2)
     elif damage == "spikes":
         samples[::3001] = 100
+    elif damage == "many spikes":
+        samples[::97] = 100
     else:
         samples *= np.linspace(1, 0.4, len(samples))
     found = calibrate(samples, samples_per_period=20.4)
