@@ -189,3 +189,9 @@ def test_a_small_campaign():
         each.trial.seed for each in undamaged if each.trial.bench == "plain" and each.codes & DAMAGE_CODES
     ]
     assert np.mean([1 / 3 <= each.ratio <= 3 for each in undamaged]) > 0.85
+
+
+def test_a_step_of_psi_m_in_a_noisy_still_phase_at_four_samples():
+    before, behind = (fringe(ramp(0, -1), 2001, psi_m, noise=0.01) for psi_m in (2.66, 2.74))
+    result = demodulate(np.concatenate([before[:1000], behind[1000:]]), psi_m=2.66)
+    assert_wrong_values_are_covered(result, np.full(2001, -1.0))

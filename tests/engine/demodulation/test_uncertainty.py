@@ -71,7 +71,9 @@ def test_what_the_model_does_not_explain(foreign, algorithm, period):
     assert found > 1 / 3 or (foreign, algorithm) == ("hum", "ml")
 
 
-@pytest.mark.parametrize(("period", "phase"), [(4, tone(3, 800)), (32, tone(3, 6400)), (32, ramp(0, 0.8))])
+@pytest.mark.parametrize(
+    ("period", "phase"), [(4, tone(3, 800)), (4, ramp(0.006)), (32, tone(3, 6400)), (32, ramp(0, 0.8))]
+)
 def test_a_wrong_psi_m(period, phase):
     samples = fringe(phase, 800 * period, 2.12, period, noise=1e-4)
     assert 0.5 < ratio(demodulate(samples, psi_m=2.1, samples_per_period=period), phase) < 2

@@ -90,7 +90,7 @@ SHARP_EDGE = ResultWarning(
 )
 MISFIT = ResultWarning(
     "model_misfit",
-    "The samples do not fit the stated modulation, first {place}: the misfit is {detail} the fringe "
+    "The samples do not fit the modulation, first {place}: the misfit is {detail} the fringe "
     "amplitude, so the phase may be wrong. {remedy}",
 )
 

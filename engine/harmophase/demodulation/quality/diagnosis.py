@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from harmophase.arrays import BoolArray, FloatArray
+from harmophase.arrays import BoolArray, FloatArray, wrap
 from harmophase.demodulation.quality import causes
 from harmophase.demodulation.quality.bridge import SIDE, bridge
-from harmophase.demodulation.quality.frames import degrees_of_freedom
+from harmophase.demodulation.quality.frames import is_blind_to_psi_m
 from harmophase.demodulation.quality.incidents import Incidents, Symptom, look_closely
 from harmophase.demodulation.quality.noise import amplitude_noise
 from harmophase.demodulation.quality.survey import TraceSurvey
@@ -37,8 +37,8 @@ _SAFE_JUMP, _SAFE_JUMP_ERROR = 0.3, 0.5
 """Radians by which the phase may miss its continuation across damage of a known kind, with no turn lost."""
 _SURE_JOIN = 0.1
 """Radians to which the continuation must be known before damage of an unknown kind is taken to be over."""
-_BLIND_FREEDOM = 3
-"""With fewer degrees of freedom, a frame fits a wrong ψm too."""
+_ABSORBED = 6.0
+"""Times the misfit that `ml` leaves: the most that a disturbance is taken to have moved its phase."""
 _CODES = 2.0
 """By so many codes of the converter a window's samples may change together."""
 _THETA_TRIALS = 4
@@ -111,6 +111,9 @@ class _Signs:
         self.usual_misfit = np.nan_to_num(np.fmin(look.before, look.behind))
         self.misfit = np.sqrt(np.fmax(look.within**2 - (2 * self.usual_misfit) ** 2, 0))
         error = np.fmax(np.maximum(incidents.level_change, self.misfit), look.correction - 3 * self.noise)
+        if survey.trace.estimate is not None:
+            # `ml` bends its phase to fit a disturbance, and leaves only a part of it as misfit.
+            error = np.maximum(error, np.minimum(incidents.phase_change, _ABSORBED * self.misfit))
         self.error = np.where(across.spanned, error, np.maximum(error, incidents.phase_change))
         self.jumps = across.spanned & (across.jump > 4 * across.jump_error + HARMFUL)
         self._motion = survey.sensitivity.motion_error(look.step) * (survey.trace.estimate is None)
@@ -146,7 +149,8 @@ class _Signs:
         if self._trace.estimate is not None:
             # In a narrowed band the noise is smooth, and may by chance fit either image far better.
             exact &= self._trace.estimate.bandwidth[self._incidents.worst] > _FULL_BAND
-        return self._incidents.brief & across.mirrored & (self.harmful | exact)
+        likely = across.mirrored | ((across.jump > 4 * across.jump_error) & ~across.unmirrored & exact)
+        return self._incidents.brief & likely & (self.harmful | exact)
 
     @cached_property
     def changed(self) -> BoolArray:
@@ -171,10 +175,17 @@ class _Signs:
     @cached_property
     def stepped(self) -> BoolArray:
         """Whether the levels step where the frames could not show a step of ψm."""
-        blind = degrees_of_freedom(self._trace.kernel) < _BLIND_FREEDOM
+        across = self._across
         # The amplitude of 4+1 changes with the phase's rate, too.
-        limit = (self._tolerated + self._across.rate_change) * self.look.amplitude
-        return np.greater(self._across.level_step, limit) & self._incidents.brief & ~self.clipped & blind
+        limit = self._tolerated + across.rate_change
+        sharp = across.level_step > limit * self.look.amplitude
+        # In noise a shift of the levels could be a fade, unless the phase jumps with it.
+        with_jump = (self.look.level_shift > limit) & (
+            across.jump > np.maximum(1.5 * across.jump_error, HARMFUL)
+        )
+        possible = self._incidents.brief & ~self.clipped & is_blind_to_psi_m(self._trace.kernel)
+        holds: BoolArray = (sharp | with_jump) & possible
+        return holds
 
     @property
     def keeps_turns(self) -> BoolArray:
@@ -191,7 +202,9 @@ class _Signs:
     @property
     def followed(self) -> BoolArray:
         """Lost samples leave a jump of at most π. A larger one that `ml` fits is a real edge."""
-        large = np.greater(self._across.jump, np.pi + 1)
+        across = self._across
+        # Whole turns are more likely a slip of `ml` itself.
+        large = (across.jump > np.pi + 1) & (np.abs(wrap(across.jump)) > _SAFE_JUMP + 4 * across.jump_error)
         holds: BoolArray = np.logical_and(
             large, self._joins & (self.misfit < _GROSS) & (self._trace.estimate is not None)
         )

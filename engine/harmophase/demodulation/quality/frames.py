@@ -63,6 +63,11 @@ def degrees_of_freedom(kernel: Kernel) -> int:
     return max(len(frame_columns(kernel)) - _UNKNOWNS, 0)
 
 
+def is_blind_to_psi_m(kernel: Kernel) -> bool:
+    """Whether a frame has so few samples that it fits a wrong ψm too."""
+    return degrees_of_freedom(kernel) < _UNKNOWNS
+
+
 def fit_frames(
     trace: Trace,
     windows: IndexArray,

@@ -156,6 +156,8 @@ class CloseLook:
     """Um around the incident, in the trace's unit."""
     step: FloatArray
     """The median size of the phase's steps in the incident."""
+    level_shift: FloatArray
+    """How much the mean amplitude or offset differs between the two sides, beyond chance, ÷ Um."""
     code: FloatArray
     """The step between two codes of the converter ÷ Um; about 0 where the samples show none."""
     windows: IndexArray
@@ -208,9 +210,18 @@ def look_closely(trace: Trace, screening: Screening, incidents: Incidents) -> Cl
         step=np.median(
             np.nan_to_num(np.abs(trace.phase[inside] - trace.phase[np.maximum(inside - 1, 0)])), axis=1
         ),
+        level_shift=np.fmax(_shift(amplitudes[:, around]), _shift(offsets[:, around])) / amplitude,
         code=np.where(code < _COARSEST_CODE, code, 0),
         windows=windows[:, around].reshape(-1, 2, SIDE),
     )
+
+
+def _shift(levels: FloatArray) -> FloatArray:
+    """The difference between the means of each row's halves, less four standard errors."""
+    halves = levels.reshape(-1, 2, SIDE)
+    means, error = halves.mean(axis=2), np.sqrt(halves.var(axis=2, ddof=1).sum(axis=1) / SIDE)
+    shift: FloatArray = np.abs(means[:, 1] - means[:, 0]) - 4 * error
+    return shift
 
 
 def _mean(table: FloatArray) -> FloatArray:

@@ -7,6 +7,7 @@ that is several times smaller.
 import numpy as np
 
 from harmophase.arrays import FloatArray, IndexArray
+from harmophase.demodulation.quality.frames import is_blind_to_psi_m
 from harmophase.demodulation.quality.screening import Screening
 from harmophase.demodulation.sweep import Trace
 
@@ -51,5 +52,7 @@ def mirror_suspects(trace: Trace, screening: Screening, noise: FloatArray) -> In
     windows = 2 * (found[power[found] >= nearby.max(axis=0, initial=0)] + _REACH)
     # Whichever of the two shapes it is, the phase is about as far from the mirror as the filters' output.
     reach = np.sqrt(power[windows // 2 - _REACH]) + screening.mean_step[screening.segment_of(windows)]
-    windows = windows[np.abs(np.sin(doubled[windows // 2] / 2)) < reach]
+    # Where the frames are blind to ψm, its step shows only as such a step of the phase, at any phase.
+    if not is_blind_to_psi_m(trace.kernel):
+        windows = windows[np.abs(np.sin(doubled[windows // 2] / 2)) < reach]
     return np.concatenate([windows, windows + 1])

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harmophase.arrays import TURN, FloatArray, IndexArray, wrap
+from harmophase.demodulation.quality.sensitivity import Sensitivity
 
 _ORDERS = np.arange(1, 5, dtype=np.float32)
 """A ghost beam ripples at φ, a wrong ψm at 2φ, and a fringe's third harmonic at 4φ."""
@@ -53,7 +54,12 @@ def spread(count: int, wanted: int) -> IndexArray:
 
 
 def locked_ripple(
-    phase: FloatArray, amplitude: NDArray[np.floating], usual_step: float, phase_noise: float, noise: float
+    phase: FloatArray,
+    amplitude: NDArray[np.floating],
+    sensitivity: Sensitivity | None,
+    usual_step: float,
+    phase_noise: float,
+    noise: float,
 ) -> Ripple:
     """Fit ln Um with harmonics of φ. Changes over a short lag are fitted, which takes out a slow fade.
 
@@ -73,18 +79,16 @@ def locked_ripple(
     ):
         return NO_RIPPLE
     change = np.log(levels[1].astype(np.float64) / levels[0])
+    if sensitivity is not None:
+        # The amplitude of a linear algorithm follows the phase's rate, which harms no phase.
+        later, earlier = np.minimum(pairs + 1, count - 1), np.maximum(pairs - 1, 0)
+        gains = sensitivity.log_gain(np.nan_to_num(phase[later] - phase[earlier]) / (later - earlier))
+        change -= gains[1] - gains[0]
     limit = _SPIKE * np.abs(change).mean()
     change.clip(-limit, limit, out=change)
     multiples = _ORDERS[:, None, None] * wrap(angles).astype(np.float32)
     waves = np.concatenate([np.cos(multiples), np.sin(multiples)]) * _PRIOR[:, None, None]
     regressors = waves[:, 1] - waves[:, 0]
-    # The amplitude of 4+1 follows the phase's rate, which harms no phase.
-    rates = phase.take(pairs + 2, mode="clip") - phase.take(pairs - 2, mode="clip")
-    faster = rates[1] - rates[0]
-    faster[np.isnan(faster) | (points < 2) | (points + lag + 2 >= count)] = 0
-    faster /= np.linalg.norm(faster) + 1e-300
-    regressors -= np.outer(regressors @ faster, faster)
-    change -= (change @ faster) * faster
     gram, projections = regressors @ regressors.T, regressors @ change
     # The ridge keeps a small swing of the phase from being fitted with large terms that cancel.
     sizes = np.linalg.solve(gram + (_RIDGE * gram.trace() + 1e-300) * np.eye(len(gram)), projections)

@@ -12,6 +12,8 @@ from harmophase.model.harmonics import phasor
 
 _STEPS = np.array([1e-4, 0.01, 0.05, 0.2, 0.5, 0.8, 1.1, 1.5, 2.0, 2.5, np.pi])
 """Radians a window at which the motion's error is tabulated. It follows a power law in between."""
+_GAIN_STEP = 0.1
+"""Radians a window at which the amplitude's gain is probed."""
 _SMALL = 1e-4
 """Radians: a change that is small enough to give a derivative."""
 _MAX_ANISOTROPY = 0.95
@@ -32,6 +34,11 @@ class Sensitivity:
     """The RMS error for each radian by which ψm is wrong."""
     by_theta: float
     _log_motion_errors: FloatArray
+    _gain_series: tuple[float, float]
+
+    def log_gain(self, step: FloatArray) -> FloatArray:
+        """The change of ln Um at a steady `step` of either sign, to second order."""
+        return step * (self._gain_series[0] + step * self._gain_series[1])
 
     def motion_error(self, step: FloatArray) -> FloatArray:
         """The RMS error at a steady `step`, in radians a window."""
@@ -65,6 +72,10 @@ def _derive(algorithm: LinearAlgorithm) -> Sensitivity:
     lags = np.rint(np.arange(1, len(weights) / algorithm.step + 2) * algorithm.step).astype(int)
     shared = [np.vdot(weights[lag:], weights[:-lag]).real / power for lag in lags] + [0.0]
     anisotropy = -complex(weights @ weights).conjugate() / power
+    ahead, behind = (
+        math.log(abs(weights @ (fringe * phasor(step / algorithm.step * window.time)) / (weights @ fringe)))
+        for step in (_GAIN_STEP, -_GAIN_STEP)
+    )
     psi_m = float(window.psi_m.item())
     return Sensitivity(
         noise=float(algorithm.noise),
@@ -74,4 +85,5 @@ def _derive(algorithm: LinearAlgorithm) -> Sensitivity:
         by_psi_m=error(_SMALL * window.shifts / psi_m) / _SMALL,
         by_theta=error(_SMALL * psi_m * window.bench.shift_slope(window.carrier)) / _SMALL,
         _log_motion_errors=np.log([error(step / algorithm.step * window.time) + 1e-300 for step in _STEPS]),
+        _gain_series=((ahead - behind) / (2 * _GAIN_STEP), (ahead + behind) / (2 * _GAIN_STEP**2)),
     )

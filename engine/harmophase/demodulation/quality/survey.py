@@ -86,7 +86,14 @@ class TraceSurvey:
             )
         noises = np.array([self.noise, amplitude_noise(screening, self.sensitivity)])
         of_phase, of_amplitude = np.fmax(np.partition(noises, middle := noises.shape[1] // 2)[:, middle], 0)
-        return locked_ripple(phase, amplitude, float(screening.mean_step.mean()), of_phase, of_amplitude)
+        return locked_ripple(
+            phase,
+            amplitude,
+            self.sensitivity if trace.estimate is None else None,
+            float(screening.mean_step.mean()),
+            of_phase,
+            of_amplitude,
+        )
 
     def runs(self, segments: BoolArray) -> IndexArray:
         """The first and last window number of each run of segments, as far as they are to be judged."""
