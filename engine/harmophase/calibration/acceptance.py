@@ -3,14 +3,13 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from harmophase.arrays import TURN
 from harmophase.calibration import motion, quality, refusals
 from harmophase.calibration.doubts import Findings
 from harmophase.calibration.fit import ModelFit, hold, refit
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.pilot import CONVINCING
+from harmophase.calibration.plausibility import check_before_bench, check_misfit
 from harmophase.calibration.record import Record
 from harmophase.calibration.screening import TINY
 from harmophase.calibration.search import MAX_AMPLITUDE
@@ -20,24 +19,6 @@ from harmophase.calibration.widening import FEW_SAMPLES, Solution
 from harmophase.model.parameters import AMPLITUDE, DARK, PSI, RATE, THETA
 from harmophase.problems import HarmophaseError
 
-_SMALL_MISFIT = 0.2
-"""Of Um, beyond white noise. Wrong solutions leave twice as much."""
-_CLEAR_SHARE, _ROUGH_SHARE, _HOPELESS_SHARE = 0.2, 0.5, 0.58
-"""Shares of the carrier's power that a larger misfit may take. Wrong solutions leave 0.35 or more, and so
-little only with a fast phase or a still one. Beyond the last, no bench is worth fitting."""
-_SLOW = 1.5
-"""Radians a period that a rough signal's phase may typically move."""
-_EXAMINED_SHARE = 0.02
-"""A basic fit that leaves less of the carrier's power unexplained passes every test of its misfit."""
-_WEAK_PSI_M, _LASTING_PERIODS = 1.0, 128
-"""Noise lends a fit no larger ψm, and a resonance of ordinary sharpness forgets its phase sooner."""
-_DISTINCT_PSI_M = TURN
-"""From here on a period holds whole fringes, which no other waveform imitates."""
-_ROUGH_COVERAGE = (0.9, 0.6)
-"""Any waveform resembles the model here and there, so a rough fit must follow this share of the windows: the
-first with few samples a period, the second with more."""
-_LEAST_WINDOW_CHI_SQUARE = 30.0
-"""A window's own parameters draw about half of this from noise alone."""
 _FAINT = 0.5
 """σ ÷ Um from which noise is the likeliest reason for a vague fit."""
 _MIN_REAL_INFORMATION = 0.5
@@ -84,31 +65,13 @@ def _findings(
 ) -> Findings:
     fixed = nominal.fixed(final=True)
     basic = _tie_dark_offset(solution.fit, record, fixed)
-    if basic.unexplained > _EXAMINED_SHARE:
-        _check_before_bench(replace(solution, fit=basic), nominal)
+    check_before_bench(replace(solution, fit=basic), nominal)
     bench = _with_bench(basic, record, fixed) if with_bench and not nominal.steady_light else BenchFit(basic)
     fit = _drop_phase_terms(bench.fit, fixed)
     misfit, period = quality.misfit(fit), fit.estimate.period
-    if not _is_close_enough(fit, misfit, _ROUGH_SHARE):
-        raise refusals.too_rough(period, misfit.beyond_noise or fit.residual)
-
-    # A doubt at small N comes from a fit near the noise, which a rough one cannot overrule.
-    if doubted and period < FEW_SAMPLES and fit.unexplained > CONVINCING:
-        raise refusals.undetermined(period)
+    check_misfit(fit, misfit)
     real, wander = quality.real_information(fit), quality.wander(fit)
-    # Some wrong ψm always comes near a few distinct values, so only a fit at the noise counts then.
-    unguided = nominal.psi_m is None or nominal.steady_light
-    spare = _AMPLE_SPARE if doubted or (unguided and misfit.beyond_noise > max(misfit.noise, _EXACT)) else 0
-    vaguest = min(_MAX_STANDARD_ERROR, _MAX_RELATIVE_ERROR * fit.estimate.values[PSI]) * math.sqrt(real)
-    if real < _MIN_REAL_INFORMATION or _standard_error(fit) > vaguest:
-        raise (
-            refusals.too_faint(period, misfit.noise)
-            if misfit.noise > _FAINT
-            else refusals.undetermined(period)
-        )
-    least_motion = _LEAST_MOTION_WITH_DRIFT if any(wander) else _LEAST_MOTION
-    if fit.estimate.values[AMPLITUDE] > MAX_AMPLITUDE or motion.lacks_motion(fit, least_motion, spare):
-        raise refusals.undetermined(period)
+    _check_decided(fit, nominal, misfit, real, drifts=any(wander), doubted=doubted)
     # A still phase under a carrier is the same signal as a vibration with the modulator off.
     unconfirmed = nominal.period is None and motion.is_still(fit)
     if unconfirmed and period > _LONGEST_UNCONFIRMED_PERIOD:
@@ -130,6 +93,29 @@ def _findings(
     return Findings(judged, period, rate_variance, real, misfit, wander, thin, unconfirmed, bench)
 
 
+def _check_decided(
+    fit: ModelFit, nominal: Nominal, misfit: quality.Misfit, real: float, *, drifts: bool, doubted: bool
+) -> None:
+    """Refuse a fit that is one of many. `real` is the share of its information that the signal gives."""
+    period = fit.estimate.period
+    # A doubt at small N comes from a fit near the noise, which a rough one cannot overrule.
+    if doubted and period < FEW_SAMPLES and fit.unexplained > CONVINCING:
+        raise refusals.undetermined(period)
+    # Some wrong ψm always comes near a few distinct values, so only a fit at the noise counts then.
+    unguided = nominal.psi_m is None or nominal.steady_light
+    spare = _AMPLE_SPARE if doubted or (unguided and misfit.beyond_noise > max(misfit.noise, _EXACT)) else 0
+    vaguest = min(_MAX_STANDARD_ERROR, _MAX_RELATIVE_ERROR * fit.estimate.values[PSI]) * math.sqrt(real)
+    if real < _MIN_REAL_INFORMATION or _standard_error(fit) > vaguest:
+        raise (
+            refusals.too_faint(period, misfit.noise)
+            if misfit.noise > _FAINT
+            else refusals.undetermined(period)
+        )
+    least_motion = _LEAST_MOTION_WITH_DRIFT if drifts else _LEAST_MOTION
+    if fit.estimate.values[AMPLITUDE] > MAX_AMPLITUDE or motion.lacks_motion(fit, least_motion, spare):
+        raise refusals.undetermined(period)
+
+
 def _with_bench(basic: ModelFit, record: Record, fixed: tuple[int, ...]) -> BenchFit:
     """The bench's terms may refine a solution, but not make another one of it. A change of Um shows that."""
     bench = fit_bench(basic, record.scale.zero, fixed)
@@ -138,53 +124,6 @@ def _with_bench(basic: ModelFit, record: Record, fixed: tuple[int, ...]) -> Benc
     is_frail = bool(bench.unresolved) and before[PSI] < SHALLOW_PSI_M
     limit = _FRAIL_AMPLITUDE_FACTOR if is_frail else _AMPLITUDE_FACTOR
     return bench if 1 / limit < after[AMPLITUDE] / before[AMPLITUDE] < limit else BenchFit(basic)
-
-
-def _check_before_bench(solution: Solution, nominal: Nominal) -> None:
-    """Refuse what no bench can mend, and a waveform that the bench's terms could only imitate."""
-    basic = solution.fit
-    misfit, period = quality.misfit(basic), basic.estimate.period
-    if _may_be_imitation(solution, misfit.share_of(basic)):
-        raise refusals.no_carrier(nominal.period)
-    if basic.windows.layout.length * basic.modulated_power < _LEAST_WINDOW_CHI_SQUARE * basic.variance:
-        if misfit.noise > misfit.beyond_noise:
-            raise refusals.too_faint(period, misfit.noise)
-        raise refusals.too_rough(period, misfit.beyond_noise)
-    if not _is_close_enough(basic, misfit, _HOPELESS_SHARE):
-        raise refusals.too_rough(period, misfit.beyond_noise or basic.residual)
-
-
-def _may_be_imitation(solution: Solution, share: float) -> bool:
-    """Narrow noise or crosstalk can pass for a poor carrier for a while, or a weak one under a fast phase."""
-    fit = solution.fit
-    is_fast = motion.phase_speed(fit) > math.pi
-    if is_fast and fit.estimate.period < FEW_SAMPLES and fit.unexplained > CONVINCING:
-        # With so few samples even a wrong solution's residual looks white.
-        return True
-    if is_fast and share > _EXAMINED_SHARE:
-        return not solution.covers_record or bool(fit.estimate.values[PSI] < _WEAK_PSI_M)
-    is_brief = np.ptp(fit.windows.centres) < _LASTING_PERIODS * fit.estimate.period
-    is_doubtful = share > CONVINCING or (fit.estimate.values[PSI] < _WEAK_PSI_M and not motion.sweeps(fit))
-    return bool(is_doubtful and is_brief and not solution.covers_record)
-
-
-def _is_close_enough(fit: ModelFit, misfit: quality.Misfit, most: float) -> bool:
-    """Whether no wrong solution could fit as well. The larger the misfit, the more the phase must show.
-
-    `most` is the share of the carrier's power that may be missed where the phase shows all that it can.
-    """
-    is_ample = fit.estimate.period >= FEW_SAMPLES
-    if fit.residual > _SMALL_MISFIT and fit.coverage < _ROUGH_COVERAGE[is_ample]:
-        return False
-    share = misfit.share_of(fit)
-    if share > _EXAMINED_SHARE and (motion.ripples(fit) or motion.is_locked(fit)):
-        return False
-    if misfit.beyond_noise <= _SMALL_MISFIT and share <= _CLEAR_SHARE:
-        return True
-    sweeps = motion.sweeps(fit)
-    if share <= _CLEAR_SHARE and is_ample:
-        return sweeps or bool(fit.estimate.values[PSI] > _DISTINCT_PSI_M)
-    return share <= (most if is_ample else _CLEAR_SHARE) and sweeps and motion.typical_speed(fit) < _SLOW
 
 
 def _standard_error(fit: ModelFit) -> float:

@@ -104,7 +104,7 @@ class _Attempts:
         other = self.run(
             partial(solve, thorough=False), replace(nominal, period=period), self.record.places[0]
         )
-        if other and other.solution.fit.variance < _TIE * fit.variance:
+        if other and other.solution.covers_record and other.solution.fit.variance < _TIE * fit.variance:
             is_simpler = len(other.solution.fit.estimate.terms) < len(fit.estimate.terms)
             if is_simpler or _TIE * other.solution.fit.variance < fit.variance:
                 return replace(other, unconfirmed=True)
@@ -134,8 +134,7 @@ def _is_whole(findings: Findings) -> bool:
 
 
 def _is_clean(findings: Findings, nominal: Nominal) -> bool:
-    """Whether the misfit is small. Under a slow carrier that nobody stated, a fast one may look like
-    noise."""
+    """Whether the misfit is small. Under a slow sinusoid, the true carrier may pass for noise."""
     may_hide_carrier = nominal.period is None and findings.period > _SHORTEST_VIBRATION
     unexplained = findings.solution.fit.unexplained if may_hide_carrier else 0.0
     return max(unexplained, findings.misfit.beyond_noise) < _SOUND_MISFIT

@@ -14,7 +14,7 @@ import numpy as np
 
 from harmophase.arrays import TURN
 from harmophase.calibration import refusals
-from harmophase.calibration.correlation import CorrelationFit, fit_correlation
+from harmophase.calibration.correlation import LONGEST_LAG, CorrelationFit, fit_correlation
 from harmophase.calibration.frequencies import LineSpectrum, spaced_lags
 from harmophase.calibration.nominal import Nominal
 from harmophase.calibration.pilot import SPECTRUM_SAMPLES, Excerpt, Start, estimate_at
@@ -69,7 +69,7 @@ class Candidate:
     def correlation(self) -> CorrelationFit:
         return self.correlate()
 
-    def correlate(self, longest_lag: float = 0.5) -> CorrelationFit:
+    def correlate(self, longest_lag: float = LONGEST_LAG) -> CorrelationFit:
         """Its θ belongs to the excerpt's first sample."""
         checkpoint()
         values, first, stride = self.excerpt.values, self.excerpt.first, self.excerpt.stride

@@ -26,6 +26,8 @@ from harmophase.model.harmonics import phasor
 _LAGS, _HARMONICS, _BINS = 12, 24, 1024
 """The products are averaged in `_BINS` of the carrier's phase, which is fine enough for the highest
 harmonic."""
+LONGEST_LAG = 0.5
+"""Periods. z falls again beyond."""
 _ADDED_HARMONICS = 2
 """Crosstalk and intensity modulation add these harmonics of the carrier to the samples whatever the phase."""
 _LARGEST_SAMPLE = 4.0
@@ -52,7 +54,7 @@ class CorrelationFit:
 
 
 def fit_correlation(
-    values: FloatArray, carrier: FloatArray, period: float, longest_lag: float = 0.5
+    values: FloatArray, carrier: FloatArray, period: float, longest_lag: float = LONGEST_LAG
 ) -> CorrelationFit:
     """The best ψm up to where the fringes alias, from lags up to `longest_lag` periods.
 

@@ -21,6 +21,7 @@ from functools import cached_property
 import numpy as np
 
 from harmophase.arrays import BoolArray, FloatArray, IndexArray
+from harmophase.calibration.dark_offset import moves_dark, step_with_dark
 from harmophase.calibration.first_guess import first_guess
 from harmophase.calibration.linearisation import Estimate, Nuisance, normal_equations
 from harmophase.calibration.record import Windows
@@ -35,7 +36,6 @@ from harmophase.model.parameters import (
     DARK,
     LEVELS,
     LIGHT,
-    OFFSET,
     PSI,
     PSI_RATE,
     RATE,
@@ -54,11 +54,6 @@ _SETTLED_GAIN, _SETTLED_PHASE_GAIN = 0.1, 0.01
 of the misfit by the phases."""
 _LENIENT_STEPS = 2
 """The first steps judge the windows leniently, since the start may be far off."""
-_DARK_CHI_SQUARE, _DARK_SHARE, _DARK_FLOOR = 36.0, 0.02, 1e-14
-"""A dark offset is fitted once it gains six standard errors, this share of the misfit, and more variance than
-rounding leaves."""
-_FEIGNED_DEPTH = 0.5
-"""A dark offset is left alone where the misfit could feign this depth of intensity modulation."""
 USUAL_DEPTH, DEEP_LIGHT_GAIN = 0.2, 3.0
 """A deeper intensity modulation must lower the variance by this factor, since it can imitate a distortion, or
 a shallow modulation of the phase."""
@@ -66,9 +61,6 @@ _PHASE_RIDGE = (1e-9, 1e-20)
 """Relative and absolute. It keeps the equations of a window without fringes solvable."""
 _LEAST_PSI_M, _DEEPEST_LIGHT, _LARGEST_TERM = 0.02, 0.95, 1e3
 """Beyond these a fit has left the model's sensible range, and is given up."""
-_FAR_LIT, _FARTHEST_DARK = 2.0, 1e6
-"""Crosstalk is imitated by a faint modulation of a far offset. From the first, in Um, the offset outweighs
-the fringe in what the depth does; the second, in scaled samples, keeps it finite."""
 _LEAST_AC_COUPLING = 1e-7
 """A step may not take the corner to 0, where the model would lose the high-pass's state."""
 _SINE = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 256))
@@ -242,7 +234,7 @@ def _iterate(
         total = levels.complement[kept].sum(axis=0)
         is_dark_free = bool(free[DARK])
         if DARK not in fixed and not start.terms and (number or is_dark_free):
-            free[DARK] = _moves_dark(total, free, prior, away, freedom)
+            free[DARK] = moves_dark(total, free, prior, away, freedom)
         step, misfit = solve_step(total, free, prior, away)
 
         size = _step_size(estimate, step, reach)
@@ -267,27 +259,10 @@ def _iterate(
     if estimate.dark_is_free > start.dark_is_free and (
         not fit or estimate.bench.first_light.size > USUAL_DEPTH
     ):
+        # The dark offset was freed on the way, and has taken the light's depth far.
         tied = _iterate(windows, start, first, live, (*fixed, DARK), steps, regime)
         return tied if tied and (not fit or tied.variance < DEEP_LIGHT_GAIN * fit.variance) else fit
     return fit
-
-
-def _moves_dark(
-    total: FloatArray, free: BoolArray, prior: FloatArray, away: FloatArray, freedom: float
-) -> bool:
-    """Whether a step should fit the dark offset, which shows only in the depth of the intensity modulation.
-
-    A distortion does not average out. Where one as large as the residual could feign any depth, the two would
-    run away together.
-    """
-    wider = free | (np.arange(len(free)) == DARK)
-    misfit = solve_step(total, wider, prior, away)[1]
-    if misfit * inverse(total, wider, prior)[LIGHT, LIGHT].diagonal().max() > _FEIGNED_DEPTH**2:
-        return False
-    if free[DARK]:
-        return True
-    tied = solve_step(total, free, prior, away)[1]
-    return tied - misfit > max(_DARK_CHI_SQUARE / freedom, _DARK_SHARE) * tied + freedom * _DARK_FLOOR
 
 
 def _step_size(estimate: Estimate, step: FloatArray, reach: float) -> float:
@@ -320,17 +295,7 @@ def _back_substitute(
 
 
 def _advance(estimate: Estimate, step: FloatArray) -> FloatArray:
-    values, advanced = estimate.values, estimate.values + step
-    if step[DARK]:
-        # The data fix the product of the depth and the lit offset, so that product takes the linear step.
-        light = advanced[LIGHT]
-        overlap = float(values[LIGHT] @ light / (light @ light or 1.0))
-        lit = values[OFFSET] - values[DARK] + (step[OFFSET] - step[DARK]) * overlap
-        lit = np.clip(lit, -_FARTHEST_DARK, _FARTHEST_DARK)
-        advanced[DARK] = advanced[OFFSET] - lit
-        if abs(lit) > _FAR_LIT * values[AMPLITUDE]:
-            before = values[OFFSET] - values[DARK]
-            advanced[LIGHT] = (light * before + values[LIGHT] * (step[OFFSET] - step[DARK])) / lit
+    advanced = step_with_dark(estimate.values, step) if step[DARK] else estimate.values + step
     if (corner := estimate.places.get(Term(AC_COUPLING, 1))) is not None:
         advanced[corner] = np.clip(advanced[corner], _LEAST_AC_COUPLING, 1)
     return advanced

@@ -16,6 +16,8 @@ from harmophase.calibration.screening import TINY
 _LINES_A_CANDIDATE, _FEWEST_LINES = 3, 12
 _TRIED_HARMONICS = (2, 4, 6)
 _SCORED_HARMONICS = np.arange(2, 14, 2)
+_SCORE_WEIGHTS = 1 / np.sqrt(_SCORED_HARMONICS)
+"""They fall, so that a line counts for more as a second harmonic than as a subharmonic's fourth."""
 _LARGEST_SQUARE = 16.0
 """Twice the swing of scaled fringes, squared. The cap keeps a glitch from burying the lines."""
 _SAME_LINE = 0.5
@@ -63,7 +65,7 @@ class LineSpectrum:
         )
         frequencies = frequencies[(frequencies >= slowest) & (frequencies <= fastest)]
         teeth = self._bins(np.outer(frequencies, _SCORED_HARMONICS))
-        scores = np.interp(teeth, np.arange(len(self.magnitude)), self.magnitude) @ _SCORED_HARMONICS**-0.5
+        scores = np.interp(teeth, np.arange(len(self.magnitude)), self.magnitude) @ _SCORE_WEIGHTS
         chosen: list[float] = []
         for frequency in frequencies[np.argsort(-scores, kind="stable")].tolist():
             if len(chosen) < count and all(abs(frequency - other) * size > _SAME_LINE for other in chosen):

@@ -7,7 +7,7 @@ from harmophase import HarmophaseError, calibrate
 from harmophase.calibration.aliases import aliases
 from harmophase.calibration.fit import fit_windows
 from harmophase.calibration.linearisation import Estimate
-from harmophase.calibration.quality import real_information
+from harmophase.calibration.quality import covariance, real_information
 from harmophase.calibration.record import Record, WindowLayout
 from harmophase.model.parameters import (
     AMPLITUDE,
@@ -165,15 +165,26 @@ def test_a_vague_psi_m_gets_a_warning():
     assert (codes(short), codes(long)) == ({"calibration_imprecise"}, set())
 
 
-def test_noise_near_the_carrier_enlarges_the_standard_error_to_the_true_scatter():
+def fit_of(samples, period, theta):
+    """The basic fit with the frequency and the light known."""
+    values = np.zeros(len(BASIC))
+    values[[PSI, THETA, RATE]] = 2.1, theta, 2 * np.pi / period
+    windows = Record(samples, len(samples)).windows(WindowLayout.of(period), 0, len(samples), len(samples))
+    return fit_windows(
+        windows, Estimate(values, origin=0), fixed=(RATE, LIGHT_SIN, LIGHT_COS, DARK, PSI_RATE)
+    )
+
+
+def test_noise_near_the_carrier_enlarges_the_covariance_to_the_true_scatter():
     """Within the signal's narrow band the noise is far denser than its variance would suggest."""
-    clean, runs = signal(64, periods=512, noise=0), []
+    clean, fits = signal(64, periods=256, noise=0), []
     in_band = np.fft.rfftfreq(len(clean)) < 4.5 / 64
-    for seed in range(12):
+    for seed in range(24):
         white = 0.01 * np.random.default_rng(seed).standard_normal(len(clean))
-        samples = clean + np.fft.irfft(np.fft.rfft(white) * in_band)
-        runs.append(calibrate(samples, model="basic", **nominal(64)))
-    assert 0.5 < rms([(run.psi_m - 2.1) / run.uncertainty.psi_m for run in runs]) < 1.6
+        fits.append(fit_of(clean + np.fft.irfft(np.fft.rfft(white) * in_band), 64, 0.3))
+    scatter = rms([fit.estimate.values[PSI] - 2.1 for fit in fits])
+    assert np.sqrt(fits[0].covariance[PSI, PSI]) < scatter / 2
+    assert np.sqrt(np.mean([covariance(fit)[PSI, PSI] for fit in fits])) == pytest.approx(scatter, rel=0.35)
 
 
 @pytest.mark.parametrize(("motion", "shares"), [(0.1, (0.3, 0.8)), (3.0, (0.98, 1.0))])
@@ -182,11 +193,7 @@ def test_noise_in_the_fitted_phase_does_not_count_as_information(motion, shares)
 
     def fitted(noise):
         samples = signal(4, theta=0.05, periods=4000, phase=tone(4, motion, bias=0.8), noise=noise)
-        record, values = Record(samples, len(samples)), np.zeros(len(BASIC))
-        values[[PSI, THETA, RATE]] = 2.1, 0.05, np.pi / 2
-        windows = record.windows(WindowLayout.of(4), 0, len(samples), len(samples))
-        fixed = (RATE, LIGHT_SIN, LIGHT_COS, DARK, PSI_RATE)
-        fit = fit_windows(windows, Estimate(values, origin=0), fixed=fixed)
+        fit = fit_of(samples, 4, 0.05)
         return fit, fit.variance / fit.estimate.values[AMPLITUDE] ** 2 / fit.covariance[PSI, PSI]
 
     (_, real), (fit, apparent) = fitted(1e-6), fitted(0.05)
