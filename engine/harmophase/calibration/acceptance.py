@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from harmophase.arrays import TURN
 from harmophase.calibration import motion, quality, refusals
+from harmophase.calibration.dark_offset import tying_cost
 from harmophase.calibration.doubts import Findings
 from harmophase.calibration.fit import ModelFit, hold, refit
 from harmophase.calibration.nominal import Nominal
@@ -36,9 +37,10 @@ _LONGEST_UNCONFIRMED_PERIOD = 128
 """Carriers are usually sampled more coarsely than this, and vibrations more finely."""
 _LOCK_SIGMAS, _LOCK_SLIP = 4.0, 1e-7
 """A whole nominal N is kept within these standard errors, plus these radians of slip over the record."""
-_TIED_VARIANCE = (1.01, 36.0, 1e-14)
-"""A dark offset must lower the variance by this factor, plus this χ², and by more than rounding."""
-_TIE_STEPS = 6
+_TIED_VARIANCE = (0.01, 36.0, 1e-14)
+"""A dark offset must lower the variance by this share, plus this χ², and by more than rounding."""
+_TIE_STEPS, _SURELY_FREE = 6, 5.0
+"""The fit without it is not tried where the linear forecast of its cost is this many times too high."""
 _AMPLITUDE_FACTOR, _FRAIL_AMPLITUDE_FACTOR = 2.5, 1.25
 """A slow detector can change Um by the first factor. Ordinary faults stay within the second."""
 _SHORT_RUN, _NOISY = 16, 0.01
@@ -135,14 +137,20 @@ def _standard_error(fit: ModelFit) -> float:
 
 def _tie_dark_offset(fit: ModelFit, record: Record, fixed: tuple[int, ...]) -> ModelFit:
     """The fit without a dark offset, unless the data call for one."""
-    if (start := fit.estimate).dark_is_free:
-        values, (factor, chi_square, rounding) = start.values.copy(), _TIED_VARIANCE
-        values[DARK] = record.scale.zero
-        start = replace(start, values=values, dark_is_free=False)
-        tied = refit(fit, start, fixed=(*fixed, DARK), steps=_TIE_STEPS)
-        if tied and tied.variance < fit.variance * (factor + chi_square / fit.freedom) + rounding:
-            return tied
-    return fit
+    start, (share, chi_square, rounding) = fit.estimate, _TIED_VARIANCE
+    if not start.dark_is_free:
+        return fit
+    allowed = fit.variance * (share + chi_square / fit.freedom) + rounding
+    if fit.free[DARK] and tying_cost(start.values, fit.covariance, record.scale.zero) * fit.variance > (
+        _SURELY_FREE * allowed * fit.freedom
+    ):
+        return fit
+    values = start.values.copy()
+    values[DARK] = record.scale.zero
+    tied = refit(
+        fit, replace(start, values=values, dark_is_free=False), fixed=(*fixed, DARK), steps=_TIE_STEPS
+    )
+    return tied if tied and tied.variance < fit.variance + allowed else fit
 
 
 def _drop_phase_terms(fit: ModelFit, fixed: tuple[int, ...]) -> ModelFit:

@@ -8,7 +8,7 @@ product is not linear in the two.
 import numpy as np
 
 from harmophase.arrays import BoolArray, FloatArray
-from harmophase.calibration.screening import inverse, solve_step
+from harmophase.calibration.screening import TINY, inverse, solve_step
 from harmophase.model.parameters import AMPLITUDE, DARK, LIGHT, OFFSET
 
 _DARK_CHI_SQUARE, _DARK_SHARE, _DARK_FLOOR = 36.0, 0.02, 1e-14
@@ -50,3 +50,12 @@ def step_with_dark(values: FloatArray, step: FloatArray) -> FloatArray:
     if abs(lit) > _FAR_LIT * values[AMPLITUDE]:
         advanced[LIGHT] = product / lit
     return advanced
+
+
+def tying_cost(values: FloatArray, covariance: FloatArray, zero: float) -> float:
+    """About the χ² that a dark offset of `zero` would add: the depth must then change to keep the product."""
+    light, lit = values[LIGHT], values[OFFSET] - zero
+    if not (lit and light.any()):
+        return 0.0
+    change = (zero - values[DARK]) / lit
+    return float(change**2 * (light @ light) ** 2 / (light @ covariance[LIGHT, LIGHT] @ light + TINY))

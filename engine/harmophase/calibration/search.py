@@ -14,7 +14,8 @@ from harmophase.calibration.nominal import Nominal, separation
 from harmophase.calibration.pilot import CONVINCING, find_starts, polish
 from harmophase.calibration.record import Record
 from harmophase.calibration.screening import FLAWLESS
-from harmophase.calibration.widening import STAGE_SAMPLES, Solution, widen
+from harmophase.calibration.shallow import SHALLOW_PSI_M
+from harmophase.calibration.widening import FEW_SAMPLES, STAGE_SAMPLES, Solution, widen
 from harmophase.model.parameters import AMPLITUDE, PSI
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD
 from harmophase.problems import HarmophaseError
@@ -23,7 +24,8 @@ SHORTEST_BLIND_PERIOD = 3.9
 MAX_AMPLITUDE = 25.0
 """In units of the samples' swing. The tip of a far larger fringe imitates any sine wave."""
 _EXACT = 0.002
-"""With less than this share unexplained, the stated period needs no search."""
+"""With less than this share unexplained, the stated period needs no search, even where few samples or a
+shallow modulation let a wrong solution come near."""
 _BLIND_BANDS = [(SHORTEST_BLIND_PERIOD, 16.5)] + [(4.0**power, 4.1 * 4.0**power) for power in range(2, 9)]
 """They overlap a little. Each has an excerpt and lags that suit it."""
 _NOMINAL_BAND = 0.06
@@ -60,7 +62,7 @@ def solve(record: Record, nominal: Nominal, place: int, *, thorough: bool) -> So
     if period := nominal.period:
         band = _band_around(period)
         fits = polish(record, find_starts(record, nominal, place, band, period, 0), nominal)
-        if not nominal.period_is_exact and not any(fit.unexplained < _EXACT for fit in fits):
+        if not nominal.period_is_exact and not any(map(_settles_period, fits)):
             fits += polish(
                 record, find_starts(record, nominal, place, band, None, _NOMINAL_CANDIDATES), nominal
             )
@@ -90,6 +92,11 @@ def solve_by_correlation(record: Record, nominal: Nominal, place: int, longest: 
     if best is None:
         raise refusals.unexplained(nominal.period, BLIND_PSI_M)
     return best
+
+
+def _settles_period(fit: ModelFit) -> bool:
+    is_distinct = fit.estimate.period >= FEW_SAMPLES and fit.estimate.values[PSI] >= SHALLOW_PSI_M
+    return fit.unexplained < (CONVINCING / 2 if is_distinct else _EXACT)
 
 
 def _band_around(period: float) -> tuple[float, float]:
