@@ -30,7 +30,7 @@ def test_pages(http, path):
 
 @pytest.mark.parametrize("options", [{}, {"calibrate": "track"}, {"algorithm": "ml"}])
 def test_the_phase_comes_back(url, options):
-    with Client(url) as client:
+    with Client(url, block_bytes=50_000) as client:
         result = client.demodulate(RECORD.samples, **SETTING, **options)
     instants = result.first_index + result.step * np.arange(len(result.phase))
     np.testing.assert_allclose(result.phase, np.interp(instants, np.arange(20_000), RECORD.phase), atol=0.01)
@@ -47,6 +47,8 @@ def test_a_form_an_offered_upgrade_a_plot_and_a_refusal(http, url):
     reply = httpx.post(f"{url}/v1/spectrum", data=SETTING, files={"file": NPY}, headers=offer, timeout=60)
     assert reply.json()["tone"]["frequency"] == pytest.approx(120, abs=0.1)
     assert http.post("/v1/spectrum", params=SETTING | {"format": "png"}, content=NPY).content[1:4] == b"PNG"
+    in_metres = SETTING | {"format": "svg", "wavelength": 633e-9}
+    assert "<svg" in http.post("/v1/demodulate", params=in_metres, content=NPY).text
     assert http.post("/v1/recommend", json={"algorithm": "ols4"}).json()["ranges"]
     refused(http.post("/v1/demodulate", json={"samples": [1, 2], "psi_m": "deep"}), 422, "invalid_parameter")
 
