@@ -195,3 +195,11 @@ def test_a_step_of_psi_m_in_a_noisy_still_phase_at_four_samples():
     before, behind = (fringe(ramp(0, -1), 2001, psi_m, noise=0.01) for psi_m in (2.66, 2.74))
     result = demodulate(np.concatenate([before[:1000], behind[1000:]]), psi_m=2.66)
     assert_wrong_values_are_covered(result, np.full(2001, -1.0))
+
+
+@pytest.mark.parametrize("place", range(1000, 1120, 8))
+def test_a_negation_of_a_lively_phase(place):
+    phase = tone(0.4, 52, mean=0.2)
+    samples, truth = fringe(phase, 2000, 1.9, noise=2e-3), phase(np.arange(2000))
+    result = demodulate(np.delete(samples, [place, place + 1]), psi_m=1.9)
+    assert_wrong_values_are_covered(result, np.delete(truth, [place, place + 1]))

@@ -39,6 +39,8 @@ _SURE_JOIN = 0.1
 """Radians to which the continuation must be known before damage of an unknown kind is taken to be over."""
 _ABSORBED = 6.0
 """Times the misfit that `ml` leaves: the most that a disturbance is taken to have moved its phase."""
+_SUDDEN = 8
+"""Windows. A break of the phase at one instant shows in fewer."""
 _CODES = 2.0
 """By so many codes of the converter a window's samples may change together."""
 _THETA_TRIALS = 4
@@ -88,6 +90,7 @@ def diagnose(survey: TraceSurvey, incidents: Incidents, misfitting: BoolArray) -
         (causes.SHARP_EDGE, harmful & signs.followed, True),
         (causes.PHASE_JUMP, harmful & (gross | signs.jumps), False),
         (causes.GLITCH, harmful | changed, signs.continuous & ~changed),
+        (causes.PHASE_JUMP, signs.maybe_mirrored, False),
     ]
     applies = np.array([condition for _, condition, _ in rules])
     sound = np.array([np.broadcast_to(joined, len(incidents)) for _, _, joined in rules])
@@ -96,7 +99,8 @@ def diagnose(survey: TraceSurvey, incidents: Incidents, misfitting: BoolArray) -
     if np.count_nonzero(shows(Symptom.FAST) & (signs.usual_misfit < _ROUGH)) > 1:
         # A phase that is too fast again and again garbles its windows in many ways, all for that one reason.
         found = [too_fast if each in _MIMICKED_BY_SPEED else each for each in found]
-    return Diagnosis(found, warned & ~sound[rule, np.arange(len(rule))], np.minimum(signs.error, np.pi))
+    error = np.minimum(np.maximum(signs.error, signs.sudden_change), np.pi)
+    return Diagnosis(found, warned & ~sound[rule, np.arange(len(rule))], error)
 
 
 class _Signs:
@@ -122,6 +126,10 @@ class _Signs:
         self._tolerated = HARMFUL + 3 * self._motion + self._rounding
         self._joins = incidents.brief & across.spanned & (across.jump_error < _SAFE_JUMP_ERROR)
         self._meets = self._joins & (across.jump < _SAFE_JUMP + 4 * across.jump_error)
+        # After a step close to π, only a continuation that is sure shows that no turn was lost.
+        self._meets &= ~incidents.show(Symptom.FAST) | (~self.jumps & (across.jump_error < _SURE_JOIN))
+        self.sudden_change = incidents.phase_change * (incidents.last - incidents.first < _SUDDEN)
+        """By how much the phase leaves its course, where that is too brief for a smooth motion."""
 
     @cached_property
     def harmful(self) -> BoolArray:
@@ -151,6 +159,19 @@ class _Signs:
             exact &= self._trace.estimate.bandwidth[self._incidents.worst] > _FULL_BAND
         likely = across.mirrored | ((across.jump > 4 * across.jump_error) & ~across.unmirrored & exact)
         return self._incidents.brief & likely & (self.harmful | exact)
+
+    @property
+    def maybe_mirrored(self) -> BoolArray:
+        """A lone, sudden break near a multiple of π, in a phase too lively to rule the mirror image out."""
+        across, incidents = self._across, self._incidents
+        reach = 3 * self.sudden_change + self.look.step + 3 * self.noise
+        near = np.abs(np.sin(self._trace.phase[incidents.worst])) < reach
+        lone = np.count_nonzero(self.sudden_change > HARMFUL) <= 2
+        open_question = across.spanned & ~across.unmirrored & (across.mirrored | ~self.jumps)
+        holds: BoolArray = (
+            (self.sudden_change > HARMFUL + 3 * self.noise + self._rounding) & near & open_question & lone
+        )
+        return holds
 
     @cached_property
     def changed(self) -> BoolArray:
