@@ -26,7 +26,7 @@ bench: .venv/bench-installed
 
 accuracy: .venv/run-installed
 	$(call measure,"accuracy $(wildcard $(RECORDINGS)/eom_vibration.csv)" \
-		"benches $(wildcard $(RECORDINGS))" limits "likelihood accuracy" \
+		"benches $(wildcard $(RECORDINGS))" "limits $(wildcard $(RECORDINGS))" "likelihood accuracy" \
 		"reference $(wildcard $(RECORDINGS)/fibre_with_drive.csv)" algorithms campaign)
 
 soak: .venv/run-installed
