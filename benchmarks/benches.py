@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.accuracy import Row, print_rows
-from harmophase import HarmophaseError, demodulate, spectrum
+from harmophase import HarmophaseError, calibrate, demodulate, spectrum
 from harmophase.formats import read_recording
 from tests.simulator import PLAIN, SINGLE_FAULTS, random_hardware, rms_error
 
@@ -60,6 +60,14 @@ def random_benches(seed, count, mode):
     measured = f"{good} (median {np.median(ratios):.2f}, worst {max(ratios):.2f})"
     yield Row(f"{count} random benches: within 1.5 times the twin", measured, "≥ 90 %", good >= 0.9 * count)
     yield Row("random benches: beyond 3 times, unwarned", str(silent), "0", silent == 0)
+
+
+def plain_benches(seed, count):
+    random, reported = np.random.default_rng(seed), 0
+    for number in range(count):
+        hardware = replace(random_hardware(random).without_faults(), noise=10 ** random.uniform(-4, -1.5))
+        reported += bool(calibrate(hardware.record(periods=600, seed=number)).effects)
+    yield Row(f"{count} plain benches: a fault is reported", str(reported), "≤ 1 %", reported <= count / 100)
 
 
 def recordings(folder, mode):
@@ -116,6 +124,7 @@ def main():
         return print_rows([speed()])
     mode = "track" if given.track else "once"
     groups = [single_faults(given.seed, mode), random_benches(given.seed, given.cases, mode)]
+    groups += [] if given.track else [plain_benches(given.seed, 2 * given.cases)]
     if not given.recordings:
         print("recordings: not measured; give their folder")
     return print_rows([*groups, recordings(given.recordings, mode)] if given.recordings else groups)
