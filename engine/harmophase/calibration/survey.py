@@ -160,6 +160,9 @@ class TermSurvey:
         low_pass = tuple(self.wide.bench.response.low_pass)
         if _RESPONSE in chosen:
             chosen = self._choose(terms)
+        if COUPLING in chosen - self._present:
+            # Many poles can imitate one corner's phase lead, and then keep it out. So the corner goes first.
+            most_poles = 0
         # A few harmonics can imitate a filter, so ask what a filter would leave of them. The probes are more
         # pliable than any filter, so the one found must then earn its place.
         beside_filter = self.regression.improve(chosen | {_RESPONSE}, terms) - {_RESPONSE}

@@ -96,6 +96,15 @@ def test_all_faults_at_once_are_removed(seed):
     assert rms_error(result, hardware.tone()) < 1.5 * stated_error(hardware.without_faults())
 
 
+def test_poles_do_not_stand_in_for_ac_coupling_where_the_signal_has_no_mean():
+    random = np.random.default_rng(1)
+    # Its J0(ψm) is 0, so only the phase lead of the harmonics shows the coupling.
+    hardware = [random_hardware(random) for _ in range(66)][-1]
+    found = calibrate(hardware.record(seed=65))
+    assert found.bench.response.ac_coupling == pytest.approx(hardware.ac_coupling, rel=0.1)
+    assert found.residual == pytest.approx(hardware.noise, rel=0.02)
+
+
 @pytest.mark.parametrize("noise", [0, 1e-3, 0.3])
 def test_a_plain_bench_keeps_the_basic_fit_and_version_1(noise):
     hardware = replace(PLAIN, noise=noise)
