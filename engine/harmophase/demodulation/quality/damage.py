@@ -78,7 +78,8 @@ def _doubt(survey: TraceSurvey, cause: ResultWarning, incidents: Incidents, last
         detail = f"at most {likelihood.max_rate:.3g} rad a period"
     runs = survey.base + np.stack([incidents.first, incidents.last], axis=1)
     # A fade and a long disturbance have flanks, which are wrong before they stand out.
-    runs[incidents.show(Symptom.FADED) | ~incidents.brief] += np.array([-SIDE, SIDE]) // 2
+    flanked = incidents.show(Symptom.FADED) | ~(incidents.brief | incidents.show(Symptom.GAP))
+    runs[flanked] += np.array([-SIDE, SIDE]) // 2
     first = int(incidents.first[0])
     sudden = incidents.brief[0] and not incidents.show(Symptom.GAP | Symptom.FLAT)[0]
     place = survey.base + (int(incidents.worst[0]) if sudden else first + (first > 0))
