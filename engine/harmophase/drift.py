@@ -22,7 +22,9 @@ class Drift:
     index: FloatArray
     """The knots' sample indices in the record, rising."""
     psi_m: FloatArray
+    """Radians, at each knot."""
     theta: FloatArray
+    """Radians, at each knot."""
     samples_per_period: FloatArray
     """The local N that θ's slope amounts to."""
     held: BoolArray

@@ -46,6 +46,7 @@ class IntensityModulation:
             )
 
     def gain(self, carrier: FloatArray) -> FloatArray:
+        """The factor at these phases of the carrier, in radians."""
         return IDEAL_BENCH.with_first_light(self.depth, self.phase).gain(carrier)
 
 

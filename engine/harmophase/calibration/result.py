@@ -113,6 +113,7 @@ class Calibration:
 
     @property
     def modulation(self) -> Modulation:
+        """The values that a demodulation takes from it."""
         return Modulation(
             self.psi_m,
             self.theta,

@@ -42,6 +42,7 @@ class RecordingFile:
         return self._read(start, min(max(whole("stop", stop, 0), start), self.n_samples))
 
     def close(self) -> None:
+        """Close the file. Its samples can no longer be read."""
         self._file.close()
 
     def __enter__(self) -> Self:

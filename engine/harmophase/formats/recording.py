@@ -25,7 +25,9 @@ class Channel:
     """
 
     name: str
+    """As the file gives it, or the channel's index."""
     unit: str | None
+    """Of the samples, where the file states it."""
     samples: SampleArray
     sample_rate: float | None = field(default=None, kw_only=True)
 
@@ -35,10 +37,12 @@ class Recording:
     """The signals of one file. `sample_rate` and `modulation_frequency` are in Hz, where it states them."""
 
     format: str
+    """The name of the file's format."""
     channels: tuple[Channel, ...]
     sample_rate: float | None = None
     modulation_frequency: float | None = None
     warnings: tuple[ResultWarning, ...] = ()
+    """Doubts about how the file was read."""
 
     @classmethod
     def from_array(cls, array: ArrayLike) -> "Recording":

@@ -64,6 +64,7 @@ class Bench:
         return next((each for each in self.light if each.order == 1), _NO_LIGHT)
 
     def with_first_light(self, depth: float, phase: float) -> "Bench":
+        """The same bench with this depth, and phase in radians, as the light's first harmonic."""
         if (depth, phase if depth else 0.0) == (self.first_light.size, self.first_light.phase):
             return self
         higher = [each for each in self.light if each.order > 1]

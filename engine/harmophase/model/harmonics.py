@@ -40,6 +40,7 @@ class Harmonic:
 
     @property
     def coefficient(self) -> complex:
+        """size · exp(i · phase)."""
         return cmath.rect(self.size, self.phase)
 
 

@@ -50,6 +50,7 @@ class DetectorResponse:
 
     @property
     def is_flat(self) -> bool:
+        """Whether the detector passes the signal unchanged."""
         return not (any(self.low_pass) or self.ac_coupling)
 
     @property
