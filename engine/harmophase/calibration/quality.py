@@ -109,7 +109,7 @@ class Misfit:
 
     @property
     def matters(self) -> bool:
-        rough = self.coloured > max(self.noise / 2, _ROUGH) or self.distortion > _ROUGH
+        rough = self.beyond_noise > max(self.noise / 2, _ROUGH) or self.distortion > _ROUGH
         return self.distorted or rough or self.coloured > max(self.noise, _NOTICEABLE)
 
 

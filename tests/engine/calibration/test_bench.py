@@ -190,4 +190,5 @@ def test_the_measured_recording_has_crosstalk_and_a_physical_dark_offset(shared)
     # Other fits of this recording put the crosstalk at 14 % of Um.
     assert {each.name: each.size for each in found.effects}["crosstalk"] == pytest.approx(0.14, abs=0.05)
     assert found.offset - found.dark_offset >= found.amplitude
+    assert codes(found) == {"calibration_misfit"}
     assert spectrum(result.phase, result.output_rate).tone.thd_db < -36
