@@ -13,7 +13,7 @@ _DROPPED_BITS = 16
 _MIDDLE = 1 << (_DROPPED_BITS - 1)
 _STEEPEST = 1e30
 _LEAST_FOR_TABLE = 4096
-"""For fewer values the table's many passes cost more than they save."""
+"""For fewer values, as in a stream's push, the many passes of the faster method cost more than they save."""
 
 
 def arctan_in_place(tangent: FloatArray) -> None:
@@ -22,9 +22,6 @@ def arctan_in_place(tangent: FloatArray) -> None:
     NumPy has no vectorised arctangent on most processors. With k from a table,
     arctan t = arctan k + r − r³/3, where r = (t − k) / (1 + t k).
     """
-    if len(tangent) < _LEAST_FOR_TABLE:
-        np.arctan(tangent, out=tangent)
-        return
     tangent.clip(-_STEEPEST, _STEEPEST, out=tangent)
     bits = tangent.astype(np.float32).view(np.uint32)
     bits >>= _DROPPED_BITS
@@ -64,6 +61,13 @@ def unwrap(sine: FloatArray, cosine: FloatArray, previous_phase: float | None, o
 
     The first follows `previous_phase`, or lies in (−π, π].
     """
+    if len(out) < _LEAST_FOR_TABLE:
+        np.arctan2(sine, cosine, out=out)
+        turns = np.empty(len(out))
+        turns[0] = turns_between(out[0], previous_phase)
+        np.rint((out[:-1] - out[1:]) / TURN, out=turns[1:])
+        out += TURN * turns.cumsum()
+        return
     with np.errstate(divide="ignore", over="ignore"):
         np.divide(sine, cosine, out=out)
     arctan_in_place(out)
