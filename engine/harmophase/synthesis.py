@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from harmophase.algorithms.detection import ComplexArray, carrier_harmonics, filtered
-from harmophase.arrays import TURN, FloatArray, SampleArray
+from harmophase.algorithms.detection import carrier_harmonics, filtered
+from harmophase.arrays import TURN, ComplexArray, FloatArray, SampleArray
 from harmophase.checks import MAX_SEED, check_between, finite, whole
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.rates import highest_rate

@@ -12,15 +12,13 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
-from numpy.typing import NDArray
 
-from harmophase.arrays import TURN, FloatArray
+from harmophase.arrays import TURN, ComplexArray, FloatArray
 from harmophase.interruption import checkpoint
 from harmophase.model import Bench, DetectorResponse
 from harmophase.model.harmonics import phasor
 from harmophase.problems import HarmophaseError
 
-ComplexArray = NDArray[np.complex128]
 Periodic = Callable[[ComplexArray], ComplexArray]
 """From the carrier's phasor, along the last axis, to the values before the filter."""
 

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from harmophase.algorithms.detection import ComplexArray, carrier_harmonics
+from harmophase.algorithms.detection import carrier_harmonics
 from harmophase.algorithms.linear import Scheme
 from harmophase.algorithms.weights import with_offset
 from harmophase.algorithms.window import is_ideal, linear_part
-from harmophase.arrays import TURN, FloatArray, wrap
+from harmophase.arrays import TURN, ComplexArray, FloatArray, wrap
 from harmophase.checks import whole
 from harmophase.model import IDEAL_BENCH, Bench
 from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MAX_PSI_M, carrier_phase

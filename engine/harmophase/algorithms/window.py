@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.algorithms.detection import ComplexArray, Periodic, carrier_harmonics, filtered, taylor_gains
-from harmophase.arrays import FloatArray
+from harmophase.algorithms.detection import Periodic, carrier_harmonics, filtered, taylor_gains
+from harmophase.arrays import ComplexArray, FloatArray
 from harmophase.model import Bench
 from harmophase.model.harmonics import phasor
 

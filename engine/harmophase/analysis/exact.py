@@ -15,11 +15,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harmophase.algorithms.detection import ComplexArray, Periodic, carrier_harmonics, filtered, taylor_gains
+from harmophase.algorithms.detection import Periodic, carrier_harmonics, filtered, taylor_gains
 from harmophase.algorithms.window import is_ideal
 from harmophase.analysis.inputs import STILL, Motion
 from harmophase.analysis.setting import CHIRP_DEGREE, WindowTable, searched_phases
-from harmophase.arrays import TURN, FloatArray
+from harmophase.arrays import TURN, ComplexArray, FloatArray
 from harmophase.model.harmonics import phasor
 
 _NO_SIGNAL = 1e-12

@@ -13,11 +13,10 @@ from itertools import islice
 import numpy as np
 
 from harmophase.algorithms import MAX_ORDER
-from harmophase.algorithms.detection import ComplexArray
 from harmophase.analysis.exact import Bracket, weigh
 from harmophase.analysis.inputs import Motion
 from harmophase.analysis.setting import WindowTable
-from harmophase.arrays import FloatArray
+from harmophase.arrays import ComplexArray, FloatArray
 from harmophase.model.harmonics import phasor
 
 HIGHEST_ORDER = MAX_ORDER + 2

@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from harmophase.algorithms import Coefficients, Guards, Scheme, canonical_name, choose_scheme
-from harmophase.algorithms.detection import ComplexArray
 from harmophase.algorithms.window import is_ideal, linear_part
 from harmophase.analysis.inputs import number_array
 from harmophase.analysis.work import BLOCK
-from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, wrap
+from harmophase.arrays import TURN, BoolArray, ComplexArray, FloatArray, IndexArray, wrap
 from harmophase.model import IDEAL_BENCH, Bench, DetectorResponse
 from harmophase.model.harmonics import phasor
 from harmophase.modulation import MAX_PSI_M, check_angle, check_psi_m, check_samples_per_period

@@ -45,7 +45,7 @@ def demodulate_block(
     windows, count = decimate.usable(grid.within(start, start + channels.shape[1]))
     first_index, step = grid.centre(windows.start + decimate.length // 2), grid.step * decimate.factor
     next_index = grid.start(windows.start + count * decimate.factor)
-    found = _Findings(plan, len(channels), len(windows), count)
+    found = _BlockValues(plan, len(channels), len(windows), count)
 
     if watch is not None and (count or (final and watch.channels)):
         channels, start = watch.with_context(channels, start)
@@ -101,7 +101,7 @@ def demodulate_block(
     )
 
 
-class _Findings:
+class _BlockValues:
     """What a block's channels give. The phase and the levels are those before decimation."""
 
     def __init__(self, plan: Plan, channels: int, windows: int, outputs: int) -> None:

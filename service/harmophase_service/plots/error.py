@@ -33,14 +33,14 @@ _NOISE = (0, (1, 1.3))
 
 
 @dataclass(frozen=True, eq=False)
-class _Series:
+class _ErrorCurve:
     x: FloatArray
     error: FloatArray
     noise: FloatArray
     valid: BoolArray | None
 
     @classmethod
-    def of(cls, x: FloatArray, result: Any, places: IndexArray | slice = np.s_[:]) -> "_Series":
+    def of(cls, x: FloatArray, result: Any, places: IndexArray | slice = np.s_[:]) -> "_ErrorCurve":
         error, noise = (np.ravel(each)[places] for each in (result.error, result.noise_rms))
         return cls(x, error, noise, np.ravel(result.valid)[places] if hasattr(result, "valid") else None)
 
@@ -53,7 +53,7 @@ def error(outcome: Outcome, source: Provenance) -> Sheet:
     (panel,) = sheet.panels
     single = parameters.points == 1
     x_name, curves = _around(parameters.grids, analysis) if single else cut(parameters.grids, sheet)
-    drawn: list[_Series] = []
+    drawn: list[_ErrorCurve] = []
     for curve, colour in zip(curves, style.COLOURS, strict=False):
         line, dots = _fill(analysis, x_name, curve, result, 1 / len(curves))
         _draw(sheet, panel, line, dots, len(curves) == 1, colour, parameters.noise)
@@ -97,17 +97,17 @@ def _around(grids: Values, analysis: Analysis) -> tuple[str, list[Curve]]:
 
 def _fill(
     analysis: Analysis, x_name: str, curve: Curve, result: Any, share: float
-) -> tuple[_Series | None, _Series | None]:
+) -> tuple[_ErrorCurve | None, _ErrorCurve | None]:
     """The line and the points: the reply's own values where it has them, and the others computed."""
     values, x, places = curve.values, curve.values[x_name], curve.places
     analytic = hasattr(result, "valid")
 
-    def computed(function: Any, at: Values, most: int, *names: str) -> _Series | None:
+    def computed(function: Any, at: Values, most: int, *names: str) -> _ErrorCurve | None:
         if function is analytic_error and analysis.on_bench:
             # The theory's series knows only the ideal bench.
             return None
         found = analysis.run(function, at, most, *_MOTION, *names, share=share)
-        return found and _Series.of(found[0][x_name], found[1])
+        return found and _ErrorCurve.of(found[0][x_name], found[1])
 
     line = None
     # A few values would give an angular line, or hide a singularity between them.
@@ -120,19 +120,21 @@ def _fill(
     errors = np.ravel(result.error)[places]
     if analytic:
         kept = thin(errors, DENSE)[0]
-        line = line or _Series.of(x[kept], result, places[kept])
+        line = line or _ErrorCurve.of(x[kept], result, places[kept])
         return line, computed(simulated_error, values, _MOST_POINTS)
     kept = spread(len(x), _MOST_POINTS)
     if len(x) > len(kept) and not np.isnan(errors).all():
         kept = np.union1d(kept, [np.nanargmin(errors), np.nanargmax(errors)])
-    return line or computed(analytic_error, values, DENSE, "noise"), _Series.of(x[kept], result, places[kept])
+    return line or computed(analytic_error, values, DENSE, "noise"), _ErrorCurve.of(
+        x[kept], result, places[kept]
+    )
 
 
 def _draw(
     sheet: Sheet,
     panel: Axes,
-    line: _Series | None,
-    dots: _Series | None,
+    line: _ErrorCurve | None,
+    dots: _ErrorCurve | None,
     alone: bool,
     colour: str,
     noise: float,
