@@ -5,37 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from harmophase.likelihood import Likelihood
-from harmophase.model import Bench, DetectorResponse, Harmonic
 from harmophase.modulation import Modulation
-from tests.simulator import Hardware
-
-TURN = 2 * np.pi
+from tests.benches import described
+from tests.simulator import TURN, Hardware
 
 
 def delay(hardware):
     """Of the low-pass at low frequencies, in samples. The model leaves it to θ and the time axis."""
-    return sum(-1 / np.array(hardware.poles, dtype=complex)).real * hardware.period / TURN
+    return described(hardware)[2]
 
 
 def true_modulation(hardware):
     assert not hardware.square_law, "The square law is not a term of the model."
 
-    def harmonics(terms):
-        return [Harmonic(order, size, phase) for order, (size, phase) in terms.items()]
-
-    fringe = (
-        {k: (hardware.mirror ** (k - 1), 0) for k in range(2, 12)} if hardware.mirror else hardware.fringe
-    )
-    denominator = np.atleast_1d(np.poly(hardware.poles)).real[::-1]
-    bench = Bench(
-        drive=harmonics(hardware.drive),
-        light=harmonics(hardware.light),
-        fringe=harmonics(fringe),
-        crosstalk=harmonics(hardware.crosstalk),
-        response=DetectorResponse(denominator[1:] / denominator[0], hardware.ac_coupling),
-        visibility=1 / hardware.offset,
-    )
-    theta = hardware.theta - TURN * delay(hardware) / hardware.period
+    if hardware.mirror:
+        hardware = replace(hardware, fringe={k: (hardware.mirror ** (k - 1), 0) for k in range(2, 12)})
+    bench, theta, _ = described(hardware)
     return Modulation(hardware.psi_m, theta, hardware.period, dark_offset=hardware.dark, bench=bench)
 
 
