@@ -6,13 +6,13 @@ RECORDING is the path of eom_vibration.csv, which is not distributed with harmop
 """
 
 import argparse
-import itertools
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.harness import Row, conclude
 from harmophase import Bench, HarmophaseError, demodulate, spectrum
 
 TURN = 2 * np.pi
@@ -55,23 +55,6 @@ class Case:
         sign = np.sign(np.cos(result.calibration.theta - self.theta)) if result.calibration else 1
         miss = sign * result.phase - self.phase(result.index)
         return np.sqrt(np.mean(np.square(miss - TURN * np.round(miss[0] / TURN))))
-
-
-@dataclass(frozen=True)
-class Row:
-    name: str
-    measured: str
-    target: str
-    met: bool
-
-
-def print_rows(groups):
-    """Print each row as it is measured. Returns the exit status."""
-    missed = 0
-    for row in itertools.chain.from_iterable(groups):
-        missed += not row.met
-        print(f"{row.name:56} {row.measured:36} {row.target:16} {'ok' if row.met else 'MISSED'}", flush=True)
-    return int(missed > 0)
 
 
 def four_samples(seed):
@@ -214,8 +197,8 @@ def main():
     ]
     if not given.recording:
         print("recording: not measured; give the path of eom_vibration.csv")
-    return print_rows([*groups, recording(given.recording)] if given.recording else groups)
+    conclude(*groups, recording(given.recording) if given.recording else ())
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

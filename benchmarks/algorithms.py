@@ -5,12 +5,12 @@ python -m benchmarks.algorithms
 The errors come from demodulating samples of the tests' simulator, which shares no code with the product.
 """
 
-import sys
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
+from benchmarks.harness import Row, conclude
 from harmophase import demodulate, spectrum, weights
 from tests.benches import ALL_LINEAR, described
 from tests.simulator import TURN, Hardware
@@ -40,11 +40,6 @@ def stated(hardware):
     return {"psi_m": hardware.psi_m, "theta": hardware.theta, "samples_per_period": hardware.period}
 
 
-def row(name, value, target=None, holds=True):
-    print(f"{name:<66}{value:>10}   {target or '':<10}{'' if holds else 'MISSED'}")
-    return holds
-
-
 def worst_error(hardware, miscalibrations=TOGETHER, **options):
     """Over these pairs of Δψ and Δθ, with a phase that creeps through half a turn."""
 
@@ -68,23 +63,19 @@ def robust():
         Hardware(period, psi_m, theta, noise=0.0)
         for period, psi_m, theta in product((14, 14.4, 16, 20.37, 32), (2.6, 3.0, 3.5, 4.0), (0.0, 0.3, 1.4))
     ]
-    held = []
     for order in (0, 2):
         error = max(worst_error(each, algorithm="robust", order=order) for each in cases)
         gain = max(weights(**stated(each), algorithm="robust", order=order).noise_gain for each in cases)
-        held.append(row(f"robust, order {order}: worst error, rad", f"{error:.1e}", "< 1e-4", error < 1e-4))
+        yield Row(f"robust, order {order}: worst error, rad", f"{error:.1e}", "< 1e-4", error < 1e-4)
         alone = max(worst_error(each, ALONE, algorithm="robust", order=order) for each in cases)
-        row(f"robust, order {order}: worst error from either alone, rad", f"{alone:.1e}")
-        target = None if order else "≤ 1.3"
-        held.append(
-            row(f"robust, order {order}: noise ÷ the limit", f"{gain:.2f}", target, order or gain <= 1.3)
-        )
+        yield Row(f"robust, order {order}: worst error from either alone, rad", f"{alone:.1e}")
+        target = () if order else ("≤ 1.3", gain <= 1.3)
+        yield Row(f"robust, order {order}: noise ÷ the limit", f"{gain:.2f}", *target)
     errors = [worst_error(each, algorithm="ols") for each in cases]
-    row("ols: worst error in its best and worst case, rad", f"{min(errors):.1e} {max(errors):.1e}")
+    yield Row("ols: worst error in its best and worst case, rad", f"{min(errors):.1e} {max(errors):.1e}")
     for bits in (8, 12, 16):
         rounded = weights(psi_m=3.0, theta=0.3, samples_per_period=16, algorithm="robust", bits=bits)
-        row(f"robust at N 16, ψm 3: error added by {bits} bits, rad", f"{rounded.rounding_error:.1e}")
-    return all(held)
+        yield Row(f"robust at N 16, ψm 3: error added by {bits} bits, rad", f"{rounded.rounding_error:.1e}")
 
 
 def amplitude_errors(hardware, frequencies, **options):
@@ -118,16 +109,12 @@ def true_amplitudes():
             {"algorithm": name, "bench": bench, "theta": theta},
         )
         cases[f"{name}, decimate 8"] = (GENERAL, (0.013, 0.045, 0.053), {"algorithm": name, "decimate": 8})
-    held = []
     for name, (hardware, frequencies, options) in cases.items():
         raw, corrected = amplitude_errors(hardware, frequencies, **options)
-        held.append(
-            row(f"{name} (uncorrected: {raw:.1%})", f"{corrected:.2%}", "≤ 0.5 %", corrected <= 0.005)
-        )
+        yield Row(f"{name} (uncorrected: {raw:.1%})", f"{corrected:.2%}", "≤ 0.5 %", corrected <= 0.005)
     for name in ("ols", "compensated"):
         error = amplitude_errors(IN_STEP, [0.37], algorithm=name)[1]
-        row(f"{name}, a tone in step with the windows: 0.37 at N = 32.37", f"{error:.2%}")
-    return all(held)
+        yield Row(f"{name}, a tone in step with the windows: 0.37 at N = 32.37", f"{error:.2%}")
 
 
 def bandwidths():
@@ -138,12 +125,9 @@ def bandwidths():
         found = spectrum(result, segment_length=4096)
         frequency = found.frequency * hardware.period
         edges = [frequency[np.abs(found.response - 1) > loss].min(initial=0.5) for loss in (0.001, 0.01, 0.1)]
-        print(
-            f"{name:<24}", *(f"{each:7.3f}" for each in (*edges, np.interp(0.4, frequency, found.response)))
-        )
+        figures = *edges, np.interp(0.4, frequency, found.response)
+        yield Row(name, " ".join(f"{each:7.3f}" for each in figures))
 
 
 if __name__ == "__main__":
-    held = [robust(), true_amplitudes()]
-    bandwidths()
-    sys.exit(not all(held))
+    conclude(robust(), true_amplitudes(), bandwidths())

@@ -10,13 +10,13 @@ same bench without its faults.
 
 import argparse
 import sys
-import timeit
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.accuracy import Row, print_rows
+from benchmarks.harness import Row, conclude, medians
 from harmophase import HarmophaseError, calibrate, demodulate, spectrum
 from harmophase.formats import read_recording
 from tests.simulator import PLAIN, SINGLE_FAULTS, random_hardware, rms_error
@@ -99,16 +99,12 @@ def speed():
         "poles": (-10.0, -16.0),
     }
 
-    def seconds(hardware):
+    def call(hardware):
         samples = hardware.record(periods=LONG_RECORD / hardware.period)
-        nominal = {"psi_m": 2.5, "samples_per_period": hardware.period}
-        return min(
-            timeit.repeat(lambda: demodulate(samples, calibrate="once", **nominal), number=1, repeat=4)
-        )
+        return partial(demodulate, samples, calibrate="once", psi_m=2.5, samples_per_period=hardware.period)
 
-    plain = seconds(PLAIN)
     for name, more in (("every fault but AC coupling", {}), ("every fault", {"ac_coupling": 0.02})):
-        faulty = seconds(replace(PLAIN, **faults, **more))
+        plain, faulty = medians(call(PLAIN), call(replace(PLAIN, **faults, **more)), repeats=5)
         measured = f"{faulty / plain:.1f} times ({faulty:.2f} s, {plain:.2f} s)"
         yield Row(f"4 million samples, {name} ÷ plain", measured, "≤ 10", faulty <= 10 * plain)
 
@@ -121,14 +117,14 @@ def main():
     parser.add_argument("--track", action="store_true", help="calibrate=track in place of once")
     given = parser.parse_args()
     if given.recordings == Path("speed"):
-        return print_rows([speed()])
+        conclude(speed())
     mode = "track" if given.track else "once"
     groups = [single_faults(given.seed, mode), random_benches(given.seed, given.cases, mode)]
     groups += [] if given.track else [plain_benches(given.seed, 2 * given.cases)]
     if not given.recordings:
         print("recordings: not measured; give their folder")
-    return print_rows([*groups, recordings(given.recordings, mode)] if given.recordings else groups)
+    conclude(*groups, recordings(given.recordings, mode) if given.recordings else ())
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

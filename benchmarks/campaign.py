@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.harness import Row, conclude
 from tests.trials import DAMAGE_CODES, draw, score
 
 DEFAULT_COUNT = 1000
@@ -53,23 +54,21 @@ def main(count=DEFAULT_COUNT, first=0):
                 scores.append(replace(found, trial=replace(found.trial, samples=None, truth=None)))
     algorithms = Counter(each.trial.options["algorithm"] for each in scores)
     print(f"{count} records, of which {count - len(scores)} were refused. Answered: {dict(algorithms)}\n")
-    print("| Failure | Records | Target |\n|---|---|---|")
-    missed, lists = 0, []
+    rows, lists = [], []
     for name, among, fails, allowed in criteria(scores):
         failures = list(filter(fails, among))
         share = len(failures) / max(len(among), 1)
-        met = allowed is None or share <= allowed
-        target = "" if allowed is None else f"≤ {allowed:.1%}: {'met' if met else 'MISSED'}"
-        print(f"| {name} | {len(failures)} of {len(among)} ({share:.2%}) | {target} |")
-        missed += not met
+        target = () if allowed is None else (f"≤ {allowed:.1%}", bool(among) and share <= allowed)
+        rows.append(Row(name, f"{len(failures)} of {len(among)} ({share:.2%})", *target))
         if failures and not name.startswith(("…", "RMS error below")):
             lists.append("\n- ".join([f"\nRecords with: {name}", *map(describe, failures[:LISTED])]))
-    print("\nRMS error ÷ uncertainty on undamaged records: 5 %, median, 95 %")
+    print("RMS error ÷ uncertainty on undamaged records: 5 %, median, 95 %")
     undamaged = [each for each in scores if each.trial.damage is None]
     for bench in sorted({each.trial.bench for each in undamaged}):
         ratios = [each.ratio for each in undamaged if each.trial.bench == bench]
         print(f"- {bench}: {', '.join(f'{each:.2f}' for each in np.nanpercentile(ratios, [5, 50, 95]))}")
-    print(*lists, f"\n{missed} missed." if missed else "\nAll targets met.", sep="\n")
+    print(*lists, "", sep="\n")
+    conclude(rows)
 
 
 if __name__ == "__main__":

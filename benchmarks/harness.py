@@ -1,10 +1,13 @@
-"""What the speed, scaling and soak benchmarks share: timing, servers on loopback, and a process's memory."""
+"""What the benchmarks share: rows with targets, timing in turns, calls on loopback, and memory."""
 
 import http.client
+import itertools
 import os
 import platform
 import statistics
+import sys
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +15,39 @@ import numpy as np
 from harmophase import Tone, synthesize
 
 MIB = 2**20
+
+
+@dataclass(frozen=True)
+class Row:
+    """One figure. Without a target it only informs."""
+
+    name: str
+    measured: str
+    target: str = ""
+    met: bool | None = None
+
+    def __post_init__(self):
+        if bool(self.target) == (self.met is None):
+            raise ValueError(f"The row {self.name!r} needs both a target and a verdict, or neither.")
+
+
+def conclude(*groups):
+    """Print each row as it is measured, and exit: with 1 if a target is missed, or if none was checked."""
+    verdicts = []
+    for row in itertools.chain.from_iterable(groups):
+        verdicts += [bool(row.met)] if row.target else []
+        verdict = ("ok" if row.met else "MISSED") if row.target else ""
+        print(f"{row.name:64} {row.measured:40} {row.target:16} {verdict}".rstrip(), flush=True)
+    print(f"{sum(verdicts)} of {len(verdicts)} targets met.")
+    sys.exit(0 if verdicts and all(verdicts) else 1)
+
+
+def chosen(parser, groups, names):
+    """The functions of these names, or all of them if none is named."""
+    known = {group.__name__: group for group in groups}
+    if unknown := [name for name in names if name not in known]:
+        parser.error(f"there is no {', '.join(unknown)}; choose from {', '.join(known)}")
+    return [known[name] for name in names or known]
 
 
 def record(count, period=4, psi_m=1.9, **more):
@@ -27,14 +63,14 @@ def int16_record(count):
     return np.resize(pattern, count)
 
 
-def medians(*calls, repeats=9):
+def medians(*calls, repeats=9, clock=time.perf_counter):
     """Median seconds of each call. They take turns, so that a slow spell of the machine hits all alike."""
     seconds = [[] for _ in calls]
     for _ in range(repeats + 1):
         for call, taken in zip(calls, seconds, strict=True):
-            started = time.perf_counter()
+            started = clock()
             call()
-            taken.append(time.perf_counter() - started)
+            taken.append(clock() - started)
     return [statistics.median(taken[1:]) for taken in seconds]
 
 

@@ -20,7 +20,7 @@ import numpy as np
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
-from benchmarks.harness import MIB, hardware, memory
+from benchmarks.harness import MIB, Row, conclude, hardware, memory
 from benchmarks.hostile_inputs import Conversation, Generator, known_inputs
 from harmophase_service.settings import Settings
 from harmophase_service.web.openapi import examples
@@ -176,13 +176,11 @@ def main(count, budget):
     ]
     print(f"{hardware()}; budget {budget / MIB:.0f} MiB, cap {cap / MIB:.0f} MiB, idle {idle / MIB:.0f} MiB")
     print(f"Outcomes: {dict(outcomes)}")
-    for name, value, target in rows:
-        print(f"{name:52} {value:8.3g}   target ≤ {target:<5} {'ok' if value <= target else 'MISSED'}")
     for evidence in (*wrong[:20], *faults[:20]):
         print(evidence)
-    return int(any(value > target for _, value, target in rows))
+    conclude(Row(name, f"{value:.3g}", f"≤ {most}", value <= most) for name, value, most in rows)
 
 
 if __name__ == "__main__":
     asked = min(int(sys.argv[1]), MAX_COUNT) if sys.argv[1:] else DEFAULT_COUNT
-    sys.exit(main(asked, int(sys.argv[2]) * MIB if sys.argv[2:] else Settings().max_memory_bytes))
+    main(asked, int(sys.argv[2]) * MIB if sys.argv[2:] else Settings().max_memory_bytes)

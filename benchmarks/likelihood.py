@@ -9,14 +9,12 @@ is compared with the extended Kalman filter of the DeepFMKit package, which the 
 
 import argparse
 import sys
-import time
 from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.accuracy import Row, print_rows
+from benchmarks.harness import Row, conclude, medians
 from benchmarks.harness import hardware as machine
-from benchmarks.harness import medians
 from harmophase import HarmophaseError, StreamDemodulator, demodulate, spectrum
 from tests.simulator import PLAIN, SINGLE_FAULTS, phase_error, random_hardware
 from tests.true_bench import ALL_FAULTS, delay, edges, error, fast_tone, rms, stated
@@ -115,35 +113,24 @@ def splitting(seed):
     yield Row("a stream against one call: all faults, fast", f"{apart:.1e} rad", "≤ 1e-6", apart <= 1e-6)
 
 
-def kalman_rate(samples, period):
-    import pandas as pd
-    from deepfmkit.data import RawData
-    from deepfmkit.fitters import StandardEKF
-
-    def seconds(count):
-        raw = RawData(data=pd.DataFrame({"ch0": samples[:count]}), f_samp=float(period), fm=1.0)
-        started = time.perf_counter()
-        StandardEKF({"n_cycles": 1}).fit(raw, init_m=2.63, init_psi=-np.pi / 2, init_a=1.0, verbose=False)
-        return time.perf_counter() - started
-
-    seconds(10 * period)  # It is compiled on its first call.
-    return 10_000 * period / min(seconds(10_000 * period) for _ in range(3))
-
-
 def speed():
+    from benchmarks.deepfmkit_rivals import TIMED_SAMPLES, kalman
+
     print(machine())
     plain = replace(PLAIN, period=32)
-    rival = kalman_rate(plain.record(periods=10_000), 32)
-    yield Row("DeepFMKit's EKF, N = 32", f"{rival / 1e6:.2f} M samples/s", "", True)
+    ekf = kalman(plain.record(periods=TIMED_SAMPLES / 32), 2.63, 32)
 
     def row(name, hardware, phase=None, count=LONG_RECORD, least=0, saved=False, **options):
         samples = hardware.record(phase, count / hardware.period)
         given = stated(hardware)
         if saved:
             given = {"algorithm": "ml", "calibration": demodulate(samples, calibrate="once").calibration}
-        rate = len(samples) / medians(lambda: demodulate(samples, **given, **options), repeats=3)[0]
-        measured = f"{rate / 1e6:.1f} M samples/s, {rate / rival:.0f} times"
-        return Row(name, measured, f"≥ {least} times" if least else "", rate >= least * rival)
+        ours, theirs = medians(lambda: demodulate(samples, **given, **options), ekf, repeats=3)
+        rate, rival = len(samples) / ours, TIMED_SAMPLES / theirs
+        measured = f"{rate / 1e6:.1f} MS/s, {rate / rival:.0f} times the EKF's {rival / 1e6:.2f}"
+        return (
+            Row(name, measured, f"≥ {least} times", rate >= least * rival) if least else Row(name, measured)
+        )
 
     faulty, short = replace(ALL_FAULTS, period=32), LONG_RECORD // 4
     yield row("all faults, a saved calibration", faulty, least=30, saved=True)
@@ -170,8 +157,8 @@ def main():
         small_tones(seed),
         splitting(seed),
     ]
-    return print_rows({"accuracy": accuracy, "speed": [speed()], None: [*accuracy, speed()]}[given.part])
+    conclude(*{"accuracy": accuracy, "speed": [speed()], None: [*accuracy, speed()]}[given.part])
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -8,14 +8,13 @@ noise limit is (σ/Um) √(2/N).
 """
 
 import argparse
-import sys
 import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.accuracy import Row, print_rows
+from benchmarks.harness import Row, conclude
 from harmophase import HarmophaseError, calibrate, demodulate
 from harmophase.formats import read_recording
 from tests.engine.calibration.signals import carrierless, fast_tone, random_rough
@@ -118,8 +117,8 @@ def main():
     given = parser.parse_args()
     chosen = [groups[given.only]] if given.only else groups.values()
     rows = [group(np.random.default_rng(given.seed), given.cases) for group in chosen]
-    return print_rows([*rows, *([recordings(given.recordings)] if given.recordings else [])])
+    conclude(*rows, recordings(given.recordings) if given.recordings else ())
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -4,12 +4,11 @@ RECORDING is the path of fibre_with_drive.csv, which is not distributed with har
 """
 
 import argparse
-import sys
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.accuracy import Row, print_rows
+from benchmarks.harness import Row, conclude
 from harmophase import calibrate, demodulate
 from harmophase.formats import read_recording
 
@@ -69,8 +68,8 @@ def main():
     groups = [cuts(name, given.cuts) for name in REFERENCES]
     if not given.recording:
         print("recording: not measured; give the path of fibre_with_drive.csv")
-    return print_rows([*groups, recording(given.recording)] if given.recording else groups)
+    conclude(*groups, recording(given.recording) if given.recording else ())
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -12,10 +12,23 @@ from pathlib import Path
 import numpy as np
 from scipy.io import savemat, wavfile
 
-from benchmarks.harness import MIB, hardware, int16_record, medians, memory, peak_above_idle, poster, record
+from benchmarks.harness import (
+    MIB,
+    Row,
+    conclude,
+    hardware,
+    int16_record,
+    medians,
+    memory,
+    peak_above_idle,
+    poster,
+    record,
+)
 from tests.servers import COMMAND, server_process
 
 DEMODULATE = "/v1/demodulate?psi_m=1.9&format=raw"
+MOST_GROWTH = 20
+"""Of the time, at ten times the size. Linear work gives 10 or somewhat more, and quadratic work 100."""
 
 
 def saved(write):
@@ -94,23 +107,24 @@ def command_peak(folder, count):
     return time.perf_counter() - started, peak
 
 
-def report(name, count, usual, tenfold):
-    cells = " | ".join(f"{seconds:.2f} s, {peak / MIB:.0f} MiB" for seconds, peak in (usual, tenfold))
-    print(f"| {count:,} {name} | {cells} | {tenfold[0] / usual[0]:.1f} |", flush=True)
+def row(name, count, usual, tenfold):
+    cells = "; ".join(f"{seconds:.2f} s, {peak / MIB:.0f} MiB" for seconds, peak in (usual, tenfold))
+    growth = tenfold[0] / usual[0]
+    return Row(
+        f"{count:,} {name}", f"{growth:.1f} times ({cells})", f"≤ {MOST_GROWTH}", growth <= MOST_GROWTH
+    )
 
 
-def main():
-    print(f"{hardware()}\n\n| Usual size | Time, memory | At ten times | Time ratio |\n|---|---|---|---|")
+def rows():
     for name, count, path, make in CASES:
         small = make(20_000)
-        report(name, count, *(measure(path, make(size), small) for size in (count, 10 * count)))
+        yield row(name, count, *(measure(path, make(size), small) for size in (count, 10 * count)))
     with tempfile.TemporaryDirectory() as folder:
-        report(
-            "NPY samples, command line",
-            50_000_000,
-            *(command_peak(Path(folder), n) for n in (5 * 10**7, 5 * 10**8)),
-        )
+        count = 50_000_000
+        peaks = (command_peak(Path(folder), size) for size in (count, 10 * count))
+        yield row("NPY samples, command line", count, *peaks)
 
 
 if __name__ == "__main__":
-    main()
+    print(f"{hardware()}\nIn brackets: the usual size, then ten times that.")
+    conclude(rows())

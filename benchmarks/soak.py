@@ -16,7 +16,7 @@ import httpx
 import numpy as np
 
 import harmophase
-from benchmarks.harness import MIB, hardware, int16_record, memory, record
+from benchmarks.harness import MIB, Row, conclude, hardware, int16_record, memory, record
 from harmophase_service.client import Client, ServiceUnavailable
 from tests.servers import server_process
 
@@ -112,7 +112,7 @@ def one_client(url, seed, deadline, calls):
     return tally
 
 
-def main(seconds):
+def rows(seconds):
     calls, resident, health = http_calls(), [], []
     with server_process() as (process, url), ThreadPoolExecutor(CLIENTS) as pool, httpx.Client() as probe:
         deadline = time.monotonic() + seconds
@@ -124,10 +124,12 @@ def main(seconds):
         tally = sum((future.result() for future in running), Counter())
     quarters = [statistics.median(part) for part in np.array_split(resident, 4)]
     print(f"{hardware()}; {CLIENTS} clients for {seconds:g} s\nReplies: {dict(tally)}")
-    print("Resident MiB, median of each quarter:", ", ".join(f"{quarter:.0f}" for quarter in quarters))
-    print(f"/healthz: median {statistics.median(health):.0f} ms, slowest {max(health):.0f} ms")
-    return int(tally["WRONG"] > 0 or quarters[3] > 1.1 * quarters[1])
+    growth, sizes = quarters[3] / quarters[1], ", ".join(f"{quarter:.0f}" for quarter in quarters)
+    yield Row("right replies", str(tally["right"]), "> 0", tally["right"] > 0)
+    yield Row("wrong replies", str(tally["WRONG"]), "0", not tally["WRONG"])
+    yield Row("resident memory, last quarter ÷ second", f"{growth:.2f} ({sizes} MiB)", "≤ 1.1", growth <= 1.1)
+    yield Row("/healthz", f"median {statistics.median(health):.0f} ms, slowest {max(health):.0f} ms")
 
 
 if __name__ == "__main__":
-    sys.exit(main(min(float(sys.argv[1]) if sys.argv[1:] else 120, MAX_SECONDS)))
+    conclude(rows(min(float(sys.argv[1]) if sys.argv[1:] else 120, MAX_SECONDS)))

@@ -1,5 +1,6 @@
 """Each speed and memory target beside its baseline, in one run: `python -m benchmarks.speed [ROW ...]`."""
 
+import argparse
 import io
 import json
 import subprocess
@@ -12,7 +13,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.baselines import classic_pgc, plain_formula
-from benchmarks.harness import MIB, hardware, int16_record, medians, peak_above_idle, poster, record
+from benchmarks.harness import (
+    MIB,
+    Row,
+    chosen,
+    conclude,
+    hardware,
+    int16_record,
+    medians,
+    peak_above_idle,
+    poster,
+    record,
+)
 from harmophase import demodulate
 from harmophase.formats import read_recording
 from tests.servers import free_port, is_up, server_process, wait_for
@@ -20,14 +32,11 @@ from tests.servers import free_port, is_up, server_process, wait_for
 RAW_CALL = "/v1/demodulate?psi_m=1.9&dtype=int16&format=raw"
 
 
-def row(work, ours, baseline, target=None, *, at_most=False, unit="ms", note=""):
-    ratio = ours / baseline if at_most else baseline / ours
-    met = target is None or (ratio <= target if at_most else ratio >= target)
-    goal = "" if target is None else f"{'≤' if at_most else '≥'} {target:g}: {'met' if met else 'MISSED'}"
-    scale = 1e3 if unit == "ms" else 1 / MIB
-    sizes = f"{ours * scale:.4g} {unit} | {baseline * scale:.4g} {unit}"
-    print(f"| {work} | {sizes} | {ratio:.2f} | {goal} | {note} |", flush=True)
-    return met
+def row(work, ours, baseline, target, *, at_most=False, unit="ms", note=""):
+    ratio, scale = ours / baseline if at_most else baseline / ours, 1e3 if unit == "ms" else 1 / MIB
+    measured = f"{ratio:.2f} times ({ours * scale:.4g}, {baseline * scale:.4g} {unit}{note and '; '}{note})"
+    met = ratio <= target if at_most else ratio >= target
+    return Row(work, measured, f"{'≤' if at_most else '≥'} {target:g}", met)
 
 
 def arctan2_floor(phase):
@@ -86,13 +95,17 @@ def calibration():
         return np.sqrt(np.mean(np.angle(np.exp(1j * error[int(SETTLING * len(error)) :])) ** 2))
 
     error = error_of(result := ours())
-    seconds, floor = medians(ours, arctan2_floor(result.phase), repeats=5)
-    note = f"RMS error {error:.2e} rad; {seconds / floor:.0f} × arctan2 alone"
-    print(f"| calibrate and demodulate 4 million samples | {1e3 * seconds:.4g} ms | | | | {note} |")
-    for rival in rivals(signal, 2.63, 32, 1e-3):
-        note = f"its RMS error {rival.rms_error:.2e} rad: {'higher' if rival.rms_error > error else 'LOWER'}"
-        yield row(f"against DeepFMKit's {rival.name}", seconds, 4e6 / rival.samples_per_second, 60, note=note)
-        yield rival.rms_error > error
+    others = rivals(signal, 2.63, 32, 1e-3)
+    seconds, floor, *theirs = medians(
+        ours, arctan2_floor(result.phase), *(rival.call for rival in others), repeats=5
+    )
+    measured = f"{1e3 * seconds:.4g} ms; {seconds / floor:.0f} × arctan2 alone"
+    yield Row("calibrate and demodulate 4 million samples", measured)
+    for rival, taken in zip(others, theirs, strict=True):
+        yield row(f"against DeepFMKit's {rival.name}", seconds, taken * len(signal.samples) / rival.count, 60)
+        yield Row(
+            "the same: RMS error, rad", f"{error:.2e}", f"< {rival.rms_error:.2e}", error < rival.rms_error
+        )
 
 
 def compensated():
@@ -149,15 +162,15 @@ def peak_memory():
     yield row("peak memory, 256 MiB body", peak, len(body) + len(reply), 1.5, at_most=True, unit="MiB")
 
 
-def main(names):
-    print(
-        f"{hardware()}\n\n| Work | harmophase | Baseline | Ratio | Target | Note |\n|---|---|---|---|---|---|"
-    )
-    rows = (four_plus_one, round_trip, calibration, compensated, latency, text, peak_memory)
+def main():
+    groups = (four_plus_one, round_trip, calibration, compensated, latency, text, peak_memory)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", help=f"of {', '.join(each.__name__ for each in groups)}")
+    groups = chosen(parser, groups, parser.parse_args().rows)
+    print(f"{hardware()}\nIn brackets: harmophase, then the baseline.")
     with threadpool_limits(1, user_api="blas"):
-        met = [each for rows_of in rows if not names or rows_of.__name__ in names for each in rows_of()]
-    print("\nAll targets met." if all(met) else f"\n{met.count(False)} missed.")
+        conclude(*(group() for group in groups))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -1,28 +1,18 @@
 """Tracking and streams, speed and accuracy: `python -m benchmarks.tracking [GROUP ...]`."""
 
 import argparse
-import sys
 import time
 from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.accuracy import Row, drift, print_rows
-from benchmarks.harness import hardware, record
+from benchmarks.accuracy import drift
+from benchmarks.harness import Row, chosen, conclude, hardware, medians, record
 from harmophase import StreamDemodulator, demodulate
 
 SAMPLES, PUSH = 4_000_000, 10_000
-
-
-def cpu_seconds(*calls, repeats=3):
-    """The least processor time of each call. They take turns, after one round to warm up."""
-    seconds = np.empty((repeats + 1, len(calls)))
-    for turn, number in np.ndindex(seconds.shape):
-        started = time.process_time()
-        calls[number]()
-        seconds[turn, number] = time.process_time() - started
-    return seconds[1:].min(axis=0)
+cpu_seconds = partial(medians, repeats=3, clock=time.process_time)
 
 
 def ratio_row(name, seconds, baseline, most):
@@ -47,14 +37,14 @@ def speed():
 
 
 def rival():
-    from benchmarks.deepfmkit_rivals import rivals
+    from benchmarks.deepfmkit_rivals import TIMED_SAMPLES, kalman
 
     samples = drifting(32, 2.63)
-    [seconds] = cpu_seconds(
-        partial(demodulate, samples, psi_m=2.63, samples_per_period=32, calibrate="track")
+    ours, theirs = cpu_seconds(
+        partial(demodulate, samples, psi_m=2.63, samples_per_period=32, calibrate="track"),
+        kalman(samples, 2.63, 32),
     )
-    ekf = rivals(record(SAMPLES // 10, 32, 2.63), 2.63, 32, 1e-3)[0].samples_per_second
-    rate = SAMPLES / seconds
+    rate, ekf = SAMPLES / ours, TIMED_SAMPLES / theirs
     measured = f"{rate / ekf:.0f} times ({rate / 1e6:.1f}, {ekf / 1e6:.2f} MS/s)"
     yield Row("track's rate against DeepFMKit's EKF, N = 32", measured, "≥ 20", rate >= 20 * ekf)
 
@@ -77,14 +67,13 @@ def accuracy():
 
 
 def main():
-    groups = {each.__name__: each for each in (speed, rival, streams, accuracy)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("groups", nargs="*", help=f"of {', '.join(groups)}; all by default")
-    given = parser.parse_args()
+    parser.add_argument("groups", nargs="*", help="of speed, rival, streams and accuracy; all by default")
+    groups = chosen(parser, (speed, rival, streams, accuracy), parser.parse_args().groups)
     print(hardware())
     with threadpool_limits(1, user_api="blas"):
-        return print_rows(groups[name]() for name in given.groups or groups)
+        conclude(*(group() for group in groups))
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()
