@@ -105,6 +105,23 @@ def test_poles_do_not_stand_in_for_ac_coupling_where_the_signal_has_no_mean():
     assert found.residual == pytest.approx(hardware.noise, rel=0.02)
 
 
+def test_a_term_that_imitates_others_does_not_keep_them_out():
+    """With a shallow modulation and little motion, the harmonics of each series look much alike."""
+    faults = {"fringe": {2: (0.02, -2.0), 3: (0.02, -2.3)}, "crosstalk": {1: (0.02, -1.4)}}
+    hardware = Hardware(period=12.7, psi_m=1.0, **faults)
+    found = calibrate(hardware.record(hardware.tone(0.6), 200), psi_m=1.0, theta=0.3, samples_per_period=12.7)
+    assert found.residual == pytest.approx(hardware.noise, rel=0.1)
+    assert abs(found.psi_m - hardware.psi_m) < 4 * found.uncertainty.psi_m
+
+
+@pytest.mark.parametrize("slight", [{"drive": {3: (1e-5, 0.0)}}, {"light": {2: (1e-5, 0.0)}}])
+def test_the_uncertainty_covers_a_fault_that_may_be_too_slight_to_keep(slight):
+    hardware = replace(PLAIN, noise=5e-5, fringe={2: (0.05, 0.9)}, **slight)
+    found = calibrate(hardware.record(hardware.tone(0.7), 400), **nominal(hardware))
+    assert abs(found.psi_m - hardware.psi_m) < 4 * found.uncertainty.psi_m < 1e-4
+    assert abs(found.theta - hardware.theta) < 4 * found.uncertainty.theta < 1e-4
+
+
 @pytest.mark.parametrize("noise", [0, 1e-3, 0.3])
 def test_a_plain_bench_keeps_the_basic_fit_and_version_1(noise):
     hardware = replace(PLAIN, noise=noise)

@@ -201,7 +201,8 @@ def test_a_vibration_with_the_modulator_off_never_passes_silently_for_a_carrier(
     def vibration(period):
         return signal(period, periods=50, phase=still(0.7), noise=noise)
 
-    with pytest.raises(HarmophaseError, match="modulator off"):
+    with pytest.raises(HarmophaseError, match="modulator off") as refusal:
         calibrate(vibration(800.0))
+    assert refusal.value.code == "calibration_ambiguous"
     assert "carrier_unconfirmed" in codes(calibrate(vibration(40.3)))
     assert not calibrate(vibration(800.0), samples_per_period=800).warnings

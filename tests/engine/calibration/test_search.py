@@ -1,6 +1,7 @@
 """The parts of the search against the signal model, and the hard signals that it must find or refuse."""
 
 import cmath
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -126,8 +127,19 @@ def test_no_carrier_is_invented(name):
 
 
 def test_fringes_that_drown_are_called_faint():
-    with pytest.raises(HarmophaseError, match="faint"):
-        calibrate(replace(PLAIN, noise=3.0).record(periods=1000), psi_m=2.6, samples_per_period=32.37)
+    samples = replace(PLAIN, noise=0.7).record(periods=24)
+    with pytest.raises(HarmophaseError, match="too faint") as refusal:
+        calibrate(samples, psi_m=2.63, samples_per_period=32.37)
+    # The message gives the carrier's period and σ/Um, which no refusal of mere noise could.
+    stated = [float(each) for each in re.findall(r"\d+\.\d+", str(refusal.value))]
+    assert stated == [pytest.approx(32.37, rel=0.01), pytest.approx(0.7, rel=0.2)]
+
+
+def test_noise_alone_is_not_called_a_faint_carrier():
+    with pytest.raises(HarmophaseError) as refusal:
+        calibrate(np.random.default_rng(0).standard_normal(777), psi_m=2.63, samples_per_period=32.37)
+    assert refusal.value.code == "no_carrier"
+    assert "too faint" not in str(refusal.value)
 
 
 def test_the_measured_sawtooth_fringes(shared):

@@ -79,8 +79,9 @@ def test_a_tracking_stream_follows_drift_as_one_call_does(pieces):
 
 def test_a_stream_of_noise_is_refused_before_it_fills_the_memory():
     stream, noise = StreamDemodulator(samples_per_period=8, calibrate="track"), np.random.default_rng(0)
-    with pytest.raises(HarmophaseError, match="modulator"):
+    with pytest.raises(HarmophaseError, match="no modulation") as refusal:
         [stream.push(noise.normal(size=4096)) for _ in range(10)]
+    assert refusal.value.code == "no_carrier"
 
 
 def test_each_channel_starts_from_its_own_saved_calibration(saved):

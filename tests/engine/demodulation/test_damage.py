@@ -138,6 +138,24 @@ def test_turns_are_vouched_for_across_a_short_gap_only(periods, lasting):
     assert ("off by whole turns" in warning.message) == lasting
 
 
+@pytest.mark.parametrize("algorithm", ["compensated", "ml"])
+@pytest.mark.parametrize("lost", [1, 2])
+def test_a_short_gap_that_hides_a_loss_covers_the_rest(algorithm, lost):
+    """The phase all but joins up across the gap, and only the modulation behind it has changed."""
+    samples = np.delete(record(100)[0], slice(30_000, 30_000 + lost))
+    samples[29_950:30_050] = np.nan
+    result = demodulate(samples, **options(algorithm, 100))
+    assert covered(result, {"gaps", "lost_samples", "modulation_step"})[result.index > 30_050].all()
+    assert not covered(result, {"gaps"})[result.index < 29_000].any()
+
+
+def test_a_loss_behind_hundreds_of_spikes_is_still_covered():
+    samples, truth = (np.delete(each, [60_001, 60_002]) for each in record(4, 16_000))
+    spikes = np.arange(1001, 56_000, 180)
+    samples[spikes] += 3
+    assert_wrong_values_are_covered(demodulate(samples, **options()), truth)
+
+
 @pytest.mark.parametrize("threads", [1, 2])
 def test_every_window_of_a_long_record_is_judged(threads):
     samples = np.tile(record(4, 2300)[0], 230)

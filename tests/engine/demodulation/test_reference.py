@@ -52,6 +52,14 @@ def test_every_cut_has_one_sign_and_theta_counts_from_the_reference(waveform, st
     assert codes(result) <= {"leftover_samples"}
 
 
+@pytest.mark.parametrize("noise", [0.5, 0.8])
+def test_theta_counts_from_the_edge_of_a_square_wave_that_must_be_averaged(noise):
+    samples, reference, _ = record("square", periods=400, wander=0)
+    reference += np.random.default_rng(1).normal(0, noise, len(reference))
+    # One sample is 0.19 rad of the carrier.
+    assert calibrate(samples, reference=reference).theta == pytest.approx(0.7, abs=0.05)
+
+
 def test_the_detector_makes_up_for_edges_that_are_rounded_to_a_sample():
     samples, reference, phase = record("square", 32, wander=3e-4)
     assert over_the_limit(demodulate(samples, reference=reference, calibrate="once"), phase) < 1.3

@@ -86,13 +86,17 @@ def test_motion(algorithm, speed):
     assert 0.4 < ratio(demodulate(samples, psi_m=2.63, samples_per_period=32, algorithm=algorithm), phase) < 2
 
 
-def test_the_calibrations_own_uncertainty():
-    samples = fringe(tone(3, 3200), 9600, 2.1, 16, noise=1e-4)
-    exact = calibrate(samples, psi_m=2.1, samples_per_period=16)
-    vague = replace(exact, uncertainty=replace(exact.uncertainty, psi_m=0.01))
-    caused = demodulate(samples, calibration=replace(exact, psi_m=exact.psi_m + 0.01)).phase
-    caused -= demodulate(samples, calibration=exact).phase
-    assert demodulate(samples, calibration=vague).phase_uncertainty == pytest.approx(caused.std(), rel=0.2)
+@pytest.mark.parametrize("name", ["psi_m", "theta"])
+def test_the_calibrations_own_uncertainty(name):
+    """The error bar is the error that a calibration causes when it is off by its standard error."""
+    phase = tone(3, 3200)
+    samples = fringe(phase, 9600, 2.1, 6, 0.2, noise=1e-5)
+    exact = calibrate(samples, psi_m=2.1, theta=0.2, samples_per_period=6)
+    vague = replace(exact, uncertainty=replace(exact.uncertainty, **{name: 0.01}))
+    off = demodulate(samples, calibration=replace(exact, **{name: getattr(exact, name) + 0.01}))
+    caused = np.sqrt(np.mean((off.phase - phase(off.index)) ** 2))
+    assert demodulate(samples, calibration=exact).phase_uncertainty < caused / 3
+    assert demodulate(samples, calibration=vague).phase_uncertainty == pytest.approx(caused, rel=0.2)
 
 
 @pytest.mark.parametrize("period", [4, 32])
