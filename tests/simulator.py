@@ -5,11 +5,20 @@ keep their delay, so `phase_error` leaves the sign, a constant and a delay free.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from scipy import fft, signal
 
 TURN = 2 * np.pi
+
+
+def _zero(index):
+    return 0.0
+
+
+def _one(index):
+    return 1.0
 
 
 @dataclass(frozen=True)
@@ -43,27 +52,30 @@ class Hardware:
         """A phase, as a function of the sample index."""
         return lambda index: mean + amplitude * np.sin(TURN * index / (self.period * periods))
 
-    def record(self, phase=None, periods=2000, seed=0):
-        count, phase = round(periods * self.period), phase or self.tone()
-        if self.poles or self.ac_coupling:
-            clean = self._filtered(phase, count)
-        else:
-            clean = self._photocurrent(phase, np.arange(count))
+    def record(self, phase=None, periods=2000, seed=0, **courses):
+        """`courses` are functions of the sample index for what else changes; see `_photocurrent`."""
+        count = round(periods * self.period)
+        current = partial(self._photocurrent, phase or self.tone(), **courses)
+        clean = (
+            self._filtered(current, count) if self.poles or self.ac_coupling else current(np.arange(count))
+        )
         return self.dark + clean + self.noise * np.random.default_rng(seed).standard_normal(count)
 
-    def _photocurrent(self, phase, index):
+    def _photocurrent(self, phase, index, source=_one, contrast=_one, hum=_zero, depth=_one, slip=_zero):
+        """`source` multiplies U0 and Um, `contrast` Um and `depth` ψm. `hum` is added, and `slip` to θ."""
+
         def waves(terms, angle, wave=np.sin):
             return sum(size * wave(order * angle + lag) for order, (size, lag) in terms.items())
 
-        carrier = TURN * index / self.period + self.theta
-        angle = phase(index) + self.psi_m * (np.sin(carrier) + waves(self.drive, carrier))
+        carrier = TURN * index / self.period + self.theta + slip(index)
+        angle = phase(index) + self.psi_m * depth(index) * (np.sin(carrier) + waves(self.drive, carrier))
         fringe = np.cos(angle) + waves(self.fringe, angle, np.cos)
         if r := self.mirror:
             fringe = ((1 - r**2) / (1 + r**2 - 2 * r * np.cos(angle)) - 1) / (2 * r)
-        light = (1 + waves(self.light, carrier)) * (self.offset + fringe)
-        return light + self.square_law * light**2 + waves(self.crosstalk, carrier)
+        light = source(index) * (1 + waves(self.light, carrier)) * (self.offset + contrast(index) * fringe)
+        return light + self.square_law * light**2 + waves(self.crosstalk, carrier) + hum(index)
 
-    def _filtered(self, phase, count, fine=4):
+    def _filtered(self, current, count, fine=4):
         # The transform is circular, so a run-in on each side takes the transients.
         run_in = round(self.period * (20 + (3 / self.ac_coupling if self.ac_coupling else 0)))
         size = fft.next_fast_len(fine * (count + 2 * run_in), real=True)
@@ -71,9 +83,7 @@ class Hardware:
         frequency = np.fft.rfftfreq(size, 1 / (fine * self.period))
         zeros, poles = ([0.0], [*self.poles, -self.ac_coupling]) if self.ac_coupling else ([], self.poles)
         gain = signal.freqs_zpk(zeros, poles, np.prod(np.negative(self.poles)).real, frequency)[1]
-        return fft.irfft(fft.rfft(self._photocurrent(phase, index)) * gain, size)[fine * run_in :: fine][
-            :count
-        ]
+        return fft.irfft(fft.rfft(current(index)) * gain, size)[fine * run_in :: fine][:count]
 
 
 def butterworth(order, corner):
