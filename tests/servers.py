@@ -39,8 +39,11 @@ def is_up(url):
 
 
 @contextmanager
-def serving(tls=(None, None), **values):
-    """Yields the URL of a service with these settings. `tls` is a certificate's and its key's path."""
+def serving(tls=(None, None), connection=None, **values):
+    """Yields the URL of a service with these settings. `tls` is a certificate's and its key's path.
+
+    `connection` replaces options of uvicorn.
+    """
     settings = Settings(**values)
     config = uvicorn.Config(
         create_app(settings),
@@ -48,7 +51,7 @@ def serving(tls=(None, None), **values):
         log_config=None,
         ssl_certfile=tls[0],
         ssl_keyfile=tls[1],
-        **connection_options(settings) | {"timeout_graceful_shutdown": 2},
+        **connection_options(settings) | {"timeout_graceful_shutdown": 2} | (connection or {}),
     )
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, daemon=True)

@@ -15,10 +15,12 @@ from harmophase_service.app import create_app
 from harmophase_service.settings import Settings
 from harmophase_service.web.allocator import share_freed_memory_between_threads
 from harmophase_service.web.observability import JsonFormatter, shared_metrics
-from harmophase_service.web.protocol import HttpProtocol
+from harmophase_service.web.protocol_choice import parser_options
 
 _KEEP_ALIVE_SECONDS = 75
 """Longer than a proxy's, so that the proxy is the one that closes an idle connection."""
+_WORKER_SILENCE_SECONDS = 60
+"""On a busy machine a worker takes longer to load than uvicorn's 5 s, and would be restarted for ever."""
 
 
 def serve(settings: Settings) -> None:
@@ -42,6 +44,7 @@ def serve(settings: Settings) -> None:
             host=settings.host,
             port=settings.port,
             workers=settings.workers,
+            timeout_worker_healthcheck=_WORKER_SILENCE_SECONDS,
             log_config=log_config,
             access_log=False,
             **connection_options(settings),
@@ -51,7 +54,7 @@ def serve(settings: Settings) -> None:
 def connection_options(settings: Settings) -> dict[str, Any]:
     """How uvicorn is to treat connections."""
     return {
-        "http": HttpProtocol,
+        **parser_options(),
         "server_header": False,
         "timeout_keep_alive": _KEEP_ALIVE_SECONDS,
         "timeout_graceful_shutdown": settings.shutdown_seconds,

@@ -13,6 +13,9 @@ from harmophase.analysis import DEFAULT_MAX_WORK
 from harmophase.formats import ReadLimits
 from harmophase.formats.limits import MIB
 
+MAX_FRAMING_BYTES = 2**17
+"""Of a request's head, or of its trailers: the longest URL that httptools takes, and as much again."""
+
 
 class Settings(BaseSettings):
     """docs/operation.md describes each setting."""

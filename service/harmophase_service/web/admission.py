@@ -8,13 +8,12 @@ from contextlib import suppress
 from http import HTTPStatus
 
 from starlette.datastructures import Headers
-from starlette.routing import get_route_path  # type: ignore[attr-defined]
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from harmophase_service.refusals import Refusal
 from harmophase_service.settings import Settings
 from harmophase_service.web.capacity import Capacity
-from harmophase_service.web.origins import check_origin
+from harmophase_service.web.origins import check_origin, route_path
 from harmophase_service.web.responses import problem_response
 
 
@@ -28,7 +27,7 @@ class Admission:
         self._key = settings.api_key and _digest(settings.api_key.get_secret_value().encode())
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "lifespan" or not get_route_path(scope).startswith("/v1/"):
+        if scope["type"] == "lifespan" or not route_path(scope).startswith("/v1/"):
             return await self._app(scope, receive, send)
         try:
             headers = Headers(scope=scope)

@@ -154,3 +154,5 @@ class Place:
             return await asyncio.get_running_loop().run_in_executor(self._capacity.pool, abandonable)
         finally:
             watcher.cancel()
+            # Until it has ended it may still be receiving, and a socket allows only one receiver.
+            await asyncio.wait([watcher])

@@ -39,6 +39,13 @@ def _is_own(origin: str, headers: Headers) -> bool:
     return parts.netloc.removesuffix(default_port) in own
 
 
+def route_path(scope: Scope) -> str:
+    """The path by which a route is chosen: without the prefix under which the service is shown."""
+    path: str = scope["path"]
+    prefix = scope.get("root_path", "")
+    return path.removeprefix(prefix) if path.startswith(f"{prefix}/") else path
+
+
 class RootPath:
     """Serves under a path prefix, whether the proxy strips it or passes it on."""
 

@@ -1,7 +1,8 @@
 """uvicorn's fast HTTP parser, mended in two places.
 
 It drops the body of a request that offers `Upgrade: h2c`, as curl --http2 and Java's HttpClient do, and it
-collects headers of any length. uvicorn's other parser has neither fault, but takes uploads more slowly.
+collects headers and trailers of any length. uvicorn's h11 has neither fault, but a megabyte in tiny chunks
+occupies its event loop for seconds, so `protocol_choice.py` keeps it as the fallback.
 """
 
 from typing import Any
@@ -9,15 +10,15 @@ from typing import Any
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-_MAX_HEAD_BYTES = 2**17
-"""The longest URL that the parser takes, and as much again for the headers."""
+from harmophase_service.settings import MAX_FRAMING_BYTES
 
 
 class HttpProtocol(HttpToolsProtocol):
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        self.head_bytes: int | None = None
-        """How much has arrived of a request's head, while it is unfinished."""
+        self.progressed = False
+        """Set by the end of a head, by a piece of a body, and by the end of a request."""
+        self._in_head = False
         self.parser: Any = _MendedParser(self)
 
     @property
@@ -27,14 +28,24 @@ class HttpProtocol(HttpToolsProtocol):
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
-        self.head_bytes = 0
+        self._in_head = True
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        # A trailer must not pass for a header.
+        if self._in_head:
+            super().on_header(name, value)
 
     def on_headers_complete(self) -> None:
-        self.head_bytes = None
+        self._in_head, self.progressed = False, True
         if not self.declines_upgrade:
             super().on_headers_complete()
 
+    def on_body(self, body: bytes) -> None:
+        self.progressed = True
+        super().on_body(body)
+
     def on_message_complete(self) -> None:
+        self.progressed = True
         if not self.declines_upgrade:
             super().on_message_complete()
 
@@ -47,11 +58,12 @@ class HttpProtocol(HttpToolsProtocol):
 
 
 class _MendedParser:
-    """Reads a request that offered an upgrade once more, as if it had not."""
+    """Reads a request that offered an upgrade once more, as if it had not, and bounds all but bodies."""
 
     def __init__(self, protocol: HttpProtocol) -> None:
         self._protocol = protocol
         self._parser = protocol.parser
+        self._bytes_without_progress = 0
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._parser, name)
@@ -59,9 +71,7 @@ class _MendedParser:
     def feed_data(self, data: bytes) -> None:
         protocol = self._protocol
         while data:
-            if (protocol.head_bytes or 0) > _MAX_HEAD_BYTES:
-                raise HttpParserError("the head is too long")
-            unfinished = protocol.head_bytes is not None
+            protocol.progressed = False
             try:
                 self._parser.feed_data(data)
             except HttpParserUpgrade as upgrade:
@@ -70,6 +80,8 @@ class _MendedParser:
                 data = protocol.head_without_upgrade() + data[upgrade.args[0] :]
                 self._parser = HttpRequestParser(protocol)
             else:
-                if unfinished and protocol.head_bytes is not None:
-                    protocol.head_bytes += len(data)
+                framing = 0 if protocol.progressed else self._bytes_without_progress + len(data)
+                if framing > MAX_FRAMING_BYTES:
+                    raise HttpParserError("the head, a chunk's size or the trailers are too long")
+                self._bytes_without_progress = framing
                 return

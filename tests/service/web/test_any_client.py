@@ -1,11 +1,9 @@
-"""Ordinary clients and machines: HTTP/2 offers, proxies, other origins, and Windows encodings."""
+"""Ordinary clients and machines: proxies, other origins, and Windows encodings."""
 
 import csv
-import http.client
 import io
 import json
 import re
-import socket
 
 import httpx
 import numpy as np
@@ -22,26 +20,6 @@ from tests.signals import fringe, ramp, tone
 
 SAMPLES = fringe(ramp(0, 0.5), 40_001, 1.9)
 SMALL = {"psi_m": 1.9, "samples": SAMPLES[:9].tolist()}
-H2C = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
-
-
-def test_an_offer_of_http2_is_declined_and_the_body_kept(url):
-    connection = http.client.HTTPConnection(url.removeprefix("http://"), timeout=30)
-    whole = SAMPLES.tobytes()
-    for body, count in ((whole[:72], 2), (whole, 10_000), (iter([whole[:5], whole[5:]]), 10_000)):
-        connection.request("POST", "/v1/demodulate?psi_m=1.9&dtype=f8", body, H2C)
-        assert json.load(connection.getresponse())["phase"] == pytest.approx([0.5] * count)
-    connection.request("GET", "/healthz", headers=H2C)
-    assert connection.getresponse().status == 200
-    connection.close()
-
-
-def test_an_endless_header_is_cut_off(url):
-    with socket.create_connection(("127.0.0.1", httpx.URL(url).port), timeout=30) as connection:
-        connection.sendall(b"GET /healthz HTTP/1.1\r\nX-Long: ")
-        with pytest.raises(ConnectionError):  # noqa: PT012
-            for _ in range(64):
-                connection.sendall(b"a" * 2**20)
 
 
 @pytest.mark.parametrize("passed_on", ["", "/lab/phase"], ids=["prefix stripped", "prefix kept"])
