@@ -2,10 +2,17 @@
 
 from harmophase.calibration.beginning import samples_to_start
 from harmophase.calibration.measure import calibrate, calibrate_start
-from harmophase.calibration.result import Calibration, Effect, IntensityUncertainty, Uncertainty
+from harmophase.calibration.result import (
+    FORMAT_VERSION,
+    Calibration,
+    Effect,
+    IntensityUncertainty,
+    Uncertainty,
+)
 from harmophase.calibration.tracker import Tracker
 
 __all__ = [
+    "FORMAT_VERSION",
     "Calibration",
     "Effect",
     "IntensityUncertainty",

@@ -14,7 +14,7 @@ from harmophase.calibration.report import CalibrationRequest
 from harmophase.calibration.result import Calibration
 from harmophase.calibration.sharpening import SharpenedCarrier
 from harmophase.model import IDEAL_BENCH
-from harmophase.modulation import MIN_SAMPLES_PER_PERIOD, IntensityModulation
+from harmophase.modulation import MIN_SAMPLES_PER_PERIOD, IntensityModulation, carrier_phase
 from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase.reference import ReferenceCarrier, ReferenceShape, check_reference, survey
 from harmophase.reference.survey import LENGTHS, far_from_expected, mismatch
@@ -52,7 +52,7 @@ def calibrate_with_reference(
     for low, high in _stretches(total, shape.period, at_start=at_start):
         drive = head[low:high] if high <= len(head) else check_reference(reference[low:high], high - low)
         try:
-            return _on_stretch(one_channel(samples[low:high]), drive, shape, request, measure)
+            return _on_stretch(one_channel(samples[low:high]), drive, low, shape, request, measure)
         except HarmophaseError as error:
             if error.code not in refusals.CODES:
                 raise
@@ -73,6 +73,7 @@ def _stretches(total: int, period: float, *, at_start: bool) -> Iterator[tuple[i
 def _on_stretch(
     samples: SampleArray,
     drive: SampleArray,
+    first: int,
     shape: ReferenceShape,
     request: CalibrationRequest,
     measure: Measure,
@@ -110,7 +111,11 @@ def _on_stretch(
         modulation_frequency=None if frequency is None else frequency * period_error / period,
     )
     warnings = (*found.warnings, *(far_from_expected(period, stated) if stated else ()))
-    found = replace(found, uncertainty=uncertainty, warnings=warnings, from_reference=True)
+    elapsed = carrier_phase(period, 0.0, request.nominal.start_index + first, 1)[0]
+    origin = float(carrier.phase_at(instants).mean() - elapsed)
+    found = replace(
+        found, uncertainty=uncertainty, warnings=warnings, from_reference=True, reference_phase=origin
+    )
     return _on_the_usual_branch(found, shape) if request.nominal.theta is None else found
 
 

@@ -3,17 +3,18 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from harmophase.calibration.reduction import in_version_1
 from harmophase.checks import finite, positive, whole
 from harmophase.model import IDEAL_BENCH, Bench
 from harmophase.modulation import IntensityModulation, Modulation, resolve_rates
 from harmophase.problems import HarmophaseError, ResultWarning
 
-BASIC_VERSION, VERSION = 1, 2
+BASIC_VERSION, FORMAT_VERSION = 1, 2
 """A calibration is saved in the lowest version that holds it, so that an older release refuses only what it
 would misread."""
 _SLOW_PHASE = 0.3
@@ -85,6 +86,8 @@ class Calibration:
         effects: The faults found, the most harmful first.
         phase_speed: The phase's fastest motion in the stretches examined, in radians a period.
         from_reference: Whether θ counts from a reference channel's carrier, and not from index 0.
+        reference_phase: That carrier's phase at the record's index 0, in radians. It belongs to one record,
+            and is not saved.
     """
 
     psi_m: float
@@ -106,6 +109,7 @@ class Calibration:
     effects: tuple[Effect, ...] = ()
     phase_speed: float | None = None
     from_reference: bool = False
+    reference_phase: float | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         light = self.intensity_modulation
@@ -129,11 +133,21 @@ class Calibration:
         speed, noise = self.phase_speed or 0.0, self.residual * math.sqrt(2 / self.samples_per_period)
         return not self.bench.is_basic or (speed > _SLOW_PHASE and _MOTION_ERROR * speed**3 > noise / 2)
 
+    @property
+    def version(self) -> int:
+        """The lowest format version that holds it, in which it is saved."""
+        return BASIC_VERSION if self.bench.is_basic and not self.from_reference else FORMAT_VERSION
+
+    def limited_to(self, version: int) -> "Calibration":
+        """The best calibration that this format version can hold. A warning says what it lacks."""
+        fits = self.version <= whole("calibration_version", version, BASIC_VERSION)
+        return self if fits else in_version_1(self)
+
     def to_dict(self) -> dict[str, Any]:
         """The document: plain JSON types, with `None` for a value that is not finite."""
-        version = BASIC_VERSION if self.bench.is_basic and not self.from_reference else VERSION
-        document = {"version": version, **_plain(asdict(self))}
-        if version == BASIC_VERSION and self.phase_speed is None and not self.effects:
+        document = {"version": self.version, **_plain(asdict(self))}
+        del document["reference_phase"]
+        if self.version == BASIC_VERSION and self.phase_speed is None and not self.effects:
             # An empty list of effects would claim that the bench had been examined.
             for key in ("bench", "effects", "phase_speed", "from_reference"):
                 del document[key]
@@ -149,11 +163,11 @@ class Calibration:
         version = document.get("version") if isinstance(document, Mapping) else None
         if isinstance(version, bool) or not isinstance(version, int | float) or not version >= BASIC_VERSION:
             raise _broken("It must be a JSON object with a version of at least 1.")
-        if version not in (BASIC_VERSION, VERSION):
+        if version not in (BASIC_VERSION, FORMAT_VERSION):
             raise HarmophaseError(
                 "unsupported_calibration_version",
                 f"The calibration has version {version!r:.20}, but this harmophase reads versions "
-                f"{BASIC_VERSION} and {VERSION}. Upgrade harmophase, or calibrate again.",
+                f"{BASIC_VERSION} and {FORMAT_VERSION}. Upgrade harmophase, or calibrate again.",
                 "calibration",
             )
         try:

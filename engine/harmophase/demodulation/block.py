@@ -8,6 +8,7 @@ import numpy as np
 from harmophase.analysis.response import Gain, LinearGain, PhaseResponse
 from harmophase.arrays import TURN, FloatArray, SampleArray, wrap
 from harmophase.demodulation.channel import ChannelPass
+from harmophase.demodulation.framing import NOTICEABLE_LOSS, Frame
 from harmophase.demodulation.kernel import Kernel
 from harmophase.demodulation.notices import by_channel, without_consequences
 from harmophase.demodulation.plan import Plan
@@ -19,8 +20,6 @@ from harmophase.demodulation.watch import Watch
 from harmophase.problems import HarmophaseError, ResultWarning
 
 _WRAP_BLOCK = 2**15
-_NOTICEABLE_ENDS = 0.025
-"""Of a record, at each end: the share that `ml`'s long windows may leave without a phase, unremarked."""
 _LEVELS = ("amplitude", "offset")
 
 
@@ -29,22 +28,22 @@ def demodulate_block(
     kernels: Sequence[Kernel],
     samples: SampleArray,
     start: int,
+    frame: Frame,
     previous_phases: Sequence[float | None],
     *,
     watch: Watch | None = None,
     final: bool = True,
     lost: Sequence[tuple[int, int]] = (),
 ) -> Demodulation:
-    """All outputs that `samples`, beginning at record index `start`, hold whole; there may be none.
+    """The outputs of `frame`, from `samples` that begin at record index `start`; there may be none.
 
     A stream passes its `watch`, and `final` only with its last block, which may be empty. `lost` holds the
     ranges of record indices in which a reference shows a jump of the carrier.
     """
     request, grid, decimate = plan.request, plan.grid, plan.decimator
     channels = np.atleast_2d(samples)
-    windows, count = decimate.usable(grid.within(start, start + channels.shape[1]))
+    windows, count, next_index = frame.windows, frame.count, frame.next_index
     first_index, step = grid.centre(windows.start + decimate.length // 2), grid.step * decimate.factor
-    next_index = grid.start(windows.start + count * decimate.factor)
     found = _BlockValues(plan, len(channels), len(windows), count)
 
     if watch is not None and (count or (final and watch.channels)):
@@ -75,7 +74,7 @@ def demodulate_block(
         for number, each in enumerate(watch.channels):
             found.warnings[number] = each.news(found.warnings[number], extent, final)
         if count:
-            watch.forget(grid, windows, next_index)
+            watch.forget(grid, windows, grid.start(frame.following))
 
     shape, output = (*samples.shape[:-1], count), decimate(found.phase)
     last_phases = tuple(map(_anchor, output, found.phase[:, : count * decimate.factor], previous_phases))
@@ -86,7 +85,7 @@ def demodulate_block(
         phase=output.reshape(shape),
         first_index=first_index,
         step=step,
-        algorithm="ml" if plan.by_likelihood else plan.scheme.name,
+        algorithm=plan.algorithm,
         next_index=next_index,
         last_phases=last_phases,
         warnings=by_channel(found.warnings),
@@ -172,29 +171,33 @@ def standing_warnings(plan: Plan, kernels: Sequence[Kernel]) -> tuple[ResultWarn
     return (*plan.warnings, *of_kernels, *by_channel([each.warnings for each in plan.calibrations]))
 
 
-def require_one_output(plan: Plan, start: int, shape: tuple[int, ...]) -> None:
-    needed = plan.samples_needed(start)
-    if shape[-1] >= needed:
-        return
+def require_frame(plan: Plan, start: int, shape: tuple[int, ...]) -> Frame:
+    """The frame of a call whose samples have this shape."""
+    if frame := plan.framing.block(start, start + shape[-1], continues=plan.request.is_block):
+        return frame
+    needed = plan.framing.samples_needed(start)
     filtered = f" and decimate {plan.decimator.factor}" if plan.decimator.factor > 1 else ""
     transposed = len(shape) == 2 and shape[0] >= needed
     raise HarmophaseError(
         "too_few_samples",
-        f"There are {shape[-1]} samples, but one phase takes {needed} with {plan.scheme.name} at "
+        f"There are {shape[-1]} samples, but one phase takes {needed} with {plan.algorithm} at "
         f"samples_per_period {plan.scheme.samples_per_period:.9g}{filtered}. "
         + ("Give the samples as channels × samples." if transposed else "Send more samples."),
         "samples",
     )
 
 
-def leftover_warnings(plan: Plan, start: int, stop: int) -> tuple[ResultWarning, ...]:
-    """A warning if some of the samples from `start` up to `stop` lie outside all outputs."""
-    windows, _ = plan.decimator.usable(plan.grid.within(start, stop))
-    first, last = plan.grid.start(windows.start), plan.grid.end(windows[-1])
+def leftover_warnings(plan: Plan, start: int, stop: int, frame: Frame) -> tuple[ResultWarning, ...]:
+    """A warning if some of the samples from `start` up to `stop` lie outside all outputs of their frame."""
+    grid, context, windows = plan.grid, plan.framing.context, frame.windows
+    if not frame.count:
+        return ()
+    given = plan.framing.first_window(start) > grid.first_from(start)
+    first, last = start if given else grid.start(windows.start), grid.end(windows[-1] + context)
     cause = "fill no window"
-    if (inset := (plan.grid.length - plan.scheme.length) // 2) > _NOTICEABLE_ENDS * (stop - start):
-        first, last = first + inset, last - inset
-        cause = "have no phase, since ml needs samples on both sides; a linear algorithm needs fewer"
+    if last <= stop and context > NOTICEABLE_LOSS * len(windows):
+        last = grid.end(windows[-1])
+        cause = "have no phase yet, since ml needs samples on both sides; a linear algorithm needs fewer"
     unused = {"first": range(start, first), "last": range(last, stop)}
     if not (ends := [f"the {end} {len(indices)}" for end, indices in unused.items() if indices]):
         return ()

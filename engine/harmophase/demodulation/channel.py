@@ -88,11 +88,9 @@ class ChannelPass:
         """The trace of those windows in this range that the samples hold."""
         grid = self.kernel.grid
         windows = range(max(first, grid.first_from(self.start)), min(stop, self.windows.stop))
-        samples = self.samples[grid.start(windows.start) - self.start : grid.end(windows[-1]) - self.start]
         continued = previous_phase if windows.start == self.windows.start else None
-        trace = sweep(
-            self.kernel, samples, windows, continued, exact_levels=self.levels is not None, threads=threads
-        )
+        exact = self.levels is not None
+        trace = sweep(self.kernel, self.samples, self.start, windows, continued, exact=exact, threads=threads)
         if not windows.start:
             # Before the record's first window there is no phase, and a stated one only chooses the turn.
             trace.previous_phase = None

@@ -79,7 +79,7 @@ class Kernel:
     """From finite values that span exactly these windows to the rows Um sin φ, Um cos φ and U0."""
     warnings: tuple[ResultWarning, ...]
     likelihood: Likelihood | None = None
-    """If set, this gives the phase on `grid`'s longer windows, and the scheme only stands in for it."""
+    """If set, this gives the phase at the windows' centres, and the scheme only stands in for it."""
 
     def following(self, drift: Drift) -> "Kernel":
         """This drifting kernel for later knots. It keeps the weights that it has designed."""

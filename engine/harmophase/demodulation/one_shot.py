@@ -15,7 +15,7 @@ from harmophase.checks import sample_array
 from harmophase.demodulation.block import (
     demodulate_block,
     leftover_warnings,
-    require_one_output,
+    require_frame,
     standing_warnings,
 )
 from harmophase.demodulation.following import Follower
@@ -62,7 +62,7 @@ def demodulate(
     wavelength: float | None = None,
     passes: int = 2,
     include: Collection[Extra] = (),
-    start_index: int = 0,
+    start_index: int | None = None,
     previous_phase: float | Sequence[float | None] | FloatArray | None = None,
     guards: Guards = DEFAULT_GUARDS,
     threads: int | None = None,
@@ -96,7 +96,8 @@ def demodulate(
         wavelength: In metres. It gives `displacement`, φ λ / (2π · passes).
         passes: How often the light crosses the displacement; a reflection makes 2.
         include: The arrays `amplitude`, `offset` and `uncertainty` are computed only when named here.
-        start_index: The record index of the first sample: the last block's `next_index`.
+        start_index: The record index of the first sample: the last block's `next_index`. State 0 with the
+            first of several blocks.
         previous_phase: The last block's `last_phase`, in radians.
         guards: How close to a singularity an algorithm may be used.
         threads: How many threads a long record may use (default: the cores, at most 4).
@@ -124,15 +125,15 @@ def demodulate(
         method = calibrate_record if request.calibrate == "once" else calibrate_start
         measured = calibrate_channels(request, list(channels), method, drive)
     period = shape.period if shape else None
-    plan = make_plan(request, len(channels), measured, reference_period=period, n_samples=array.shape[-1])
-    require_one_output(plan, start, array.shape)
+    plan = make_plan(request, len(channels), measured, reference_period=period)
+    frame = require_frame(plan, start, array.shape)
 
     follower = Follower(plan, shape)
     follower.push(array, drive, last=True)
     drifts = follower.drifts
     kernels = plan.kernels(drifts)
     result = demodulate_block(
-        plan, kernels, array, start, previous or (None,) * len(channels), lost=follower.lost
+        plan, kernels, array, start, frame, previous or (None,) * len(channels), lost=follower.lost
     )
     warnings = (
         *result.warnings,
@@ -140,6 +141,6 @@ def demodulate(
         *follower.warnings,
         *([_SEPARATE_BLOCKS] if measured and previous else []),
         *([_OWN_PERIOD] if previous and shape and not request.expected_period else []),
-        *leftover_warnings(plan, start, start + channels.shape[1]),
+        *leftover_warnings(plan, start, start + channels.shape[1], frame),
     )
     return replace(result, warnings=one_for_each_cause(warnings), drifts=drifts)

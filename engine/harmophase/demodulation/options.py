@@ -41,7 +41,7 @@ class Options(TypedDict, total=False):
     wavelength: float | None
     passes: int
     include: Collection[Extra]
-    start_index: int
+    start_index: int | None
     previous_phase: float | Sequence[float | None] | FloatArray | None
     guards: Guards
     threads: int | None
@@ -68,6 +68,8 @@ class CheckedOptions:
     include: frozenset[str]
     start_index: int
     previous_phases: tuple[float | None, ...]
+    is_block: bool
+    """Whether the caller states where the samples lie in a record, so that more of it may follow."""
     guards: Guards
     threads: int | None
 
@@ -93,6 +95,7 @@ def check_options(options: Options) -> CheckedOptions:
     names = [asked] if isinstance(asked, str) else asked
     include = frozenset(one_of("include", name, get_args(Extra)) for name in names)
     wavelength, threads = options.get("wavelength"), options.get("threads")
+    start = options.get("start_index")
     passes = whole("passes", options.get("passes", 2), 1, 10_000)
     if wavelength is None and "displacement" in include:
         raise HarmophaseError(
@@ -122,8 +125,9 @@ def check_options(options: Options) -> CheckedOptions:
         decimate=whole("decimate", options.get("decimate", 1), 1, MAX_FACTOR),
         metres_per_radian=None if wavelength is None else wavelength / (2 * np.pi * passes),
         include=include,
-        start_index=whole("start_index", options.get("start_index", 0), 0, MAX_START_INDEX),
+        start_index=whole("start_index", 0 if start is None else start, 0, MAX_START_INDEX),
         previous_phases=_previous_phases(options.get("previous_phase")),
+        is_block=start is not None or options.get("previous_phase") is not None,
         guards=options.get("guards", DEFAULT_GUARDS),
         threads=None if threads is None else whole("threads", threads, 1),
     )

@@ -10,6 +10,7 @@ from harmophase.algorithms import Coefficients, Guards, Scheme, canonical_name, 
 from harmophase.calibration import Calibration
 from harmophase.checks import finite
 from harmophase.demodulation.decimation import Decimator
+from harmophase.demodulation.framing import Framing
 from harmophase.demodulation.grid import WindowGrid
 from harmophase.demodulation.kernel import Kernel, build_kernel
 from harmophase.demodulation.options import CheckedOptions
@@ -37,10 +38,21 @@ class Plan:
     calibrations: tuple[Calibration, ...]
     sample_rate: float | None
     warnings: tuple[ResultWarning, ...]
-    grid: WindowGrid
-    decimator: Decimator
+    framing: Framing
     by_likelihood: bool
     """Whether `ml` gives the phase. `scheme` is then its linear stand-in."""
+
+    @property
+    def algorithm(self) -> str:
+        return "ml" if self.by_likelihood else self.scheme.name
+
+    @property
+    def grid(self) -> WindowGrid:
+        return self.framing.grid
+
+    @property
+    def decimator(self) -> Decimator:
+        return self.framing.decimator
 
     def kernels(self, drifts: Sequence[Drift] = (), earlier: Sequence[Kernel] = ()) -> list[Kernel]:
         """One for each channel. The `earlier` kernels of a stream pass on the weights that they designed."""
@@ -57,7 +69,7 @@ class Plan:
         if not self.by_likelihood:
             return kernels
         return [
-            replace(kernel, grid=self.grid, likelihood=self.likelihood(channel, kernel.drift))
+            replace(kernel, likelihood=self.likelihood(channel, kernel.drift))
             for channel, kernel in enumerate(kernels)
         ]
 
@@ -65,11 +77,6 @@ class Plan:
         known = self.calibrations[channel] if self.calibrations else None
         levels = KnownLevels(known.offset, known.amplitude, known.residual) if known else None
         return Likelihood(self.modulations[channel], self.decimator.factor, drift, levels=levels)
-
-    def samples_needed(self, start: int) -> int:
-        """How many samples from index `start` give one output."""
-        first = self.decimator.usable(range(self.grid.first_from(start), 0))[0].start
-        return self.grid.end(first + self.decimator.length - 1) - start
 
 
 @lru_cache(maxsize=32)
@@ -89,11 +96,10 @@ def make_plan(
     measured: Sequence[Calibration] = (),
     *,
     reference_period: float | None = None,
-    n_samples: int | None = None,
 ) -> Plan:
     """The plan for stated parameters, for saved calibrations, or for those just `measured`.
 
-    `reference_period` is the N that a reference channel shows, and `n_samples` the record's length if known.
+    `reference_period` is the N that a reference channel shows.
     """
     calibrations = tuple(measured or for_each_channel("calibration", request.calibrations, channels))
     sample_rate = request.rates.sample_rate
@@ -113,34 +119,20 @@ def make_plan(
         modulations, needed = (modulation,) * channels, not modulation.bench.is_basic
         if not sample_rate and request.rates.modulation_frequency:
             sample_rate = request.rates.modulation_frequency * scheme.samples_per_period
-    grid, decimator = WindowGrid(scheme.step, scheme.length), Decimator(request.decimate)
-    plan = Plan(
-        request, scheme, modulations, calibrations, sample_rate, tuple(warnings), grid, decimator, False
-    )
     name = None if isinstance(request.algorithm, Coefficients) else canonical_name(request.algorithm)
     # An order belongs to a linear algorithm, so whoever states one has chosen.
-    if name == "ml" or (name == "auto" and needed and request.order is None):
-        return _with_likelihood(plan, n_samples if name == "auto" else None)
-    return plan
-
-
-def _with_likelihood(linear: Plan, n_samples: int | None) -> Plan:
-    """The plan for `ml`, unless a whole record of `n_samples` is too short for it."""
-    request, period = linear.request, linear.scheme.samples_per_period
-    linear = replace(linear, scheme=_named_scheme("compensated", period, 0.0, None))
-    linear = replace(linear, grid=WindowGrid(period, linear.scheme.length))
-    length = max(linear.likelihood(channel).length for channel in range(len(linear.modulations)))
-    plan = replace(linear, grid=WindowGrid(period, length), by_likelihood=True)
-    # A later block must keep the time axis of those before it.
-    if n_samples is None or request.previous_phases:
-        return plan
-    if n_samples >= (needed := plan.samples_needed(request.start_index)):
-        return plan
-    message = (
-        f"This bench or this fast a phase calls for ml, which takes {needed} samples, so compensated ran. It "
-        "leaves the error from a distorted fringe or from fast motion. Record for longer."
+    by_likelihood = name == "ml" or (name == "auto" and needed and request.order is None)
+    if by_likelihood:
+        scheme = _named_scheme("compensated", scheme.samples_per_period, 0.0, None)
+    framing = Framing(WindowGrid(scheme.step, scheme.length), Decimator(request.decimate))
+    plan = Plan(
+        request, scheme, modulations, calibrations, sample_rate, tuple(warnings), framing, by_likelihood
     )
-    return replace(linear, warnings=(*linear.warnings, ResultWarning("algorithm_replaced", message)))
+    if not by_likelihood:
+        return plan
+    length = max(plan.likelihood(channel).length for channel in range(len(modulations)))
+    context = math.ceil((length - scheme.length) / 2 / scheme.step)
+    return replace(plan, framing=replace(framing, context=context, completes_short_records=name == "auto"))
 
 
 def _stated(

@@ -15,10 +15,11 @@ from harmophase.checks import sample_array
 from harmophase.demodulation.block import (
     demodulate_block,
     leftover_warnings,
-    require_one_output,
+    require_frame,
     standing_warnings,
 )
 from harmophase.demodulation.following import Follower
+from harmophase.demodulation.framing import Frame
 from harmophase.demodulation.kernel import Kernel
 from harmophase.demodulation.notices import one_for_each_cause
 from harmophase.demodulation.options import (
@@ -75,7 +76,8 @@ class StreamDemodulator:
         wavelength: In metres. It gives `displacement`, φ λ / (2π · passes).
         passes: How often the light crosses the displacement; a reflection makes 2.
         include: The arrays `amplitude`, `offset` and `uncertainty` are computed only when named here.
-        start_index: The record index of the first sample: the last block's `next_index`.
+        start_index: The record index of the first sample: the last block's `next_index`. State 0 with the
+            first of several blocks.
         previous_phase: The last block's `last_phase`, in radians.
         guards: How close to a singularity an algorithm may be used.
         threads: How many threads a long record may use (default: the cores, at most 4).
@@ -111,7 +113,7 @@ class StreamDemodulator:
         wavelength: float | None = None,
         passes: int = 2,
         include: Collection[Extra] = (),
-        start_index: int = 0,
+        start_index: int | None = None,
         previous_phase: float | Sequence[float | None] | FloatArray | None = None,
         guards: Guards = DEFAULT_GUARDS,
         threads: int | None = None,
@@ -131,8 +133,9 @@ class StreamDemodulator:
         self._previous: tuple[float | None, ...] = ()
         self._leading_shape: tuple[int, ...] | None = None
         self._chunks: list[SampleArray] = []
-        # Record indices: the buffer's end, and the next output's first sample.
+        # Record indices: the buffer's end, and the first sample that the next output needs.
         self._stop = self._next = request.start_index
+        self._window = 0
         self._watch = Watch()
         self._attempts = 0
         self._drift_sent = -math.inf
@@ -219,16 +222,14 @@ class StreamDemodulator:
             nothing = self._samples(0, 0)
             return Demodulation(nothing, math.nan, math.nan, "", self._next, self._previous, ())
         start = self._request.start_index
-        if self._finished and plan.by_likelihood and self._stop - start < plan.samples_needed(start):
-            plan, self._kernels = self._make_plan(plan.calibrations), []
+        whole = require_frame(plan, start, (self._stop - start,)) if self._finished else None
         settled = follower.settled_index
         stop = int(min(self._stop, max(settled, self._next)))
         drifts = follower.drifts if settled >= start else ()
-        result = self._demodulate(plan, follower, drifts, stop)
+        result = self._demodulate(plan, follower, drifts, stop, whole)
         warnings = [*result.warnings, *self._news(plan, follower)]
-        if self._finished:
-            require_one_output(plan, start, (self._stop - start,))
-            warnings += leftover_warnings(plan, start, self._stop)
+        if whole:
+            warnings += leftover_warnings(plan, start, self._stop, whole)
         sent, self._drift_sent = self._drift_sent, settled
         follower.forget_before(min(self._watch.oldest_index, settled))
         drifts = tuple(drift.between(sent, self._drift_sent) for drift in drifts)
@@ -237,9 +238,14 @@ class StreamDemodulator:
         return replace(result, warnings=one_for_each_cause(warnings), drifts=drifts)
 
     def _demodulate(
-        self, plan: Plan, follower: Follower, drifts: tuple[Drift, ...], stop: int
+        self, plan: Plan, follower: Follower, drifts: tuple[Drift, ...], stop: int, whole: Frame | None
     ) -> Demodulation:
-        ready = stop - self._next >= plan.samples_needed(self._next)
+        """The outputs that are settled at index `stop`; at the end, the rest of the `whole` record's."""
+        frame = plan.framing.settled(self._window, stop)
+        if whole and whole.following > frame.following:
+            windows, count = plan.decimator.usable(range(self._window, whole.windows.stop))
+            frame = replace(whole, windows=windows, count=count)
+        ready = frame.count > 0
         if ready and (drifts or not self._kernels):
             self._kernels = plan.kernels(drifts, self._kernels)
         result = demodulate_block(
@@ -247,12 +253,14 @@ class StreamDemodulator:
             self._kernels,
             self._samples(self._next, stop if ready else self._next),
             self._next,
+            frame,
             self._previous,
             watch=self._watch,
             final=self._finished,
             lost=follower.lost,
         )
-        self._next, self._previous = result.next_index, result.last_phases
+        self._window, self._previous = frame.following, result.last_phases
+        self._next = max(self._next, plan.grid.start(max(self._window - plan.framing.context, 0)))
         if ready or not self.buffered:
             self._chunks = [self._samples(self._next, self._stop).copy()] if self.buffered else []
         return result
@@ -283,19 +291,12 @@ class StreamDemodulator:
                 return
         if (measured := self._calibrate()) is None:
             return
-        self._plan = self._make_plan(measured)
+        period = self._shape.period if self._shape else None
+        self._plan = make_plan(self._request, len(self._previous), measured, reference_period=period)
+        self._window = self._plan.framing.first_window(self._request.start_index)
         self._follower = Follower(self._plan, self._shape)
         drive, self._drive = self._whole_drive() if self._referenced else None, []
         self._follower.push(self._samples(self._next, self._stop), drive, last=self._finished)
-
-    def _make_plan(self, calibrations: Sequence[Calibration]) -> Plan:
-        return make_plan(
-            self._request,
-            len(self._previous),
-            () if self._request.calibrate == "off" else calibrations,
-            reference_period=self._shape.period if self._shape else None,
-            n_samples=self._stop - self._request.start_index if self._finished else None,
-        )
 
     def _whole_drive(self) -> SampleArray:
         self._drive = [np.concatenate(self._drive) if self._drive else np.empty(0)]

@@ -14,7 +14,7 @@ from harmophase.demodulation.conversion import Converted, convert
 from harmophase.demodulation.kernel import Kernel
 from harmophase.demodulation.unwrapping import last_finite, unwrap
 from harmophase.interruption import checkpoint
-from harmophase.likelihood import Likelihood, PhaseEstimate
+from harmophase.likelihood import PhaseEstimate
 
 _CHUNK_SAMPLES = 2**18
 """Fewer samples at a time cost more in calls than they gain from the cache."""
@@ -73,26 +73,29 @@ class Trace:
 
 def sweep(
     kernel: Kernel,
-    samples: SampleArray,
+    block: SampleArray,
+    start: int,
     windows: range,
     previous_phase: float | None,
     *,
-    exact_levels: bool,
+    exact: bool,
     threads: int,
 ) -> Trace:
-    """The trace of `windows`, with the first of which `samples` begin. Only `ml` uses the threads."""
-    count = len(windows)
+    """The trace of `windows`, in a block that begins at record index `start`. Only `ml` uses the threads."""
+    grid, count = kernel.grid, len(windows)
+    base = grid.start(windows.start)
+    samples = block[base - start : grid.end(windows[-1]) - start]
     amplitude, offset = np.empty((2, count), dtype=np.float32)
-    exact = np.empty((2, count)) if exact_levels else None
-    trace = Trace(kernel, samples, windows, previous_phase, np.empty(count), amplitude, offset, exact)
+    levels = np.empty((2, count)) if exact else None
+    trace = Trace(kernel, samples, windows, previous_phase, np.empty(count), amplitude, offset, levels)
     if len(samples) > _CHUNK_SAMPLES:
         _keep_temporaries_mapped()
     if kernel.likelihood is not None:
-        trace.estimate = _solve(trace, kernel.likelihood, threads)
-    grid = kernel.grid
+        starts, lags = grid.locate(windows.start, np.arange(count))
+        instants = starts + lags + (base - start + (grid.length - 1) / 2)
+        trace.estimate = kernel.likelihood.solve(block, start, instants, previous_phase, threads)
     # A chunk is longer than a window, so that few samples are converted twice.
     size = max(1, int(max(_CHUNK_SAMPLES, grid.length) / grid.step))
-    base = grid.start(windows.start)
     for first in range(0, count, size):
         checkpoint()
         part = slice(first, min(first + size, count))
@@ -106,13 +109,6 @@ def sweep(
             else:
                 _take_estimate(trace, part, data, trace.estimate)
     return trace
-
-
-def _solve(trace: Trace, likelihood: Likelihood, threads: int) -> PhaseEstimate:
-    grid, windows = trace.kernel.grid, trace.windows
-    starts, lags = grid.locate(windows.start, np.arange(len(windows)))
-    instants = starts + lags + (grid.length - 1) / 2
-    return likelihood.solve(trace.samples, grid.start(windows.start), instants, trace.previous_phase, threads)
 
 
 def _take_estimate(trace: Trace, part: slice, data: Converted, estimate: PhaseEstimate) -> None:

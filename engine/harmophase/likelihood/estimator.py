@@ -11,7 +11,6 @@ from harmophase.arrays import TURN, FloatArray, SampleArray
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.band import Band
-from harmophase.likelihood.blas import one_blas_thread
 from harmophase.likelihood.knots import ratio
 from harmophase.likelihood.levels import KnownLevels, QuadratureStrength
 from harmophase.likelihood.rates import highest_rate
@@ -115,14 +114,13 @@ class Likelihood:
             table[:, first : first + size] = self._tile(samples, start, instants[first : first + size])
 
         firsts = range(0, len(instants), size)
-        with one_blas_thread():
-            if min(threads or 1, len(firsts)) > 1:
-                with ThreadPoolExecutor(threads) as pool:
-                    for future in [pool.submit(copy_context().run, fill, first) for first in firsts]:
-                        future.result()
-            else:
-                for first in firsts:
-                    fill(first)
+        if min(threads or 1, len(firsts)) > 1:
+            with ThreadPoolExecutor(threads) as pool:
+                for future in [pool.submit(copy_context().run, fill, first) for first in firsts]:
+                    future.result()
+        else:
+            for first in firsts:
+                fill(first)
         _count_turns(table[_PHASE], table[-1], previous_phase)
         return PhaseEstimate(*table[:-1])
 

@@ -86,7 +86,7 @@ def find_rates(
 
 
 def and_neighbours(marked: BoolArray) -> BoolArray:
-    return np.convolve(marked, np.ones(2 * _NEIGHBOURS + 1), "same") > 0
+    return np.convolve(marked, np.ones(2 * _NEIGHBOURS + 1))[_NEIGHBOURS:-_NEIGHBOURS] > 0
 
 
 class _RateBank:

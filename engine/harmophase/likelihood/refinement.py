@@ -137,7 +137,6 @@ def _tolerance(number: int, variance: NDArray[Any], phase_variance: NDArray[Any]
 def _unsettled(doubt: NDArray[Any], tolerance: NDArray[Any]) -> NDArray[Any]:
     """From 0 for a coefficient that has settled to 1. Having no jump, it cannot magnify a rounding error."""
     excess = np.maximum(doubt / extend(tolerance) - 1, 0)
-    unsettled: NDArray[Any] = np.minimum(
-        np.convolve(excess, np.ones(2 * _NEIGHBOURS + 1, doubt.dtype), "same"), 1
-    )
+    spread = np.convolve(excess, np.ones(2 * _NEIGHBOURS + 1, doubt.dtype))[_NEIGHBOURS:-_NEIGHBOURS]
+    unsettled: NDArray[Any] = np.minimum(spread, 1)
     return unsettled

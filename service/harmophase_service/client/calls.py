@@ -143,7 +143,7 @@ class Client:
     def _blocks(
         self, block: _BlockReader, n_samples: int, size: int, options: Options
     ) -> Iterator[Demodulation]:
-        origin, start = options.get("start_index", 0), 0
+        origin, start = options.get("start_index") or 0, 0
         while True:
             # The last block takes the remainder along, so it is never shorter than one that gave a result.
             stop = n_samples if start + 2 * size > n_samples else start + size

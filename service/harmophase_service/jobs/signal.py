@@ -64,7 +64,7 @@ def engine_options(
         modulation_frequency=frequency,
         algorithm=parameters.engine_algorithm,
         order=parameters.order,
-        start_index=parameters.start_index,
+        start_index=parameters.start_index if "start_index" in parameters.model_fields_set else None,
         guards=settings.guards,
         model=parameters.model,
         calibration=parameters.calibration,

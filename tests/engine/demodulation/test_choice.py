@@ -2,11 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
-from harmophase import HarmophaseError, StreamDemodulator, calibrate, demodulate, join
-from tests.signals import codes
+from harmophase import calibrate, demodulate
 from tests.simulator import PLAIN, rms_error
 from tests.true_bench import true_modulation
 
@@ -51,18 +49,3 @@ def test_a_faulty_bench_needs_nothing_but_calibrate(mode):
     samples, options = SKEWED.record(periods=800), {"calibrate": mode, "samples_per_period": SKEWED.period}
     assert rms_error(demodulate(samples, **options), SKEWED.tone()) < 1.3 * SKEWED.noise_limit
     assert demodulate(samples, model="basic", **options).calibration.bench.is_basic
-
-
-def test_a_record_too_short_for_ml_gets_compensated_and_is_told_so():
-    samples, options = SKEWED.record(periods=12), stated(SKEWED)
-    stream, whole = StreamDemodulator(**options), demodulate(samples, **options)
-    joined = join([*map(stream.push, np.array_split(samples, 3)), stream.finish()])
-    np.testing.assert_allclose(joined.phase, whole.phase)
-    for result in (whole, joined):
-        assert result.algorithm == "compensated"
-        assert "algorithm_replaced" in codes(result)
-    # Neither an explicit choice nor a later block's time axis is overruled.
-    for insisting in ({"algorithm": "ml"}, {"previous_phase": 0.4}):
-        with pytest.raises(HarmophaseError) as refusal:
-            demodulate(samples, **options, **insisting)
-        assert refusal.value.code == "too_few_samples"

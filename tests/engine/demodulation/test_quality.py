@@ -193,9 +193,9 @@ def test_a_phase_too_fast_for_the_sampling_is_warned_of_under_ml():
     assert "fast_phase" in codes(demodulate(samples, psi_m=2, samples_per_period=16, algorithm="ml"))
 
 
-def test_the_ends_that_ml_leaves_without_a_phase_are_named():
+def test_the_end_that_ml_leaves_without_a_phase_is_named():
     result = demodulate(fringe(ramp(1e-3), 1000, 2, 10), psi_m=2, samples_per_period=10, algorithm="ml")
     (warning,) = result.warnings
-    (_, before), (behind, _) = warning.ranges
+    ((behind, _),) = warning.ranges
     assert warning.code == "leftover_samples"
-    assert [before, behind] == pytest.approx(result.index[[0, -1]], abs=12)
+    assert [0, behind] == pytest.approx(result.index[[0, -1]], abs=12)

@@ -1,5 +1,6 @@
 """Splitting, gaps, damage and sample types."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from fractions import Fraction
 
@@ -8,7 +9,6 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from harmophase.likelihood import Likelihood
-from harmophase.likelihood.blas import one_blas_thread
 from tests.simulator import PLAIN, TURN
 from tests.true_bench import (
     ALL_FAULTS,
@@ -54,17 +54,16 @@ def test_tiles_and_threads_continue_the_turns():
     assert np.abs(error(instants_within(likelihood, len(samples)), found, phase)).max() < 2e-3
 
 
-def test_the_limit_on_blas_lasts_until_the_last_caller_leaves():
-    def threads():
-        return min(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+def test_ml_on_several_threads_leaves_the_setting_of_blas_alone():
+    def threads(_=None):
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
-    with threadpool_limits(2, user_api="blas"):
-        first, second = one_blas_thread(), one_blas_thread()
-        first.__enter__()
-        with second:
-            first.__exit__(None, None, None)
-            assert threads() == 1
-        assert threads() == 2
+    likelihood, samples = Likelihood(true_modulation(PLAIN)), PLAIN.record(None, 3000)
+    whole(likelihood, samples)
+    with threadpool_limits(2, user_api="blas"), ThreadPoolExecutor(3) as pool:
+        running = [pool.submit(whole, likelihood, samples) for _ in range(6)]
+        meanwhile = [threads(each.result()) for each in running]
+    assert meanwhile == [{2}] * 6
 
 
 def test_the_first_phase_is_within_half_a_turn_of_zero_or_of_the_previous():

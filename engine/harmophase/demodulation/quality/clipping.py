@@ -14,8 +14,9 @@ _LEAST_PILE = 3
 _FRAMES = 64
 _CLIPPED = 0.004
 """How far, in units of Um, the model must run past the extreme sample."""
-_TOWERING, _NEIGHBOURS, _NEAR = 6, 3, 0.1
-"""A clipped value is so many times as common as the next few within this share of Um. A crest makes 2.4."""
+_TOWERING, _NEIGHBOURS, _NEAR = 12, 3, 0.1
+"""A clipped value is so many times as common as the next few within this share of Um. A crest makes 2.4, and
+one on which the modulation turns makes 5 to 10."""
 _RAILS = {-1: {0, *(-(2**bits) for bits in range(7, 64))}, 1: {2**bits - 1 for bits in range(7, 65)}}
 """The lowest and the highest codes of ADCs."""
 
@@ -90,4 +91,5 @@ def _is_clipped(
 
 
 def _code_size(samples: SampleArray) -> float:
-    return 1.0 if samples.dtype.kind != "f" or (samples == np.rint(samples)).all() else 0.0
+    """The step between two values of the converter, whose codes may have been scaled to volts."""
+    return float(np.fmin.reduce(np.diff(np.unique(samples).astype(np.float64)), initial=np.inf))

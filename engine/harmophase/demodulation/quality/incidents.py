@@ -23,6 +23,8 @@ _DROWNED = 0.45
 """Radians of noise, at which turns slip every few hundred windows."""
 _COARSEST_CODE = 0.1
 """Of Um. A wider gap between all values is that of a still phase without noise."""
+_LOOSE = 4
+"""The windows at each end in which `ml` is noisier, for lack of samples on one side."""
 _CORE = 8
 """The frames around an incident's worst window that are fitted."""
 
@@ -115,6 +117,9 @@ def _suspects(
 ) -> dict[Symptom, IndexArray]:
     """The windows with each symptom."""
     found = {Symptom.OUTLIER: np.concatenate([screening.outliers, mirror_suspects(trace, screening, noise)])}
+    if trace.estimate is not None:
+        outliers = found[Symptom.OUTLIER]
+        found[Symptom.OUTLIER] = outliers[(outliers >= _LOOSE) & (outliers < len(trace.windows) - _LOOSE)]
     if trace.void is not None and trace.gaps is not None:
         found[Symptom.GAP] = np.flatnonzero(trace.gaps)
         found[Symptom.FLAT] = np.flatnonzero(trace.void & ~trace.gaps)

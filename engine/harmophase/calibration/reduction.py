@@ -1,0 +1,71 @@
+"""The best calibration that an older format version can hold."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from harmophase.arrays import TURN, FloatArray, wrap
+from harmophase.model import IDEAL_BENCH, DetectorResponse
+from harmophase.modulation import IntensityModulation
+from harmophase.problems import HarmophaseError, ResultWarning
+
+if TYPE_CHECKING:
+    from harmophase.calibration.result import Calibration
+
+_PHASES = np.arange(32) * (TURN / 32)
+
+
+def in_version_1(found: "Calibration") -> "Calibration":
+    lacks = []
+    if not found.bench.is_basic:
+        faults = [each.name for each in found.effects] or ["terms"]
+        lacks.append(f"the bench's {', '.join(faults)}, which it leaves uncorrected")
+        found = _nearest_basic(found)
+    if found.from_reference:
+        if found.reference_phase is None:
+            raise HarmophaseError(
+                "unsupported_calibration_version",
+                "This calibration's theta counts from a reference channel, which version 1 cannot say. Ask "
+                "for version 2, or add calibrate=once.",
+                "calibration_version",
+            )
+        lacks.append("the reference, so its theta counts from this record's index 0")
+        found = replace(found, theta=float(wrap(found.theta + found.reference_phase)), from_reference=False)
+    message = f"This calibration is in format version 1. It lacks {', and '.join(lacks)}. Upgrade harmophase."
+    return replace(found, warnings=(*found.warnings, ResultWarning("calibration_reduced", message)))
+
+
+def _nearest_basic(found: "Calibration") -> "Calibration":
+    """The basic model that comes closest to the bench's own signal, over all phases."""
+    from scipy.optimize import least_squares
+
+    count = 4 * math.ceil(found.bench.bandwidth(found.psi_m, least=math.inf))
+    carrier = np.arange(count) * (TURN / count)
+    # AC coupling takes the light's mean away, which the offset stands for.
+    bench = replace(found.bench, response=DetectorResponse(found.bench.response.low_pass))
+    signal, level = bench.still_signal(found.psi_m, carrier, _PHASES), 1 / bench.visibility
+
+    def residual(values: FloatArray) -> FloatArray:
+        psi_m, lead, offset, amplitude, light_sin, light_cos = values[:6]
+        gain = 1 + light_sin * np.sin(carrier + lead) + light_cos * np.cos(carrier + lead)
+        fringe = np.cos(values[6:, None] + psi_m * np.sin(carrier + lead))
+        return np.ravel(gain * (offset + amplitude * fringe) - signal)
+
+    fit = least_squares(residual, np.concatenate([[found.psi_m, 0, level, 1, 0, 0], _PHASES]))
+    psi_m, lead, offset, amplitude, light_sin, light_cos = fit.x[:6].tolist()
+    middle = found.dark_offset if found.bench.response.ac_coupling else found.offset
+    return replace(
+        found,
+        psi_m=psi_m,
+        theta=found.theta + lead,
+        offset=middle + (offset - level) * found.amplitude,
+        dark_offset=middle - level * found.amplitude,
+        amplitude=amplitude * found.amplitude,
+        intensity_modulation=IntensityModulation(
+            min(math.hypot(light_sin, light_cos), 0.99), math.atan2(light_cos, light_sin)
+        ),
+        residual=math.hypot(found.residual, float(np.std(fit.fun))),
+        bench=replace(IDEAL_BENCH, visibility=found.bench.visibility),
+    )
