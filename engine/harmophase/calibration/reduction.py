@@ -14,7 +14,7 @@ from harmophase.problems import HarmophaseError, ResultWarning
 if TYPE_CHECKING:
     from harmophase.calibration.result import Calibration
 
-_PHASES = np.arange(32) * (TURN / 32)
+_PHASES = np.arange(32, dtype=np.float64) * (TURN / 32)
 
 
 def in_version_1(found: "Calibration") -> "Calibration":
@@ -42,7 +42,7 @@ def _nearest_basic(found: "Calibration") -> "Calibration":
     from scipy.optimize import least_squares
 
     count = 4 * math.ceil(found.bench.bandwidth(found.psi_m, least=math.inf))
-    carrier = np.arange(count) * (TURN / count)
+    carrier = np.arange(count, dtype=np.float64) * (TURN / count)
     # AC coupling takes the light's mean away, which the offset stands for.
     bench = replace(found.bench, response=DetectorResponse(found.bench.response.low_pass))
     signal, level = bench.still_signal(found.psi_m, carrier, _PHASES), 1 / bench.visibility

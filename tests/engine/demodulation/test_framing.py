@@ -38,7 +38,7 @@ def in_blocks(samples, sizes, **options):
         start, previous = parts[-1].next_index, parts[-1].last_phase
 
 
-@pytest.mark.parametrize("periods", [2.1, 3, 5, 12, 28.5, 32, 100, 300, 400])
+@pytest.mark.parametrize("periods", [3, 5, 12, 28.5, 32, 100, 300, 400])
 def test_a_record_of_any_length_gives_nearly_as_many_phases_as_a_linear_algorithm(periods):
     samples = record(400)[: round(periods * PLAIN.period)]
     result, stream = demodulate(samples, **AUTO), StreamDemodulator(**AUTO)

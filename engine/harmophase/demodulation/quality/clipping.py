@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from harmophase.arrays import IndexArray, SampleArray
-from harmophase.demodulation.quality.frames import fit_frames
+from harmophase.demodulation.quality.frames import fit_frames, is_blind_to_psi_m
 from harmophase.demodulation.quality.ripple import spread
 from harmophase.demodulation.quality.screening import Screening
 from harmophase.demodulation.sweep import Trace
@@ -73,7 +73,7 @@ def _is_clipped(
     if misfit > 1:
         return False
     code = _code_size(fit.samples) / (trace.unit * amplitude[used].mean())
-    if level in _RAILS[sign]:
+    if level in _RAILS[sign] and is_blind_to_psi_m(trace.kernel):
         # At small N a still phase bends the model to the clipped samples, but its crest passes the rail.
         past = 1 + sign * (offset - (level - trace.origin) / trace.unit) / amplitude
         if past[used].mean() > _CLIPPED + code + misfit:
