@@ -78,7 +78,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.router.add_websocket_route("/v1/stream", StreamHandler(settings, metrics).handle)
     _add_service_routes(app, settings, metrics)
     app.mount("/page", _PageFiles(directory=_PAGE))
-    app.mount("/uplot", _PageFiles(packages=[("youplot", "vendor")]))
+    app.mount("/plotly", _PageFiles(packages=[("plotly", "package_data")]))
     app.openapi = cache(partial(openapi.describe, app, with_key=bool(settings.api_key)))  # type: ignore[method-assign]
 
     app.add_exception_handler(HarmophaseError, _refuse)

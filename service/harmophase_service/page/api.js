@@ -3,7 +3,7 @@
 import { readNpz } from "./npz.js";
 
 const MOST_ATTEMPTS = 30;
-const UNREACHABLE = "The service cannot be reached. Check that it is running, then try again.";
+export const UNREACHABLE = "The service cannot be reached. Check that it is running, then try again.";
 
 /** Why there is no result. `status` is 0 where the service gave no answer. */
 export class Refusal extends Error {

@@ -1,11 +1,11 @@
 // A card with evenly spaced values to zoom into: one or more panels over one x axis, a cursor and buttons.
 
-import { ChartPanel } from "./chart-panel.js";
+import { Drawing } from "./chart-drawing.js";
 import { element } from "./dom.js";
 import { listenToGestures } from "./gestures.js";
 import { Plot } from "./results.js";
 import { resolved } from "./scales.js";
-import { landmarks } from "./thinning.js";
+import { landmarksOf } from "./thinning.js";
 
 const FEWEST_STEPS = 4;
 const STEPS_AROUND_A_STRETCH = 12;
@@ -22,7 +22,8 @@ const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 export class Chart extends Plot {
   #content;
-  #panels = [];
+  #drawing;
+  #landmarks;
   /** The ends of the whole and of what is on show, as places on the x axis. */
   #whole;
   #view;
@@ -34,9 +35,9 @@ export class Chart extends Plot {
   constructor(name, title) {
     super(name);
     this.title = title;
-    this.canvases = element("div", { role: "img" });
+    this.picture = element("div", { role: "img" });
     this.reading = element("p", { className: "reading" });
-    new ResizeObserver(() => this.#redraw()).observe(this.canvases);
+    new ResizeObserver(() => this.#redraw()).observe(this.picture);
     matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => this.#redraw());
   }
 
@@ -47,19 +48,18 @@ export class Chart extends Plot {
    */
   explore(content, figure, alt) {
     const { x, curves } = content;
-    for (const { plot } of this.#panels) plot.destroy();
-    [this.#content, this.#pointed] = [content, null];
+    this.#drawing?.remove();
+    [this.#content, this.#drawn, this.#pointed] = [content, [], null];
     this.#whole = this.#view = [this.#placeOf(0), this.#placeOf(Math.max(curves[0].values.length - 1, 1))];
-    this.canvases.ariaLabel = alt;
+    this.picture.ariaLabel = alt;
     const guide = content.guide && element("p", {}, content.guide);
-    this.fill(figure, this.#header(), this.canvases, element("footer", { className: "hint" }, this.reading, guide));
-    this.#panels = curves.map((curve) => {
-      const axis = curve === curves.at(-1) ? x : { scale: x.scale };
-      const panel = new ChartPanel(this.canvases, axis, curve, curve.height);
-      panel.surface.append(...OVERLAYS.map((className) => element("div", { className, hidden: true })));
-      listenToGestures(panel.surface, this);
-      return panel;
-    });
+    this.fill(figure, this.#header(), this.picture, element("footer", { className: "hint" }, this.reading, guide));
+    this.#landmarks = curves.map(({ values }) => landmarksOf(values));
+    this.#drawing = new Drawing(this.picture, x, curves);
+    for (const { surface } of this.#drawing.panels) {
+      surface.append(...OVERLAYS.map((className) => element("div", { className, hidden: true })));
+      listenToGestures(surface, this);
+    }
     this.#redraw();
   }
 
@@ -81,7 +81,7 @@ export class Chart extends Plot {
 
   select(from, to) {
     const [left, right] = [Math.min(from, to), Math.max(from, to)].map((at) => 100 * clamp(at, 0, 1));
-    for (const box of this.canvases.querySelectorAll(".selection")) {
+    for (const box of this.picture.querySelectorAll(".selection")) {
       box.hidden = left === right;
       Object.assign(box.style, { left: `${left}%`, width: `${right - left}%` });
     }
@@ -90,7 +90,7 @@ export class Chart extends Plot {
   /** Read the drawn point that is nearest to a position, or say what is on show if that is null. */
   point(at) {
     this.#pointed = at;
-    const { x, curves, read } = this.#content;
+    const { x, read } = this.#content;
     const [low, high] = this.#view;
     const distance = (index) => Math.abs(this.#placeOf(index) - this.#placeAt(at));
     const isInView = (index) => low <= this.#placeOf(index) && this.#placeOf(index) <= high;
@@ -101,12 +101,14 @@ export class Chart extends Plot {
       index === undefined
         ? `Showing ${worded(low)} to ${worded(high)} ${x.unit}`
         : `${worded(this.#placeOf(index))} ${x.unit}: ${read(index)}`;
-    for (const [row, panel] of this.#panels.entries()) {
+    for (const panel of this.#drawing.panels) {
       const [line, dot] = panel.surface.querySelectorAll(".cursor, .cursor-dot");
-      const [left, top] = panel.pixelOf(this.#placeOf(index), curves[row].values[index]);
-      [line.hidden, dot.hidden] = [index === undefined, !Number.isFinite(left + top)];
-      line.style.left = dot.style.left = `${left}px`;
-      dot.style.top = `${top}px`;
+      [line.hidden, dot.hidden] = [index === undefined, true];
+      if (line.hidden) continue;
+      const [left, bottom] = this.#drawing.sharesOf(panel, this.#placeOf(index), panel.values[index]);
+      dot.hidden = !Number.isFinite(bottom);
+      line.style.left = dot.style.left = `${100 * left}%`;
+      dot.style.bottom = `${100 * bottom}%`;
     }
   }
 
@@ -150,26 +152,23 @@ export class Chart extends Plot {
   /** Draw once a frame, however many events come in between. */
   #redraw() {
     cancelAnimationFrame(this.#frame);
-    this.#frame = requestAnimationFrame(() => this.canvases.clientWidth && this.#draw());
+    this.#frame = requestAnimationFrame(() => this.picture.clientWidth && this.#draw());
   }
 
   #draw() {
     const { x, curves, shaded = [] } = this.#content;
-    const columns = this.canvases.clientWidth;
+    const columns = this.picture.clientWidth;
     // The outer edges lie beyond the view, so that the line runs on to the frame.
     const edges = Array.from({ length: columns + 1 }, (_, column) => {
       const index = Math[column ? "ceil" : "floor"](this.#indexAt(this.#placeAt(column / columns)));
       return clamp(index, 0, curves[0].values.length - 1);
     });
-    const kept = curves.map(({ values }) => landmarks(values, edges));
-    const gutters = curves.map(({ values }, row) =>
-      this.#panels[row].take(
-        kept[row].map((index) => this.#placeOf(index)),
-        kept[row].map((index) => values[index]),
-      ),
-    );
-    const stretches = shaded.map((ends) => ends.map(x.scale.toPlace));
-    for (const panel of this.#panels) panel.draw(this.#view, stretches, Math.max(...gutters));
+    const kept = this.#landmarks.map((landmarks) => landmarks(edges));
+    const points = curves.map(({ values }, row) => ({
+      places: kept[row].map((index) => this.#placeOf(index)),
+      values: kept[row].map((index) => values[index]),
+    }));
+    this.#drawing.draw(this.#view, points, shaded.map((ends) => ends.map(x.scale.toPlace)));
     this.#drawn = kept[0];
     this.point(this.#pointed);
   }

@@ -3,7 +3,7 @@
 import { LINEAR, LOGARITHMIC, resolved } from "./scales.js";
 import { number, quantity } from "./wording.js";
 
-const HEIGHTS = { phase: 250, uncertainty: 160, spectrum: 280 };
+const HEIGHTS = { phase: 230, uncertainty: 110, spectrum: 225 };
 const GUIDE = matchMedia("(pointer: coarse)").matches
   ? "Pinch to zoom, drag to pan."
   : "Drag or scroll to zoom, Shift-drag to pan.";

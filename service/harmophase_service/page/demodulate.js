@@ -10,6 +10,7 @@ import { byId, element, saveFile } from "./dom.js";
 import { EXAMPLE } from "./example.js";
 import { textsOf } from "./fields.js";
 import { phaseCsv } from "./phase-file.js";
+import { loadPlotly } from "./plotly.js";
 import { Recording } from "./recording.js";
 import { Plot, Results, warningsCard } from "./results.js";
 import { Runner } from "./runner.js";
@@ -79,7 +80,10 @@ async function work(watcher) {
   curl.show(recording.isExample ? [EXAMPLE, csv] : [csv]);
   watcher.step(query.calibrate ? "Calibrating and demodulating" : "Demodulating");
   const figures = ["phase", "spectrum", "fit", ...(query.calibrate === "track" || query.reference ? ["drift"] : [])];
-  show(await fetchArrays({ ...files, route: "v1/report", query: { ...query, figures } }, watcher), texts);
+  const request = { ...files, route: "v1/report", query: { ...query, figures } };
+  const [report] = await Promise.all([fetchArrays(request, watcher), loadPlotly()]);
+  watcher.signal.throwIfAborted();
+  show(report, texts);
   return `Done. The algorithm was ${shown.algorithm}.`;
 }
 

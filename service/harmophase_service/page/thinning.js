@@ -1,14 +1,19 @@
 // What a screen can show of a long array, with no peak lost and no gap closed.
 
+/** Runs of this length are summed up once, so that a redraw reads about a tenth of a million values. */
+const RUN = 32;
+
 /**
- * The indices to draw, in rising order. Between each two `edges` they are those of the least and the greatest
- * value, and of the first and the last one that is missing. The outer edges are always kept.
+ * A function from `edges` to the indices to draw, in rising order. Between each two edges they are those of the least
+ * and the greatest value, and of the first and the last one that is missing. The outer edges are always kept.
  */
-export function landmarks(values, edges) {
-  const kept = [edges[0]];
-  for (let column = 1; column < edges.length; column++) {
+export function landmarksOf(values) {
+  const runs = [];
+  for (let stop = RUN; stop <= values.length; stop += RUN) runs.push(between(stop - RUN, stop));
+
+  function between(from, stop) {
     let [least, greatest, firstGap, lastGap, low, high] = [-1, -1, -1, -1, Infinity, -Infinity];
-    for (let index = edges[column - 1], stop = edges[column]; index < stop; index++) {
+    const visit = (index) => {
       const value = values[index];
       if (Number.isFinite(value)) {
         if (value < low) (low = value), (least = index);
@@ -17,11 +22,19 @@ export function landmarks(values, edges) {
         if (firstGap < 0) firstGap = index;
         lastGap = index;
       }
+    };
+    for (let index = from; index < stop; ) {
+      const run = index % RUN === 0 && index + RUN <= stop && runs[index / RUN];
+      if (run) for (const each of run) visit(each);
+      else visit(index);
+      index += run ? RUN : 1;
     }
-    for (const index of [least, greatest, firstGap, lastGap].sort((a, b) => a - b)) {
-      if (index > kept.at(-1)) kept.push(index);
-    }
+    const extremes = least < 0 ? [] : [Math.min(least, greatest), Math.max(least, greatest)];
+    return firstGap < 0 ? extremes : [...extremes, firstGap, lastGap].sort((a, b) => a - b);
   }
-  if (edges.at(-1) > kept.at(-1)) kept.push(edges.at(-1));
-  return kept;
+
+  return (edges) => {
+    const within = edges.slice(1).flatMap((stop, column) => between(edges[column], stop));
+    return [edges[0], ...within, edges.at(-1)].filter((index, at, all) => index !== all[at - 1]);
+  };
 }

@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pytest
 
-from tests.signals import fringe, tone
+from tests.signals import fringe, ramp, tone
 
 PHASES = 1_000_000
 SPIKE, GAP = 654_321, 654_325
@@ -94,3 +94,44 @@ def test_a_warning_is_shaded_and_a_click_on_it_zooms_to_each_of_its_places(bench
         low, high = chart.ends()
         assert place - 0.01 < low < place < high < place + 0.01
         assert chart.positions_of("shade").mean() == pytest.approx(0.5, abs=0.02)
+
+
+def test_the_line_passes_the_axes_numbers_and_a_value_between_two_gaps_is_a_dot(bench, url):
+    samples = fringe(ramp(1e-4, 0), 40_000, 2.0)
+    samples[np.r_[12_000:14_000, 14_004:16_000]] = np.nan
+    open_samples(bench, url, samples, psi_m=2, sample_rate=1e4, algorithm="ols4")
+    chart = bench.chart("phase")
+    line = chart.positions_of("line")
+    assert set(line[(line > 0.31) & (line < 0.39)].round(2)) == {0.35}
+    # The phase rises by a radian a second.
+    times, phases = chart.ticks("x"), chart.ticks("y")
+    for value in (1, 2, 3):
+        crossing = chart.positions_of("line", phases[value] - 0.01, phases[value] + 0.01).mean()
+        assert (crossing, times[value]) == pytest.approx((value / 4, value / 4), abs=0.01)
+
+
+def test_the_chart_library_is_fetched_for_the_first_chart_and_again_after_a_failure(bench, url):
+    bench.provoked = {"ERR_FAILED"}
+    bench.page.route("**/plotly.min.js", lambda route: route.abort(), times=1)
+    bench.open(url)
+    assert not any("plotly.min.js" in each for each in bench.requests)
+    bench.press("Try an example")
+    bench.wait("failed")
+    bench.press("Demodulate")
+    bench.wait()
+    assert len(bench.chart("phase").positions_of("line")) > 100
+
+
+def test_each_column_keeps_its_extremes_and_the_ends_of_its_gaps(bench, url):
+    random = np.random.default_rng(0)
+    values = np.where(random.random(5000) < 0.01, np.nan, random.normal(size=5000))
+    values[1000:1300] = np.nan
+    edges = np.sort(np.r_[3, 64, 64, 128, 1040, 1200, random.integers(3, 4990, 40), 4990])
+    expected = {3, 4990}
+    for column in map(np.arange, edges[:-1], edges[1:]):
+        gaps = np.isnan(values[column])
+        by_value = sorted(column[~gaps], key=values.__getitem__)
+        expected.update(by_value[:1], by_value[-1:], column[gaps][:1], column[gaps][-1:])
+    bench.open(url)
+    thin = "async ([values, edges]) => (await import('./page/thinning.js')).landmarksOf(values)(edges)"
+    assert bench.page.evaluate(thin, [values.tolist(), edges.tolist()]) == sorted(expected)

@@ -78,7 +78,10 @@ def test_behind_a_path_prefix(bench, url):
         bench.visit(f"{url}/lab/#design")
     bench.press("Stop")
     bench.wait("stopped")
-    assert any(each.endswith("uplot.iife.min.js") for each in bench.requests)
+    bench.page.get_by_role("link", name="Demodulate").click()
+    bench.press("Try an example")
+    bench.wait()
+    assert any(each.endswith("plotly.min.js") for each in bench.requests)
     assert [each for each in bench.requests if not each.startswith(f"{url}/lab/")] == []
 
 

@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 from playwright.sync_api import expect
 
 from tests.signals import fringe, tone
@@ -26,17 +27,8 @@ _DROP = """([name, content]) => {
     dataTransfer.items.add(new File([Uint8Array.from(atob(content), (c) => c.charCodeAt(0))], name));
     document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true, cancelable: true }));
 }"""
-_PAINTED = """(surface, [paint, top, bottom]) => {
-    const { offsetLeft, offsetTop, clientWidth: width, clientHeight: height } = surface;
-    const { data } = surface.parentElement.querySelector("canvas").getContext("2d")
-        .getImageData(offsetLeft, offsetTop + top * height, width, (bottom - top) * height);
-    const found = new Set();
-    for (let at = 0; at < data.length; at += 4) {
-        const blueness = data[at + 3] > 40 ? data[at + 2] - data[at] : 0;
-        if (paint === "line" ? blueness > 80 : blueness < -80) found.add((at / 4) % width);
-    }
-    return [...found].map((column) => (column + 0.5) / width);
-}"""
+_BLUENESS = {"line": (25, 255), "shade": (-255, -25)}
+"""Blue less red. The greys of the grid and the cursor lie between the two."""
 
 
 def vibration(count=20_000):
@@ -68,7 +60,7 @@ class ChartOnScreen:
 
     def __init__(self, page, name):
         self.page, self.card = page, page.locator(f"[data-plot={name}]")
-        self.surface = self.card.locator(".u-over").first
+        self.surface = self.card.locator(".surface").first
 
     def hover(self, at):
         self.surface.scroll_into_view_if_needed()
@@ -94,9 +86,22 @@ class ChartOnScreen:
         return self._reading()
 
     def positions_of(self, paint, top=0.0, bottom=1.0):
-        """Where the canvas has a `paint`, "line" or "shade", between two shares of its height."""
+        """Where the screen has a `paint`, "line" or "shade", between two shares of the chart's height."""
         self.page.evaluate(_NEXT_FRAME)
-        return np.array(self.surface.evaluate(_PAINTED, [paint, top, bottom]))
+        picture = 255 * imread(io.BytesIO(self.surface.screenshot()))
+        height, width, _ = picture.shape
+        blueness = (picture[..., 2] - picture[..., 0])[round(top * height) : round(bottom * height)]
+        low, high = _BLUENESS[paint]
+        return (np.flatnonzero(((low <= blueness) & (blueness <= high)).any(axis=0)) + 0.5) / width
+
+    def ticks(self, axis):
+        """Each number on the axis "x" or "y", with its position from the left or from the top."""
+        along, size = {"x": ("x", "width"), "y": ("y", "height")}[axis]
+        area, found = self.surface.bounding_box(), {}
+        for label in self.card.locator(f".{axis}.axis").first.locator("span").all():
+            box = label.bounding_box()
+            found[number_in(label.inner_text())] = (box[along] + box[size] / 2 - area[along]) / area[size]
+        return found
 
     def _reading(self):
         self.page.evaluate(_NEXT_FRAME)
