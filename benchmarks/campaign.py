@@ -1,6 +1,6 @@
 """Is a wrong phase ever returned in silence? `python -m benchmarks.campaign [COUNT [FIRST_SEED]]`.
 
-The records are those of `tests.trials`. The targets are set for 10,000 of them.
+The records are those of `tests.trials`. Half are living, and a third calibrate. The targets are for 10,000.
 """
 
 import sys
@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Row, conclude
-from tests.trials import DAMAGE_CODES, draw, score
+from tests.trials import DAMAGE_CODES, LIVING, draw_for_campaign, score
 
 DEFAULT_COUNT = 1000
 LISTED = 30
@@ -33,12 +33,14 @@ def criteria(scores):
     at_four = [each for each in halves if each.trial.options["samples_per_period"] == 4]
     undamaged = [each for each in scores if each.trial.damage is None]
     plain = [each for each in undamaged if each.trial.bench == "plain"]
+    living = [each for each in undamaged if each.trial.bench in LIVING]
     return [
         ("a wrong value that no warning covers", scores, lambda each: each.silently_wrong, 0.001),
         ("… if a constant offset is wrong too", scores, lambda each: each.silently_offset, None),
         ("half a period lost and not located", halves, lambda each: not each.located, 0.05),
         ("… at N = 4", at_four, lambda each: not each.located, 0.05),
         ("a plain, undamaged record warned of damage", plain, lambda each: each.codes & DAMAGE_CODES, 0.01),
+        ("… a living one", living, lambda each: each.codes & DAMAGE_CODES, 0.01),
         ("RMS error above 3 uncertainties", undamaged, lambda each: not each.ratio <= 3, 0.01),
         ("… with a constant left free", undamaged, lambda each: not each.ratio_without_constant <= 3, 0.01),
         ("RMS error below 1/3 uncertainty", undamaged, lambda each: each.ratio < 1 / 3, 0.1),
@@ -50,7 +52,7 @@ def main(count=DEFAULT_COUNT, first=0):
     scores = []
     with threadpool_limits(1, user_api="blas"):
         for seed in range(first, first + count):
-            if (found := score(draw(seed))) is not None:
+            if (found := score(draw_for_campaign(seed))) is not None:
                 scores.append(replace(found, trial=replace(found.trial, samples=None, truth=None)))
     algorithms = Counter(each.trial.options["algorithm"] for each in scores)
     print(f"{count} records, of which {count - len(scores)} were refused. Answered: {dict(algorithms)}\n")

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from harmophase.model import Bench, DetectorResponse, Harmonic
+from harmophase import Bench, DetectorResponse, Harmonic
 from tests.simulator import PLAIN, butterworth
 
 ALL_LINEAR = replace(

@@ -45,6 +45,18 @@ class Hardware:
         return Hardware(self.period, self.psi_m, self.theta, self.offset, noise=self.noise)
 
     @property
+    def faults(self):
+        """By the names that a calibration gives its effects."""
+        present = {
+            "drive_distortion": self.drive,
+            "intensity_modulation": self.light,
+            "fringe_shape": self.fringe or self.mirror or self.square_law,
+            "crosstalk": self.crosstalk,
+            "detector_response": self.poles or self.ac_coupling,
+        }
+        return {name for name, terms in present.items() if terms}
+
+    @property
     def noise_limit(self):
         return self.noise * np.sqrt(2 / self.period)
 
@@ -86,6 +98,16 @@ class Hardware:
         return fft.irfft(fft.rfft(current(index)) * gain, size)[fine * run_in :: fine][:count]
 
 
+def warming(rise, count):
+    """A `depth` that rises by this share, and has all but settled after `count` samples."""
+    return lambda index: 1 + rise * (1 - np.exp(-3 * index / count))
+
+
+def wandering(swing, count):
+    """A `slip` of the carrier that swings by so many radians, once in `count` samples."""
+    return lambda index: swing * np.sin(TURN * index / count)
+
+
 def butterworth(order, corner):
     return tuple(signal.buttap(order)[1] * corner)
 
@@ -94,10 +116,13 @@ def bessel(order, corner):
     return tuple(signal.besselap(order, "mag")[1] * corner)
 
 
-def phase_error(index, found, phase):
-    """The error of the phases `found` at `index`, with the sign, a constant and a delay left free."""
+def phase_error(index, found, phase, fitted=True):
+    """The error of the phases `found` at `index`, with the sign, a constant and a delay left free.
+
+    Those three are chosen on the values that `fitted` marks.
+    """
     known = np.isfinite(found)
-    index, found = index[known], found[known]
+    index, found, fitted = index[known], found[known], (known & fitted)[known]
     errors = []
     for sign in (1, -1):
         delay = 0.0
@@ -105,10 +130,10 @@ def phase_error(index, found, phase):
             slope = phase(index - delay + 0.5) - phase(index - delay - 0.5)
             columns = np.stack([np.ones_like(slope), -slope], axis=1)
             error = sign * found - phase(index - delay)
-            step = np.linalg.lstsq(columns, error)[0]
+            step = np.linalg.lstsq(columns[fitted], error[fitted])[0]
             error, delay = error - columns @ step, np.clip(delay + step[1], -1e3, 1e3)
         errors.append(error)
-    return min(errors, key=np.std)
+    return min(errors, key=lambda error: error[fitted].std())
 
 
 def rms_error(result, phase):

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from harmophase import HarmophaseError, StreamDemodulator, demodulate, join
+from tests.living import living_hardware, living_light, living_phase
 from tests.simulator import TURN, Hardware, random_hardware
-from tests.true_bench import delay, true_modulation
+from tests.true_bench import delay, true_values
 
 ALGORITHMS = ("ols", "compensated", "pgc", "robust", "ml")
 FOREIGN = ("ghost beam", "hum", "second carrier")
@@ -40,6 +41,8 @@ DAMAGE_CODES = {
 DOUBT_CODES = DAMAGE_CODES | {"motion_error", "calibration_misfit", "calibration_drift", "calibration_alias"}
 """The warnings that count as covering a wrong value."""
 WRONG, UNCERTAINTIES = 0.05, 10
+LIVING_SHARE, CALIBRATING_SHARE = 1 / 2, 1 / 3
+LIVING = ("living, plain", "living, known")
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,12 @@ def _setting(rng):
 
 
 _BENCH_SHARES = (0.5, 0.12, 0.08, 0.06, 0.08, 0.08, 0.08)
+
+
+def _living_setting(rng):
+    """As `_setting`. A quarter of these benches are faultless, and the others' faults are known."""
+    kind, hardware = rng.choice(LIVING, p=[0.25, 0.75]), living_hardware(rng)
+    return kind, hardware.without_faults() if kind == LIVING[0] else hardware, rng.choice(ALGORITHMS)
 
 
 def _motion(rng, period, decimate):
@@ -161,47 +170,62 @@ def _damaged(rng, damage, samples, truth, place, period):
     return samples[kept], truth[kept]
 
 
-def draw(seed, damage="random"):
+def draw(seed, damage="random", *, lives=False, calibrates=None):
+    """With `calibrates` left open, about one trial in twelve calibrates."""
     rng = np.random.default_rng(seed)
-    kind, hardware, algorithm = _setting(rng)
+    kind, hardware, algorithm = (_living_setting if lives else _setting)(rng)
+    living_noise, hardware = hardware.noise, replace(hardware, noise=0)
     chosen = rng.choice(DAMAGE) if rng.random() < 0.55 else None
     damage = chosen if damage == "random" else damage
     period, decimate = hardware.period, int(rng.choice([1, 4, 10], p=[0.88, 0.06, 0.06]))
+    # Decimation would take out a living phase's sound, and that is no error.
+    decimate = 1 if lives else decimate
     periods = round(_log_uniform(rng, 250, 1200)) + 80 * (decimate - 1)
     index = np.arange(round(periods * period))
-    place, phase = int(rng.uniform(0.2, 0.8) * len(index)), _motion(rng, period, decimate)
+    place = int(rng.uniform(0.2, 0.8) * len(index))
+    phase = living_phase(rng, period, periods) if lives else _motion(rng, period, decimate)
+    light = living_light(rng, period, periods) if lives else {}
     if damage == "fast edge":
         phase = _with_edge(rng, phase, place, period)
-    samples = hardware.record(phase, periods)
+    samples = hardware.record(phase, periods, **light)
     if damage == "step of psi_m":
         changed = replace(
             hardware, psi_m=hardware.psi_m * (1 + _log_uniform(rng, 0.01, 0.3) * rng.choice([-1, 1]))
         )
-        samples[place:] = changed.record(phase, periods)[place:]
+        samples[place:] = changed.record(phase, periods, **light)[place:]
     elif damage == "fade":
         dip = np.exp(-(((index - place) / (period * _log_uniform(rng, 0.5, 20))) ** 2))
         level = 0 if hardware.ac_coupling else hardware.offset * rng.integers(2)
         samples = level + (samples - level) * (1 - (1 - _log_uniform(rng, 1e-3, 0.5)) * dip)
     if kind in FOREIGN:
         samples += _foreign(rng, kind, hardware, phase, index)
-    noise = _log_uniform(rng, 1e-4, 2e-2)
+    noise = living_noise if lives else _log_uniform(rng, 1e-4, 2e-2)
     samples += noise * rng.standard_normal(len(index))
     samples, truth = _damaged(rng, damage, samples, phase(index - delay(hardware)), place, period)
 
-    true = true_modulation(hardware)
-    options = {"psi_m": true.psi_m, "theta": true.theta, "samples_per_period": period}
-    if kind == "faulty, known":
-        options["bench"] = true.bench
+    true = true_values(hardware)
+    options = {name: true[name] for name in ("psi_m", "theta", "samples_per_period")}
+    if kind.endswith("known"):
+        options["bench"] = true["bench"]
     elif kind == "miscalibrated":
         options["psi_m"] *= 1 + _log_uniform(rng, 1e-3, 0.05) * rng.choice([-1, 1])
     delivery = rng.choice(["call", "blocks", "stream"], p=[0.7, 0.15, 0.15])
-    if delivery == "call" and rng.random() < 0.12:
+    if calibrates is None:
+        calibrates = delivery == "call" and rng.random() < 0.12
+    if calibrates:
+        # Stateless blocks would each calibrate on their own.
+        delivery = "call" if delivery == "blocks" else delivery
         options.pop("bench", None)
         options["calibrate"] = "once" if rng.random() < 0.85 else "track"
     options |= {"algorithm": str(algorithm), "decimate": decimate, "include": ["uncertainty"], "threads": 1}
     return Trial(
         seed, samples, truth, options, str(kind), damage and str(damage), place, str(delivery), noise
     )
+
+
+def draw_for_campaign(seed):
+    lives, calibrates = np.random.default_rng([seed, 2]).random(2) < (LIVING_SHARE, CALIBRATING_SHARE)
+    return draw(seed, lives=lives, calibrates=calibrates)
 
 
 def deliver(samples, options, delivery, cuts):

@@ -79,14 +79,15 @@ def rough_signal(
     return np.round(samples * 50 / np.abs(samples).max()).astype(np.int8)
 
 
-def random_rough(random):
+def random_rough(random, periods=1500, longest=150):
     """Samples with a distorted fringe, a shallow modulation and one more large fault; and their phase."""
-    period, periods = np.exp(random.uniform(np.log(16), np.log(150))), random.uniform(150, 600)
-    phase = tone(period, random.uniform(0.1, 0.5) * periods / TURN, periods, random.uniform(0, TURN))
+    period, cycle = np.exp(random.uniform(np.log(16), np.log(longest))), random.uniform(150, 600)
+    phase = tone(period, random.uniform(0.1, 0.5) * cycle / TURN, cycle, random.uniform(0, TURN))
     fringe, (low, high) = [("feedback", (0.5, 2)), ("mirror", (0.2, 0.5))][random.integers(2)]
     fault, largest = [("crosstalk", 1.5), ("depth", 0.4), ("hum", 0.3)][random.integers(3)]
     faults = {fringe: random.uniform(low, high), fault: random.uniform(0, largest)}
-    return rough_signal(period, random.uniform(0.5, 2), phase, seed=random.integers(2**32), **faults), phase
+    psi_m, seed = random.uniform(0.5, 2), random.integers(2**32)
+    return rough_signal(period, psi_m, phase, periods=periods, seed=seed, **faults), phase
 
 
 def carrierless(random, count):

@@ -8,9 +8,9 @@ from harmophase import HarmophaseError, demodulate
 from harmophase.calibration import Tracker, calibrate_start, samples_to_start
 from harmophase.calibration.block_fit import BlockFitter
 from tests.engine.calibration.signals import FOUR, TURN, nominal, phase_error, rms, signal, tone
+from tests.engine.likelihood.direct import true_modulation
 from tests.signals import codes
 from tests.simulator import Hardware
-from tests.true_bench import true_modulation
 
 
 def track(samples, start_index=0, **stated):

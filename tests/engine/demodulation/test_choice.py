@@ -6,34 +6,24 @@ import pytest
 
 from harmophase import calibrate, demodulate
 from tests.simulator import PLAIN, rms_error
-from tests.true_bench import true_modulation
+from tests.true_bench import true_values
 
 SKEWED = replace(PLAIN, fringe={2: (0.1, 0.9)}, drive={2: (0.03, 0.7)})
 
 
-def stated(hardware):
-    bench = true_modulation(hardware).bench
-    return {
-        "psi_m": hardware.psi_m,
-        "theta": hardware.theta,
-        "samples_per_period": hardware.period,
-        "bench": bench,
-    }
-
-
-def test_a_stated_bench_calls_for_ml_unless_an_order_is_stated():
+def test_a_stated_bench_calls_for_ml_unless_an_order_is_true_values():
     samples = SKEWED.record(periods=400)
-    result = demodulate(samples, **stated(SKEWED))
+    result = demodulate(samples, **true_values(SKEWED))
     assert result.algorithm == "ml"
     assert rms_error(result, SKEWED.tone()) < 1.3 * SKEWED.noise_limit
-    assert demodulate(samples, order=2, **stated(SKEWED)).algorithm == "compensated"
+    assert demodulate(samples, order=2, **true_values(SKEWED)).algorithm == "compensated"
     flickering = replace(PLAIN, light={1: (0.1, 1.0)})
-    assert demodulate(flickering.record(periods=50), **stated(flickering)).algorithm == "compensated"
+    assert demodulate(flickering.record(periods=50), **true_values(flickering)).algorithm == "compensated"
 
 
 def test_a_linear_algorithm_takes_the_bench_too():
     hardware = replace(PLAIN, drive={2: (0.05, 0.7)}, crosstalk={1: (0.03, 0.5)})
-    result = demodulate(hardware.record(periods=400), algorithm="compensated", **stated(hardware))
+    result = demodulate(hardware.record(periods=400), algorithm="compensated", **true_values(hardware))
     assert rms_error(result, hardware.tone()) < 1.3 * hardware.noise_limit
 
 

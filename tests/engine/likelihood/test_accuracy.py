@@ -9,17 +9,9 @@ from harmophase.demodulation.decimation import Decimator
 from harmophase.drift import Drift
 from harmophase.likelihood import KnownLevels, Likelihood, stretch_phases
 from harmophase.modulation import Modulation
+from tests.engine.likelihood.direct import estimate, instants_within, true_modulation
 from tests.simulator import PLAIN, SINGLE_FAULTS, TURN, random_hardware
-from tests.true_bench import (
-    ALL_FAULTS,
-    edges,
-    error,
-    estimate,
-    fast_tone,
-    instants_within,
-    rms,
-    true_modulation,
-)
+from tests.true_bench import ALL_FAULTS, edges, error, fast_tone, rms
 
 IN_THE_MODEL = {name: hardware for name, (_, hardware) in SINGLE_FAULTS.items() if not hardware.square_law}
 UNUSUAL = {

@@ -9,16 +9,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from harmophase.likelihood import Likelihood
+from tests.engine.likelihood.direct import estimate, in_blocks, instants_within, true_modulation
 from tests.simulator import PLAIN, TURN
-from tests.true_bench import (
-    ALL_FAULTS,
-    error,
-    estimate,
-    fast_tone,
-    in_blocks,
-    instants_within,
-    true_modulation,
-)
+from tests.true_bench import ALL_FAULTS, error, fast_tone
 
 
 def whole(likelihood, samples, **options):
