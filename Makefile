@@ -3,12 +3,13 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 RECORDINGS ?= ../shared/recordings
 REQUESTS ?= 100000
+SEEDS ?= development
 
 # Runs each benchmark, with its arguments, and fails at the end if one missed a target.
 measure = @status=0; for each in $(1); do \
 	echo "== benchmarks.$$each"; $(BIN)/python -m benchmarks.$$each || status=1; done; exit $$status
 
-.PHONY: run test lint bench accuracy soak hostile lowest pins
+.PHONY: run test lint bench accuracy corpus soak hostile lowest pins
 
 run: .venv/run-installed
 	$(BIN)/harmophase serve
@@ -22,12 +23,17 @@ lint: .venv/test-installed
 	$(BIN)/mypy
 
 bench: .venv/bench-installed
-	$(call measure,speed scaling tracking "likelihood speed" "benches speed")
+	$(call measure,speed scaling tracking "likelihood speed" "benches speed" \
+		"side_by_side --recordings $(RECORDINGS)")
 
 accuracy: .venv/run-installed
 	$(call measure,"accuracy $(wildcard $(RECORDINGS)/eom_vibration.csv)" \
 		"benches $(wildcard $(RECORDINGS))" "limits $(wildcard $(RECORDINGS))" "likelihood accuracy" \
-		"reference $(wildcard $(RECORDINGS)/fibre_with_drive.csv)" algorithms campaign)
+		"reference $(wildcard $(RECORDINGS)/fibre_with_drive.csv)" algorithms \
+		"field --recordings $(RECORDINGS)" campaign)
+
+corpus: .venv/run-installed
+	$(BIN)/python -m benchmarks.corpus --recordings $(RECORDINGS) --seeds $(SEEDS)
 
 soak: .venv/run-installed
 	$(BIN)/python -m benchmarks.soak
