@@ -23,7 +23,7 @@ lint: .venv/test-installed
 	$(BIN)/mypy
 
 bench: .venv/bench-installed
-	$(call measure,speed scaling tracking "likelihood speed" "benches speed" \
+	$(call measure,speed startup scaling tracking "likelihood speed" "benches speed" \
 		"side_by_side --recordings $(RECORDINGS)")
 
 accuracy: .venv/run-installed

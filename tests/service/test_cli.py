@@ -2,6 +2,7 @@ import json
 import os
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.io import wavfile
 from typer.testing import CliRunner
 
 from harmophase import demodulate
-from harmophase_service.cli import long_files, running
+from harmophase_service.cli import describing, long_files, running
 from harmophase_service.cli.commands import app
 from tests.servers import COMMAND, free_port, wait_for
 from tests.signals import fringe, tone
@@ -138,6 +139,28 @@ def test_help_in_a_narrow_code_page(code_page):
     variables = os.environ | {"PYTHONIOENCODING": code_page}
     done = subprocess.run([*COMMAND, "demodulate", "--help"], env=variables, capture_output=True, check=True)
     assert "Modulation amplitude psim" in " ".join(done.stdout.decode(code_page).split())
+
+
+def test_the_options_are_those_of_the_api():
+    written = describing.JOBS_FILE.read_text("utf-8")
+    assert written == describing.jobs_text(), "Run: python -m harmophase_service.cli.describing"
+
+
+@pytest.mark.parametrize("line", ["--help", "--version", "demodulate --help"])
+def test_help_imports_neither_the_numerics_nor_the_service(line):
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], *line.split()]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loaded = {each.split()[-1].partition(".")[0] for each in log.splitlines()}
+    assert "typer" in loaded
+    assert not loaded & {
+        "harmophase",
+        "numpy",
+        "scipy",
+        "matplotlib",
+        "fastapi",
+        "httpx",
+        "pydantic_settings",
+    }
 
 
 def test_printed_json_survives_any_code_page(tmp_path):

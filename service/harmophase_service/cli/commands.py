@@ -1,32 +1,21 @@
-"""The subcommands. Their options are made from the API's schemas, so the two cannot drift apart."""
+"""The subcommands and their options.
+
+Help must answer at once, so this module imports neither the engine nor the schemas. `jobs.json` describes
+the jobs, and a command imports `actions` when it runs.
+"""
 
 import inspect
-import os
-import signal
-import sys
+import json
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from pydantic import ValidationError
 
-from harmophase.problems import HarmophaseError
 from harmophase_service import __version__
-from harmophase_service.cli.arguments import api_values
-from harmophase_service.cli.console import spell_out_missing_characters
-from harmophase_service.cli.running import Invocation, execute
-from harmophase_service.cli.tables import complain, show, show_warnings
-from harmophase_service.client import ServiceUnavailable
-from harmophase_service.jobs import JOBS, Job
-from harmophase_service.outcome import LEFTOVER
-from harmophase_service.schemas.base import Parameters
-from harmophase_service.settings import Settings
 
-EXIT_FILE, EXIT_REFUSED, EXIT_WARNED, EXIT_UNAVAILABLE = 1, 2, 3, 4
-_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
-"""Beside Ctrl-C. Windows sends SIGBREAK for Ctrl-Break and when the console closes."""
+_JOBS = json.loads(Path(__file__).with_name("jobs.json").read_bytes())
+"""`describing` writes the file from the API's schemas, and a test keeps the two alike."""
 
 app = typer.Typer(
     help="Phase demodulation, self-calibration and error analysis for sinusoidal phase modulation.",
@@ -67,7 +56,7 @@ def serve(
     ] = None,
 ) -> None:
     """Start the service. Further settings are HARMOPHASE_* variables."""
-    from harmophase_service import server
+    from harmophase_service.cli import actions
 
     given = {
         "HOST": host,
@@ -76,47 +65,15 @@ def serve(
         "ROOT_PATH": root_path,
         "ALLOWED_ORIGINS": allowed_origins,
     }
-    for name, value in given.items():
-        if value is not None:
-            os.environ[f"HARMOPHASE_{name}"] = str(value)
-    with _exit_codes():
-        server.serve(_settings())
+    actions.serve(given)
 
 
 @app.command()
 def figures(folder: Annotated[Path, typer.Argument(help="Where to write them.")]) -> None:
     """Redraw figures 1 to 5 of arXiv:1904.13140 from the engine."""
-    from harmophase_service.plots.paper import draw_paper_figures
+    from harmophase_service.cli import actions
 
-    with _exit_codes():
-        print(*draw_paper_figures(folder), sep="\n")
-
-
-def _settings() -> Settings:
-    try:
-        return Settings()
-    except ValidationError as failure:
-        error = failure.errors()[0]
-        raise HarmophaseError(
-            "invalid_setting", f"HARMOPHASE_{str(error['loc'][0]).upper()}: {error['msg']}."
-        ) from None
-
-
-@contextmanager
-def _exit_codes() -> Iterator[None]:
-    try:
-        yield
-    except HarmophaseError as error:
-        complain(f"error ({error.code}): {error.detail}")
-        code = EXIT_FILE if error.code == "unreadable_file" else EXIT_REFUSED
-        raise typer.Exit(EXIT_UNAVAILABLE if isinstance(error, ServiceUnavailable) else code) from None
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        complain(f"error: {error.filename or 'a file'}: {error.strerror}.")
-        raise typer.Exit(EXIT_FILE) from None
-    except KeyboardInterrupt:
-        raise typer.Exit(128 + signal.SIGINT) from None
+    actions.draw_figures(folder)
 
 
 def _keyword(name: str, kind: Any, option: Any, default: Any = None) -> inspect.Parameter:
@@ -125,27 +82,27 @@ def _keyword(name: str, kind: Any, option: Any, default: Any = None) -> inspect.
     )
 
 
-def _options(job: Job) -> Iterator[inspect.Parameter]:
-    if job.takes_samples:
+def _options(job: dict[str, Any]) -> Iterator[inspect.Parameter]:
+    if job["takes_samples"]:
         yield _keyword(
             "file", Path, typer.Argument(help="The recording, in any known format."), inspect.Parameter.empty
         )
-    for name, field in job.parameters.model_fields.items():
+    for name, description in job["parameters"].items():
         flag = f"--{name.replace('_', '-')}"
-        if field.annotation is bool:
-            yield _keyword(name, bool | None, typer.Option(f"{flag}/--no-{flag[2:]}", help=field.description))
+        if name in job["switches"]:
+            yield _keyword(name, bool | None, typer.Option(f"{flag}/--no-{flag[2:]}", help=description))
         else:
-            kind = list[str] | None if name in (*Parameters.repeatable, "tones") else str | None
+            kind = list[str] | None if name in (*job["repeatable"], "tones") else str | None
             flags = (flag, "--tone") if name == "tones" else (flag,)
             yield _keyword(
-                name, kind, typer.Option(*flags, help=_HELP.get(name, field.description), metavar="VALUE")
+                name, kind, typer.Option(*flags, help=_HELP.get(name, description), metavar="VALUE")
             )
-    extensions = ", ".join(f".{name}" for name in job.formats)
+    extensions = ", ".join(f".{name}" for name in job["formats"])
     yield _keyword(
         "output", Path | None, typer.Option("--output", "-o", help=f"Write the result: {extensions}.")
     )
-    if job.plots:
-        plots = ", ".join(job.plots)
+    if job["plots"]:
+        plots = ", ".join(job["plots"])
         yield _keyword("plot", str | None, typer.Option(help=f"The plot for .svg and .png: {plots}."))
     yield _keyword("as_json", bool, typer.Option("--json", help="Print the reply as JSON."), False)
     yield _keyword(
@@ -166,26 +123,17 @@ _HELP = {
 _LISTS = " Where a list is allowed, write 1,2,3 or the sweep START:STOP:COUNT."
 
 
-def _add_command(name: str, job: Job, *extra: inspect.Parameter, summary: str | None = None) -> None:
-    def command(*, as_json: bool, strict: bool, simulated: bool | None = None, **given: Any) -> None:
-        # The series takes no bench.
-        chosen = JOBS["error/analytic"] if simulated is False and not given["bench"] else job
-        # Leaving by an exception lets a half-written output be removed.
-        for stop in _STOP_SIGNALS:
-            signal.signal(stop, lambda number, _: sys.exit(128 + number))
-        with _exit_codes():
-            common = {key: given.pop(key, None) for key in ("file", "output", "plot", "url", "api_key")}
-            invocation = Invocation(chosen, api_values(given), _settings().for_local_use(), **common)
-            with execute(invocation) as outcome:
-                show(outcome, invocation, as_json=as_json)
-                show_warnings(outcome.notable_warnings)
-        if strict and any(warning["code"] != LEFTOVER for warning in outcome.document["warnings"]):
-            raise typer.Exit(EXIT_WARNED)
+def _add_command(name: str, job: str, *extra: inspect.Parameter, summary: str | None = None) -> None:
+    def command(*, simulated: bool | None = None, **given: Any) -> None:
+        from harmophase_service.cli import actions
 
-    parameters = [*extra, *_options(job)]
+        # The series takes no bench.
+        actions.run_job("error/analytic" if simulated is False and not given["bench"] else job, **given)
+
+    parameters = [*extra, *_options(_JOBS[job])]
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {each.name: each.annotation for each in parameters}
-    app.command(name, help=summary or job.summary)(command)
+    app.command(name, help=summary or _JOBS[job]["summary"])(command)
 
 
 for _name in (
@@ -198,11 +146,11 @@ for _name in (
     "weights",
     "synthesize",
 ):
-    _add_command(_name, JOBS[_name])
-_add_command("tolerance", JOBS["tolerance"], summary=JOBS["tolerance"].summary + _LISTS)
+    _add_command(_name, _name)
+_add_command("tolerance", "tolerance", summary=_JOBS["tolerance"]["summary"] + _LISTS)
 _add_command(
     "error",
-    JOBS["error/simulated"],
+    "error/simulated",
     _keyword(
         "simulated",
         bool,
@@ -211,8 +159,3 @@ _add_command(
     ),
     summary="Give the phase error that a miscalibration, motion or noise causes." + _LISTS,
 )
-
-
-def main() -> None:
-    spell_out_missing_characters()
-    app(prog_name="harmophase")
