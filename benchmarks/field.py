@@ -24,7 +24,7 @@ from tests.true_bench import ALL_FAULTS, stated
 
 LIVING_RECORDS, CUTS, DISTORTED_DRIVES = 200, 10, 4
 ETALON_PERIOD, ETALON_PSI_M = 992.06, (60, 84)
-DRIFTS = (0.001, 0.003, 0.01, 0.03)
+DRIFTS = (0.01, 0.003, 0.03, 0.001)
 """Shares of ψm, and radians of θ."""
 ADVICE = re.compile(r"\btrack\b")
 
@@ -156,10 +156,11 @@ def distorted(given):
 
 def drifting(given):
     """`once` must either follow the drift, or send the user to `track`."""
-    periods, benches = 4000, {"plain": PLAIN, "faulty": replace(ALL_FAULTS, poles=(), ac_coupling=0.0)}
+    periods, benches = 2500, {"plain": PLAIN, "faulty": replace(ALL_FAULTS, poles=(), ac_coupling=0.0)}
     count = periods * PLAIN.period
     changes = {
-        "the carrier wanders": lambda size: {"slip": wandering(size, count / 1.7)},
+        "the carrier wanders slowly": lambda size: {"slip": wandering(size, count / 1.7)},
+        "the carrier wanders quickly": lambda size: {"slip": wandering(size, count / 12)},
         "ψm warms up": lambda size: {"depth": warming(size, count)},
     }
     for (bench, hardware), (change, courses) in itertools.product(benches.items(), changes.items()):
