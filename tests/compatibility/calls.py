@@ -1,4 +1,4 @@
-"""Calls that a user's program could make, each of which returns what that program would see."""
+"""Calls that a program for 0.1.0 could make, each of which returns what that program would see."""
 
 import dataclasses
 import io
@@ -20,7 +20,8 @@ from harmophase_service.jobs.documents import demodulation_from
 from harmophase_service.schemas.replies import DemodulateReply
 
 COMMAND = [sys.executable, "-m", "harmophase_service"]
-STORED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parent / "released"
+STORED = RELEASED / "0.1.0"
 RATES = {"sample_rate": 205e3, "modulation_frequency": 10e3}
 STATED = {"psi_m": 2.4, "theta": 0.3, **RATES}
 ERRORS = {"psi_m": [1.0, 2.2], "delta_psi": 0.01, "delta_theta": 0.02, "phase_rate": 0.003, "noise": 0.001}
@@ -94,9 +95,9 @@ def _label(item, number):
     return getattr(item, "code", number)
 
 
-def call(name, tolerance=EXACT):
+def call(name, tolerance=EXACT, among=CALLS):
     def register(function):
-        CALLS[name] = (function, tolerance)
+        among[name] = (function, tolerance)
 
     return register
 

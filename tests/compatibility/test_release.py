@@ -1,6 +1,6 @@
-"""A program written against version 0.1.0 keeps working, and what that version stored still opens.
+"""A program written against a release keeps working, and what that release stored still opens.
 
-`released/` holds what the release offered and returned. Additions pass; a removal or a changed value fails.
+`released/` holds what each release offered and returned. Additions pass; a removal or a changed value fails.
 """
 
 import json
@@ -10,11 +10,16 @@ import numpy as np
 import pytest
 
 import harmophase
-from tests.compatibility import surface
-from tests.compatibility.calls import CALLS, EXACT, FITTED, STORED, flatten
+from tests.compatibility import bench_calls, calls, surface
+from tests.compatibility.calls import EXACT, FITTED, RELEASED, STORED, flatten
 
-RESULTS = json.loads((STORED / "results.json").read_text("utf-8"))
-OFFERED = set((STORED / "surface.txt").read_text("utf-8").splitlines())
+CALLS = calls.CALLS | bench_calls.CALLS
+RELEASES = sorted(folder.name for folder in RELEASED.iterdir())
+RESULTS = {
+    name: values
+    for release in RELEASES
+    for name, values in json.loads((RELEASED / release / "results.json").read_text("utf-8")).items()
+}
 FIT_QUALITY = re.compile(r"\.(uncertainty|residual|intensity\w*\.phase)")
 """A better fit may change these, and the phase of a light that is not modulated means nothing."""
 
@@ -24,22 +29,27 @@ def facts():
     return surface.facts()
 
 
-def test_every_name_keyword_route_field_and_option_is_still_offered(facts):
+@pytest.fixture(params=RELEASES)
+def offered(request):
+    return set((RELEASED / request.param / "surface.txt").read_text("utf-8").splitlines())
+
+
+def test_every_name_keyword_route_field_and_option_is_still_offered(facts, offered):
     # A default may become None, which stands for "as before, unless another argument implies a value".
     lost = {
         fact
-        for fact in OFFERED - facts
+        for fact in offered - facts
         if " has " not in fact or f"{fact.partition('=')[0]}=None" not in facts
     }
     assert sorted(fact for fact in lost if " needs " not in fact) == []
 
 
-def test_no_call_needs_a_new_argument(facts):
+def test_no_call_needs_a_new_argument(facts, offered):
     # The client's keywords used to be required by the service instead.
-    known = {fact.partition(" takes ")[0] for fact in OFFERED} | {
-        " ".join(fact.split()[:3]) for fact in OFFERED if fact.startswith("$")
+    known = {fact.partition(" takes ")[0] for fact in offered} | {
+        " ".join(fact.split()[:3]) for fact in offered if fact.startswith("$")
     }
-    demands = [fact.partition(" needs ") for fact in facts - OFFERED if " needs " in fact]
+    demands = [fact.partition(" needs ") for fact in facts - offered if " needs " in fact]
     by_service = {"Client.tolerance needs max_error", "Client.synthesize needs psi_m"}
     new = {"".join(each) for each in demands if each[0] in known}
     assert sorted(fact for fact in new if fact.rpartition("client.")[2] not in by_service) == []
@@ -52,7 +62,7 @@ def agree(released, now, tolerance):
     return same_shape and np.allclose(now, released, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
-@pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.parametrize("name", CALLS)
 def test_a_call_gives_what_it_gave(name, url):
     function, tolerance = CALLS[name]
     now = flatten(function(url))
