@@ -9,13 +9,17 @@ SEEDS ?= development
 measure = @status=0; for each in $(1); do \
 	echo "== benchmarks.$$each"; $(BIN)/python -m benchmarks.$$each || status=1; done; exit $$status
 
-.PHONY: run test lint bench accuracy corpus soak hostile lowest pins
+.PHONY: run test released lint bench accuracy corpus soak hostile lowest pins
 
 run: .venv/run-installed
 	$(BIN)/harmophase serve
 
 test: .venv/test-installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# The releases' own programs, examples and clients against this tree. It needs the repository's history.
+released: .venv/test-installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest releases --tb=short
 
 lint: .venv/test-installed
 	$(BIN)/ruff check .
