@@ -144,6 +144,7 @@ class Client:
         self, block: _BlockReader, n_samples: int, size: int, options: Options
     ) -> Iterator[Demodulation]:
         origin, start = options.get("start_index") or 0, 0
+        by_ml = shortened = False
         while True:
             # The last block takes the remainder along, so it is never shorter than one that gave a result.
             stop = n_samples if start + 2 * size > n_samples else start + size
@@ -160,6 +161,13 @@ class Client:
                 size *= 2
                 continue
             result = demodulation_from(document, samples.leading_shape)
+            if any(warning.code == "algorithm_replaced" for warning in result.warnings):
+                # A long block may leave the service no room for ml, but all must share one time axis.
+                if by_ml and not shortened:
+                    size, shortened = size // 2, True
+                    continue
+                options = options | Options(algorithm=result.algorithm)
+            by_ml = result.algorithm == "ml"
             if stop == n_samples:
                 yield result
                 return

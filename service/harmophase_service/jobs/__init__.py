@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from harmophase.calibration import Calibration
 from harmophase.formats import Recording
 from harmophase_service.jobs import design, memory, signal, spectra
 from harmophase_service.jobs.selection import Selection
@@ -63,12 +64,16 @@ class Job:
         settings: Settings,
         *,
         drawn: bool,
+        measured: Sequence[Calibration] = (),
     ) -> int:
-        """An upper estimate of the bytes that `run` and the encoding of its reply take."""
+        """An upper estimate of the bytes that `run` and the encoding of its reply take.
+
+        It assumes the worst of what a calibration may find, unless that has been `measured`.
+        """
         fixed = memory.WORKING_BYTES + drawn * memory.PLOT_BYTES
         if recording is None:
             return fixed + memory.design_bytes(parameters) + self.result_bytes(parameters, None)
-        return fixed + memory.sample_bytes(parameters, recording, settings, drawn=drawn)
+        return fixed + memory.sample_bytes(parameters, recording, settings, measured, drawn=drawn)
 
     def run(
         self, parameters: Parameters, recording: Recording | None, settings: Settings, plot: str | None = None

@@ -4,11 +4,13 @@ The factors are measured peaks with a margin. The tests and `benchmarks.hostile`
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from harmophase.algorithms import choose_scheme
 from harmophase.algorithms.catalogue import DEFAULT_ORDER
+from harmophase.calibration import Calibration
 from harmophase.demodulation.channel import available_cores
 from harmophase.demodulation.joining import ARRAYS
 from harmophase.demodulation.options import check_options
@@ -29,9 +31,13 @@ _FIT_BYTES = 32 * MIB
 _LONG_PERIOD = 4096
 """While N is still to be searched for, the worse of this and the shortest N is assumed."""
 
+_LEVELS = frozenset({"amplitude", "offset"})
+"""The engine finds both if either is asked for."""
+
 _MAX_THREADS = 4
 _BATCH_SAMPLES, _BYTES_PER_BATCH = 2**18, 24 * MIB
-"""Each thread of a demodulation works on at least so many samples at a time, and takes this for them."""
+"""Each thread of a demodulation works on at least so many samples at a time, and takes this for them.
+For the levels it takes as much again."""
 _ML_BYTES_PER_SAMPLE, _ML_BYTES_PER_PERIOD = 80, 1400
 _ML_TILE_UNITS, _LONGEST_ML_UNIT = 140, 2**15
 """A tile of ml spans so many units of time: periods, or longer ones where it decimates."""
@@ -64,24 +70,31 @@ class Footprint:
     kept: int
     """Until the record ends: each channel's weights."""
     shortest_step: float
-    arrays: int
+    arrays: frozenset[str]
     decimate: int
     referenced: bool
-    ml_tiles: dict[float, float]
-    """For each N that may hold, the samples that ml fits at once. Empty where ml cannot run."""
+    ml_periods: Sequence[float]
+    """Each N with which ml may run. Empty where it cannot."""
+    least_psi_m: float
+
+    def outputs(self, samples: int) -> int:
+        """The arrays that so many samples give."""
+        return math.ceil(8 * len(self.arrays) * samples / self.shortest_step / self.decimate)
 
     def results(self, samples: int) -> int:
-        """The arrays that so many samples give. Decimation keeps its input beside its output."""
-        beside = 1 + (self.decimate > 1) / self.decimate
-        return math.ceil(8 * self.arrays * samples / self.shortest_step * beside)
+        """The outputs, and beside them the phase and both levels of every window, which they come from."""
+        sources = self.arrays & {"phase"} | (_LEVELS if self.arrays & _LEVELS else set())
+        beside = sources if self.decimate > 1 else sources - self.arrays
+        return self.outputs(samples) + math.ceil(8 * len(beside) * samples / self.shortest_step)
 
     def passing(self, n_samples: int, channels: int) -> int:
         """What working through so many samples of each channel takes, beside the results."""
         threads = min(available_cores(), _MAX_THREADS, n_samples // _BATCH_SAMPLES)
-        total: float = self.setup + self.kept + (threads * _BYTES_PER_BATCH if self.arrays else 0)
+        batch = _BYTES_PER_BATCH * (bool(self.arrays) + bool(self.arrays & _LEVELS))
+        total: float = self.setup + self.kept + threads * batch
         fits = (
-            min(max(threads, 1) * tile, n_samples) * (_ML_BYTES_PER_SAMPLE + _ML_BYTES_PER_PERIOD / period)
-            for period, tile in self.ml_tiles.items()
+            _ml_bytes(n_samples, period, self.least_psi_m, self.decimate, max(threads, 1))
+            for period in self.ml_periods
         )
         total += max(fits, default=0)
         if self.referenced:
@@ -92,53 +105,68 @@ class Footprint:
         return math.ceil(total)
 
 
-def footprint(parameters: CalibrateParameters, recording: Recording, settings: Settings) -> Footprint:
+def _ml_bytes(n_samples: int, period: float, psi_m: float, decimate: int, threads: int) -> float:
+    """All that ml takes beyond a linear algorithm, for one channel's samples."""
+    units = _ML_TILE_UNITS * (_SHALLOW_STRETCH if psi_m < _SHALLOW_PSI_M else 1)
+    tile = max(_BATCH_SAMPLES, units * max(period, min(period * decimate / 2, _LONGEST_ML_UNIT)))
+    return min(threads * tile, n_samples) * (_ML_BYTES_PER_SAMPLE + _ML_BYTES_PER_PERIOD / period)
+
+
+def may_run_ml(parameters: DemodulateParameters, measured: Sequence[Calibration] = ()) -> bool:
+    """Whether ml runs, or may do so after a calibration that has not been `measured` yet."""
+    if parameters.algorithm != "auto" or parameters.order is not None:
+        return parameters.algorithm == "ml"
+    if parameters.calibrate != "off" and not measured:
+        return True
+    if calibrations := measured or parameters.calibration:
+        return any(each.needs_likelihood for each in calibrations)
+    return parameters.bench is not None and not parameters.bench.is_basic
+
+
+def footprint(
+    parameters: CalibrateParameters,
+    recording: Recording,
+    settings: Settings,
+    measured: Sequence[Calibration] = (),
+) -> Footprint:
     demodulation = parameters if isinstance(parameters, DemodulateParameters) else None
-    mode, saved = demodulation.calibrate if demodulation else "once", parameters.calibration or ()
+    mode, known = demodulation.calibrate if demodulation else "once", measured or parameters.calibration or ()
     referenced = getattr(recording, "reference", None) is not None
     stated = check_options(engine_options(parameters, recording, settings)[0]).rates.samples_per_period
-    periods = [each.samples_per_period for each in saved] + ([stated] if stated else [])
-    if not periods and (mode != "off" or referenced):
-        periods = [MIN_SAMPLES_PER_PERIOD, _LONG_PERIOD]
-    depths = [each.psi_m for each in saved] or [abs(parameters.psi_m or 0)]
+    periods = {each.samples_per_period for each in known} | ({stated} if stated and not measured else set())
+    measures = mode != "off" or referenced
+    if not periods and measures:
+        periods = {MIN_SAMPLES_PER_PERIOD, _LONG_PERIOD}
+    depths = [each.psi_m for each in known] or [abs(parameters.psi_m or 0)]
     length, step = _window(parameters, max(periods, default=None))
-    setup, weights = _weights_bytes(parameters, length, step, max(depths))
+    lags = measures or any(period % 1 for period in periods)
+    setup, weights = _weights_bytes(parameters, length, _lag_terms(step, max(depths)) if lags else 1)
     if referenced or mode == "track":
         weights += min(_DRIFTING_SETS * weights, _MOST_DRIFTING_BYTES)
-    channels_differ = saved or referenced or mode != "off"
+    channels_differ = demodulation and (known or measures)
+    by_ml = demodulation and may_run_ml(demodulation, measured)
     return Footprint(
         setup=setup + (mode != "off") * _FIT_BYTES,
         kept=weights * (len(recording.channels) if channels_differ else 1),
-        shortest_step=min([step, *periods]),
-        arrays=_array_count(demodulation) if demodulation else 0,
+        shortest_step=_window(parameters, min(periods, default=None))[1],
+        arrays=_arrays(demodulation) if demodulation else frozenset(),
         decimate=max(demodulation.decimate, 1) if demodulation else 1,
         referenced=referenced,
-        ml_tiles=_ml_tiles(demodulation, periods or [step], min(depths)) if demodulation else {},
+        ml_periods=tuple(periods or [step]) if by_ml else (),
+        least_psi_m=min(depths),
     )
 
 
-def _array_count(parameters: DemodulateParameters) -> int:
-    return len({"phase", *parameters.include, *["displacement"] * bool(parameters.wavelength)} & set(ARRAYS))
-
-
-def _ml_tiles(parameters: DemodulateParameters, periods: list[float], psi_m: float) -> dict[float, float]:
-    saved = any(each.needs_likelihood for each in parameters.calibration or ())
-    may_need_it = parameters.calibrate != "off" or parameters.bench or saved
-    if parameters.algorithm != "ml" and not (parameters.algorithm == "auto" and may_need_it):
-        return {}
-    units = _ML_TILE_UNITS * (_SHALLOW_STRETCH if psi_m < _SHALLOW_PSI_M else 1)
-    return {
-        period: max(
-            _BATCH_SAMPLES, units * max(period, min(period * parameters.decimate / 2, _LONGEST_ML_UNIT))
-        )
-        for period in periods
-    }
+def _arrays(parameters: DemodulateParameters) -> frozenset[str]:
+    asked = {"phase", *parameters.include, *["displacement"] * bool(parameters.wavelength)}
+    return frozenset(asked).intersection(ARRAYS)
 
 
 def _window(parameters: AlgorithmChoice, period: float | None) -> tuple[int, float]:
     """The length of the algorithm's window and the step between windows, in samples."""
     if not isinstance(own := parameters.algorithm, str):
-        return len(own.a), own.step or period or max(1, min(len(own.a) - 1, DEFAULT_SAMPLES_PER_PERIOD))
+        whole_window = len(own.a) - 1 if own.shifts else min(len(own.a) - 1, DEFAULT_SAMPLES_PER_PERIOD)
+        return len(own.a), own.step or period or max(1, whole_window)
     period = max(period or DEFAULT_SAMPLES_PER_PERIOD, MIN_SAMPLES_PER_PERIOD)
     try:
         return choose_scheme(own, samples_per_period=period, order=parameters.order).length, period
@@ -147,12 +175,13 @@ def _window(parameters: AlgorithmChoice, period: float | None) -> tuple[int, flo
         return choose_scheme("compensated", samples_per_period=period).length, period
 
 
-def _weights_bytes(parameters: AlgorithmChoice, length: int, step: float, psi_m: float) -> tuple[int, int]:
-    """What designing one channel's weights takes, and what keeping them takes.
+def _lag_terms(step: float, psi_m: float) -> float:
+    """At a fractional N the weights are a series in the window's lag, which grows with a sample's shift."""
+    return min(6 + 600 * psi_m / step, 96)
 
-    At a fractional N they are a series in the window's lag, which lengthens with the shift between samples.
-    """
-    terms = min(6 + 600 * psi_m / step, 96)
+
+def _weights_bytes(parameters: AlgorithmChoice, length: int, terms: float) -> tuple[int, int]:
+    """What designing one channel's weights takes, and what keeping them takes."""
     kept = math.ceil(length * _WEIGHT_BYTES * terms)
     each_order = (
         _DESIGN_BYTES_PER_ORDER.get(parameters.algorithm, 0) if isinstance(parameters.algorithm, str) else 0
@@ -165,14 +194,17 @@ def design_bytes(parameters: Any) -> int:
     """The weights of a job that takes no samples. It designs long windows one setting at a time."""
     if not isinstance(parameters, AlgorithmChoice):
         return 0
-    return sum(_weights_bytes(parameters, *_window(parameters, parameters.rates.samples_per_period), 0))
+    length, step = _window(parameters, parameters.rates.samples_per_period)
+    return sum(_weights_bytes(parameters, length, _lag_terms(step, 0)))
 
 
-def sample_bytes(parameters: Any, recording: Recording, settings: Settings, *, drawn: bool) -> int:
+def sample_bytes(
+    parameters: Any, recording: Recording, settings: Settings, measured: Sequence[Calibration], *, drawn: bool
+) -> int:
     """What a job takes for a recording that is in memory."""
     if not isinstance(parameters, CalibrateParameters):
         return 0
-    needs, channels = footprint(parameters, recording, settings), len(recording.channels)
+    needs, channels = footprint(parameters, recording, settings, measured), len(recording.channels)
     total = needs.passing(recording.n_samples, channels) + needs.results(channels * recording.n_samples)
     if isinstance(parameters, DemodulateParameters):
         total += recording.stacking_bytes

@@ -1,7 +1,7 @@
 """The jobs that take samples."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -124,10 +124,12 @@ def channel_columns(heading: str, values: Array, names: Sequence[str]) -> dict[s
     return {f"{heading}[{label}]": row for label, row in zip(labels, rows(values), strict=True)}
 
 
-def calibrate_recording(recording: Selection, options: Options) -> tuple[Calibration, ...]:
+def calibrate_recording(
+    recording: Selection, options: Options, method: Callable[..., Calibration] = calibrate
+) -> tuple[Calibration, ...]:
     """Channel by channel, so that one that is read on demand is never read whole."""
     lanes = [channel.samples for channel in recording.channels]
-    return calibrate_channels(check_options(options), lanes, calibrate, **recording.reference_keyword)
+    return calibrate_channels(check_options(options), lanes, method, **recording.reference_keyword)
 
 
 def searches_period(parameters: DemodulateParameters, recording: Selection, settings: Settings) -> bool:

@@ -1,7 +1,6 @@
 """One request to a job, from its bytes to its response."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,15 @@ from starlette.responses import Response
 from harmophase.formats import Channel, Recording, read_recording
 from harmophase.formats.limits import check_bytes
 from harmophase.interruption import Abandoned
-from harmophase.problems import HarmophaseError, TooLargeError
+from harmophase.problems import HarmophaseError
 from harmophase_service.encoding import with_figures
-from harmophase_service.jobs import JOBS, Job
+from harmophase_service.jobs import Job
+from harmophase_service.jobs.booking import book_job
 from harmophase_service.jobs.selection import Selection, choose_channels
-from harmophase_service.jobs.signal import calibrate_recording, engine_options, searches_period, with_period
 from harmophase_service.outcome import PLOT_FORMATS
 from harmophase_service.refusals import unknown_parameter
-from harmophase_service.schemas.base import Parameters, merge_pairs
+from harmophase_service.schemas.base import merge_pairs
 from harmophase_service.schemas.signal import (
-    CalibrateParameters,
-    DemodulateParameters,
     InspectParameters,
     ReplyChoice,
 )
@@ -71,7 +68,9 @@ class Handler:
         elif isinstance(parameters, InspectParameters):
             recording, held = self._read_file(upload.data, parameters, place)
         drawn = format in PLOT_FORMATS or bool(figures)
-        self._book_job(parameters, recording, drawn, lambda needed: place.book(held + needed))
+        parameters, recording = book_job(
+            job, parameters, recording, settings, lambda needed: place.book(held + needed), drawn=drawn
+        )
 
         outcome = job.run(parameters, recording, settings, plot)
         if recording:
@@ -109,26 +108,6 @@ class Handler:
             book=book,
         )
         return choose_channels(recording, parameters), held
-
-    def _book_job(
-        self, parameters: Parameters, recording: Selection | None, drawn: bool, book: Callable[[int], None]
-    ) -> None:
-        job, settings = self.job, self.settings
-        try:
-            book(job.memory(parameters, recording, settings, drawn=drawn))
-        except TooLargeError:
-            if not (recording and isinstance(parameters, DemodulateParameters)):
-                raise
-            if not searches_period(parameters, recording, settings):
-                raise
-            # The worst N was assumed. The true one may fit, and finding it takes little memory.
-            first = replace(recording, channels=recording.channels[:1])
-            book(JOBS["calibrate"].memory(CalibrateParameters(), first, settings, drawn=False))
-            (found,) = calibrate_recording(first, engine_options(parameters, first, settings)[0])
-            known = with_period(parameters, found.samples_per_period).model_copy(
-                update={"psi_m": found.psi_m}
-            )
-            book(job.memory(known, recording, settings, drawn=drawn))
 
     def _is_json(self, request: Request, upload: Upload, pairs: list[tuple[str, str]]) -> bool:
         """Content decides. Raw samples and text files may start with a bracket too, so the end must fit."""

@@ -85,20 +85,24 @@ class StreamHandler:
         opening = await inbox.receive(settings.stall_seconds)
         session = await place.run(partial(self._open, opening, socket, place), inbox.departure)
 
-        async def answer(work: Callable[[], list[bytes | str]], frame_bytes: int) -> None:
-            await place.book_patiently(session.working_bytes(frame_bytes), settings.stall_seconds)
-            await self._send(socket, await place.run(work, inbox.departure))
+        async def answer(work: Callable[[], list[bytes | str]]) -> None:
+            reply: list[bytes | str] = []
+            while not reply:
+                await place.book_patiently(session.working_bytes, settings.stall_seconds)
+                reply = await place.run(work, inbox.departure)
+            await self._send(socket, reply)
 
         place.keep(session.idle_bytes)
         while isinstance(frame := await inbox.receive(settings.stream_idle_seconds), bytes):
-            await answer(partial(session.take, frame), len(frame))
+            session.accept(frame)
             del frame
+            await answer(session.advance)
             place.keep(session.idle_bytes)
         if len(frame) > 100 or "".join(frame.split()) not in ("", "end", '{"end":true}'):
             raise Refusal(
                 400, "malformed_frame", 'Send samples as binary frames, and {"end": true} to finish.'
             )
-        await answer(session.finish, 0)
+        await answer(session.finish)
         place.completed = True
 
     def _open(self, opening: bytes | str, socket: WebSocket, place: Place) -> StreamSession:

@@ -153,6 +153,8 @@ def test_a_blind_calibration_is_booked_for_the_n_that_it_finds(monkeypatch):
         ("demodulate", {"psi_m": 2.4, "samples_per_period": 19_999.5, "algorithm": "pgc"}),
         ("demodulate", {"psi_m": 2.4, "samples_per_period": 19_999.5, "order": 8}),
         ("demodulate", {"psi_m": 2.4, "samples_per_period": 10.3, "algorithm": "ml"}),
+        ("demodulate", {"psi_m": 2000, "samples_per_period": 20_000, "order": 8}),
+        ("demodulate", {"psi_m": 2.4, "include": ["amplitude"], "decimate": 10, "wavelength": 1e-6}),
         ("spectrum", {"psi_m": 2.4, "include": ["amplitude", "offset", "uncertainty"]}),
         ("error/simulated", {"psi_m": 2.4, "samples_per_period": 19_999.5, "algorithm": "pgc"}),
     ],

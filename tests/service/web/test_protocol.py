@@ -117,8 +117,8 @@ def test_a_trailer_is_allowed_but_is_no_header(port):
 @pytest.mark.filterwarnings("ignore:.*(websockets|ws_handler)")
 @pytest.mark.parametrize("options", [{}, {"ws": "websockets"}, {"http": "h11"}], ids=str)
 def test_a_stream_goes_on_after_a_push_that_takes_long(options, monkeypatch):
-    take = StreamSession.take
-    monkeypatch.setattr(StreamSession, "take", lambda self, frame: time.sleep(0.1) or take(self, frame))
+    advance = StreamSession.advance
+    monkeypatch.setattr(StreamSession, "advance", lambda self: time.sleep(0.1) or advance(self))
     with serving(connection=options) as url, connect(f"ws{url[4:]}/v1/stream") as stream:
         stream.send('{"psi_m": 1.9, "dtype": "f8"}')
         phases = []
