@@ -16,7 +16,7 @@ CONSTRUCTORS = {
     "Refusal": ("refusal", 1),
 }
 """Their kind, and the place of the code among their arguments."""
-FROM_THE_HTTP_STATUS = {"not_found", "method_not_allowed"}
+FROM_THE_HTTP_STATUS = {"method_not_allowed"}
 
 
 def codes_given(path):

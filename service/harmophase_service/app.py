@@ -18,8 +18,8 @@ from threadpoolctl import threadpool_limits
 from harmophase.algorithms import CATALOGUE
 from harmophase.problems import HarmophaseError
 from harmophase_service import __version__
+from harmophase_service.documents import plain
 from harmophase_service.jobs import JOBS
-from harmophase_service.jobs.documents import plain
 from harmophase_service.refusals import Refusal, unknown_parameter
 from harmophase_service.schemas.replies import AlgorithmsReply, HealthReply
 from harmophase_service.settings import Settings

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from harmophase.formats import Recording
 from harmophase_service.arrays import Array
-from harmophase_service.settings import Settings
+
+if TYPE_CHECKING:
+    from harmophase.formats import Recording
+    from harmophase_service.settings import Settings
 
 PLOT_FORMATS = ("svg", "png")
 LEFTOVER = "leftover_samples"
@@ -57,5 +59,5 @@ class Provenance:
     job: str
     plot: str | None
     parameters: Any
-    recording: Recording | None
-    settings: Settings
+    recording: "Recording | None"
+    settings: "Settings"

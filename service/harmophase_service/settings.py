@@ -10,6 +10,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from harmophase.algorithms import DEFAULT_GUARDS, MAX_ORDER, Guards
 from harmophase.analysis import DEFAULT_MAX_WORK
+from harmophase.calibration import FORMAT_VERSION
 from harmophase.formats import ReadLimits
 from harmophase.formats.limits import MIB
 
@@ -32,6 +33,8 @@ class Settings(BaseSettings):
 
     guard_band: float = Field(DEFAULT_GUARDS.guard_band, gt=0, lt=1)
     max_noise_gain: PositiveFloat = DEFAULT_GUARDS.max_noise_gain
+    calibration_version: PositiveInt = 2
+    """What 0.2.0's client reads, which cannot say so."""
 
     max_binary_bytes: PositiveInt = ReadLimits.max_binary_bytes
     max_text_bytes: PositiveInt = ReadLimits.max_text_bytes
@@ -83,6 +86,6 @@ class Settings(BaseSettings):
         return ReadLimits(self.max_binary_bytes, self.max_text_bytes, self.max_channels)
 
     def for_local_use(self) -> "Settings":
-        """Without the bounds on a file's size, which protect a shared server and not one's own machine."""
+        """Without the bounds on a file's size and a calibration's version, which serve a shared server."""
         unbounded = dict.fromkeys(("max_binary_bytes", "max_text_bytes"), sys.maxsize // 2)
-        return Settings(**self.model_dump() | unbounded)
+        return Settings(**self.model_dump() | unbounded | {"calibration_version": FORMAT_VERSION})

@@ -4,6 +4,8 @@ import ast
 import dataclasses
 import graphlib
 import inspect
+import subprocess
+import sys
 from collections import Counter
 from pathlib import Path
 
@@ -79,7 +81,9 @@ def test_no_class_of_the_service_shares_its_name():
     ids=lambda value: getattr(value, "__name__", ""),
 )
 def test_a_reply_describes_the_fields_of_the_engine_s_result(schema, result, added):
-    elsewhere = {"warnings"} if schema is replies.Density else set()
+    elsewhere = {replies.Density: {"warnings"}, replies.CalibrationDocument: {"reference_phase"}}.get(
+        schema, set()
+    )
     assert (
         set(schema.model_fields) - {"figures"} | elsewhere
         == {field.name for field in dataclasses.fields(result)} | added
@@ -101,6 +105,22 @@ def test_the_demodulation_s_reply_and_parameters_miss_nothing():
         "guards",
         "threads",
     }
+
+
+def test_the_client_imports_only_what_it_uses():
+    allowed = {"numpy", "httpx", "orjson", "pydantic", "harmophase", "harmophase_service"}
+    # What these bring along is their own affair, so they are loaded first.
+    program = (
+        "import sys, numpy, httpx, orjson, pydantic; type('A', (pydantic.BaseModel,), {})();"
+        "pydantic.Field();"
+        "before = set(sys.modules); import harmophase_service.client; print(*set(sys.modules) - before)"
+    )
+    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    modules = set(loaded.stdout.split())
+    packages = {name.partition(".")[0] for name in modules if not name.startswith("_")}
+    assert "harmophase_service.client" in modules
+    assert packages - set(sys.stdlib_module_names) <= allowed
+    assert not modules & {"harmophase.formats", "harmophase_service.jobs", "harmophase_service.web"}
 
 
 @pytest.mark.parametrize("name", [name for name in vars(Client) if not name.startswith("_")])

@@ -13,6 +13,7 @@ from typing import Any, Self, TypeVar, Unpack
 
 import httpx
 import numpy as np
+import orjson
 from numpy.typing import ArrayLike
 from pydantic import BaseModel
 
@@ -23,11 +24,12 @@ from harmophase.demodulation import Demodulation, Options, join
 from harmophase.demodulation.options import with_calibrations
 from harmophase.problems import HarmophaseError
 from harmophase_service.client.connection import Connection, ServiceError
+from harmophase_service.client.older_services import with_ideal_bench
 from harmophase_service.client.samples import Outgoing, reference_array
 from harmophase_service.client.signatures import FILE_ONLY, takes
 from harmophase_service.client.stream import RemoteStream
+from harmophase_service.documents import demodulation_from
 from harmophase_service.encoding.binary import read_npz
-from harmophase_service.jobs.documents import demodulation_from
 from harmophase_service.outcome import LEFTOVER
 from harmophase_service.schemas import design, replies
 from harmophase_service.schemas.signal import (
@@ -154,13 +156,14 @@ class Client:
                 # Told that this is one block of several, the service chooses the algorithm as for the whole.
                 asked = options | Options(previous_phase=[None] * math.prod(samples.leading_shape))
             try:
-                document = read_npz(self._post("demodulate", samples, asked, "npz").content)
+                response = self._post("demodulate", samples, asked, "npz")
             except ServiceError as error:
                 if error.code != "too_few_samples" or stop == n_samples:
                     raise
                 size *= 2
                 continue
-            result = demodulation_from(document, samples.leading_shape)
+            with self.connection.reading():
+                result = demodulation_from(read_npz(response.content), samples.leading_shape)
             if any(warning.code == "algorithm_replaced" for warning in result.warnings):
                 # A long block may leave the service no room for ml, but all must share one time axis.
                 if by_ml and not shortened:
@@ -178,6 +181,8 @@ class Client:
     def _calibrated(self, block: _BlockReader, count: int, options: Options) -> Options:
         """Calibrate on the first `count` samples, or on as many as the service takes in one call."""
         asked = {name: value for name, value in options.items() if name in CalibrateParameters.model_fields}
+        # The blocks take the whole fit, whatever version their replies are to hold.
+        asked.pop("calibration_version", None)
         while True:
             samples, reference = block(0, count)
             try:
@@ -199,7 +204,7 @@ class Client:
         Returns:
             A stream with `push` and `finish`. Use it in a `with` statement.
         """
-        return RemoteStream(self.connection.http, options, needs_reference=reference)
+        return RemoteStream(self.connection, options, needs_reference=reference)
 
     @takes(CalibrateParameters, without=FILE_ONLY)
     def calibrate(
@@ -233,8 +238,10 @@ class Client:
         Returns:
             One calibration for each channel, all with one N.
         """
-        document = self._post("calibrate", Outgoing.of(samples, reference), nominal, "json").json()
-        return [Calibration.from_dict(each) for each in document.get("calibrations", [document])]
+        response = self._post("calibrate", Outgoing.of(samples, reference), nominal, "json")
+        with self.connection.reading():
+            document = response.json()
+            return [Calibration.from_dict(each) for each in document.get("calibrations", [document])]
 
     @takes(SpectrumParameters, without=FILE_ONLY)
     def spectrum(
@@ -250,7 +257,7 @@ class Client:
             `frequency` in Hz, `asd` in rad/√Hz, the main `tone`, and `warnings`.
         """
         response = self._post("spectrum", Outgoing.of(samples, reference), parameters, "npz")
-        return replies.SpectrumReply.model_validate(read_npz(response.content))
+        return self._read(response, replies.SpectrumReply, read_npz)
 
     @takes(SpectrumParameters)
     def report(self, file: File, *, figures: Sequence[str] = (), **parameters: Any) -> replies.ReportReply:
@@ -266,7 +273,7 @@ class Client:
         response = self.connection.post_file(
             "report", _bytes_of(file), parameters | {"figures": figures}, format="npz"
         )
-        return replies.ReportReply.model_validate(read_npz(response.content))
+        return self._read(response, replies.ReportReply, read_npz)
 
     @takes(InspectParameters)
     def inspect(self, file: File, **parameters: Any) -> replies.InspectReply:
@@ -279,7 +286,7 @@ class Client:
             Its `format`, its `sample_rate` in Hz, and its `channels` with their first values.
         """
         response = self.connection.post_file("inspect", _bytes_of(file), parameters)
-        return replies.InspectReply.model_validate_json(response.content)
+        return self._read(response, replies.InspectReply)
 
     @takes(design.AnalyticParameters)
     def analytic_error(self, **parameters: Any) -> replies.AnalyticReply:
@@ -306,7 +313,8 @@ class Client:
         Returns:
             The `ranges` of ψm and `best_psi_m` in radians, with `notes` and the error `budget`.
         """
-        return self._design("recommend", parameters, replies.RecommendReply)
+        response = self.connection.post_json("recommend", parameters, format="npz")
+        return self._read(response, replies.RecommendReply, lambda data: with_ideal_bench(read_npz(data)))
 
     @takes(design.ToleranceParameters)
     def tolerance(self, **parameters: Any) -> replies.ToleranceReply:
@@ -337,18 +345,20 @@ class Client:
 
     def algorithms(self) -> replies.AlgorithmsReply:
         """The built-in algorithms, and how close to a singularity this service lets them be used."""
-        return replies.AlgorithmsReply.model_validate_json(
-            self.connection.request("GET", "v1/algorithms").content
-        )
+        return self._read(self.connection.request("GET", "v1/algorithms"), replies.AlgorithmsReply)
 
     def health(self) -> replies.HealthReply:
         """The service's version, and whether it needs an API key."""
-        return replies.HealthReply.model_validate_json(self.connection.request("GET", "healthz").content)
+        return self._read(self.connection.request("GET", "healthz"), replies.HealthReply)
 
     def _design(self, job: str, parameters: Mapping[str, Any], reply: type[_Reply]) -> _Reply:
-        return reply.model_validate(
-            read_npz(self.connection.post_json(job, parameters, format="npz").content)
-        )
+        return self._read(self.connection.post_json(job, parameters, format="npz"), reply, read_npz)
+
+    def _read(
+        self, response: httpx.Response, reply: type[_Reply], parse: Callable[[bytes], Any] = orjson.loads
+    ) -> _Reply:
+        with self.connection.reading():
+            return reply.model_validate(parse(response.content))
 
     def _post(
         self, job: str, samples: Outgoing, parameters: Mapping[str, Any], format: str

@@ -2,18 +2,22 @@
 
 import random
 import time
-from collections.abc import Mapping
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import is_dataclass
+from http import HTTPStatus
 from typing import Any
 
 import httpx
 import numpy as np
 import orjson
 
-from harmophase.calibration import Calibration
+from harmophase.calibration import FORMAT_VERSION, Calibration
 from harmophase.model import Bench
 from harmophase.problems import HarmophaseError
-from harmophase_service.jobs.documents import plain
+from harmophase_service.client.older_services import SIGNS_OF_AGE, UnknownParameters, age_notice
+from harmophase_service.documents import plain
 from harmophase_service.refusals import PROBLEM_TYPE
 
 _RETRIED_STATUSES = (502, 503, 504)
@@ -51,8 +55,46 @@ class Connection:
     def __init__(self, http: httpx.Client, retries: int) -> None:
         self.http = http
         self._retries = retries
+        self.unknown = UnknownParameters()
+
+    def sample_values(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        """The values to send to a route that may return a calibration."""
+        return self.unknown.removed_from({"calibration_version": FORMAT_VERSION} | wire_values(parameters))
+
+    def explained(self, refusal: ServiceError) -> ServiceError:
+        """The refusal, with a word on the service's age where that may be its cause."""
+        if refusal.code not in SIGNS_OF_AGE or not (notice := self._age_notice()):
+            return refusal
+        detail = f"{refusal.detail} {notice}"
+        return refusal_from(
+            refusal.status, {"code": refusal.code, "detail": detail, "parameter": refusal.parameter}
+        )
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Within this block, a reply that cannot be read raises a `ServiceError`."""
+        try:
+            yield
+        except HarmophaseError:
+            raise
+        except (ValueError, LookupError, TypeError, AttributeError, EOFError, zipfile.BadZipFile) as cause:
+            remedy = self._age_notice() or "Check the URL and any proxy, and the service's version."
+            detail = f"The reply from {self.http.base_url.host} cannot be read. {remedy}"
+            raise refusal_from(HTTPStatus.OK, {"code": "unreadable_reply", "detail": detail}) from cause
+
+    def _age_notice(self) -> str | None:
+        try:
+            return age_notice(self.http.get("healthz").json()["version"])
+        except (httpx.HTTPError, ValueError, LookupError, TypeError):
+            return None
 
     def request(self, method: str, path: str, **arguments: Any) -> httpx.Response:
+        try:
+            return self._persist(method, path, **arguments)
+        except ServiceError as refusal:
+            raise self.explained(refusal) from refusal.__cause__
+
+    def _persist(self, method: str, path: str, **arguments: Any) -> httpx.Response:
         attempt = 0
         while True:
             delay = _FIRST_DELAY * 2.0 ** min(attempt, 10)
@@ -79,7 +121,18 @@ class Connection:
         )
 
     def post_file(self, job: str, file: bytes, parameters: Mapping[str, Any], **reply: str) -> httpx.Response:
-        texts = {name: _text(name, value) for name, value in wire_values(parameters).items()}
+        while True:
+            values = wire_values(parameters) if job == "inspect" else self.sample_values(parameters)
+            try:
+                return self._post_file(job, file, values, reply)
+            except ServiceError as refusal:
+                if not self.unknown.learn(refusal, values):
+                    raise
+
+    def _post_file(
+        self, job: str, file: bytes, values: dict[str, Any], reply: dict[str, str]
+    ) -> httpx.Response:
+        texts = {name: _text(name, value) for name, value in values.items()}
         # A calibration or a list of coefficients can outgrow a URL.
         if sum(map(len, map(str, texts.values()))) > 2000:
             return self.request("POST", f"v1/{job}", params=reply, data=texts, files={"file": file})

@@ -16,10 +16,16 @@ from numpy.typing import ArrayLike
 from harmophase.calibration import Calibration
 from harmophase.demodulation import Demodulation, join
 from harmophase.problems import HarmophaseError
-from harmophase_service.client.connection import problem_of, refusal_from, unreachable, wire_values
+from harmophase_service.client.connection import (
+    Connection,
+    problem_of,
+    refusal_from,
+    unreachable,
+    wire_values,
+)
 from harmophase_service.client.samples import Outgoing
+from harmophase_service.documents import demodulation_from
 from harmophase_service.encoding.binary import read_npz
-from harmophase_service.jobs.documents import demodulation_from
 from harmophase_service.schemas.replies import Problem
 
 _FRAME_BYTES = 2**22
@@ -31,11 +37,13 @@ class RemoteStream:
     """Made by `Client.stream`. Its state is on one server, so a lost connection ends it with an exception."""
 
     def __init__(
-        self, http: httpx.Client, options: Mapping[str, Any], *, needs_reference: bool = False
+        self, connection: Connection, options: Mapping[str, Any], *, needs_reference: bool = False
     ) -> None:
         self._needs_reference = needs_reference
-        self._http = http
+        self._connection, self._http = connection, connection.http
         self._options = wire_values(options)
+        self._unconfirmed: dict[str, Any] = {}
+        """The opening message, until a reply shows that the service took it."""
         self._socket: Any = None
         self._closing = ExitStack()
         self._first = Outgoing.of(np.empty(0))
@@ -92,14 +100,15 @@ class RemoteStream:
         dtype = first.rows.dtype.newbyteorder("<")
         self._first = replace(first, rows=np.empty((len(first.rows), 0), dtype))
         layout = first.layout | {"dtype": dtype.str, "channels": len(first.rows), "format": "npz"}
+        self._unconfirmed = self._connection.sample_values(self._options | layout)
         with self._failures():
             self._socket = self._closing.enter_context(self._connect())
-            self._socket.send(orjson.dumps(self._options | layout).decode())
+            self._socket.send(orjson.dumps(self._unconfirmed).decode())
 
     def _connect(self) -> Any:
         """The handshake goes through httpx, so that its certificates, proxy and headers hold here too."""
         from websockets.protocol import Protocol, Side
-        from websockets.sync.connection import Connection
+        from websockets.sync.connection import Connection as WebSocket
 
         handshake = {
             "connection": "Upgrade",
@@ -116,7 +125,7 @@ class RemoteStream:
             raise refusal_from(response.status_code, problem_of(response))
         socket = response.extensions["network_stream"].get_extra_info("socket")
         socket.settimeout(None)
-        return Connection(socket, Protocol(Side.CLIENT, max_size=None))
+        return WebSocket(socket, Protocol(Side.CLIENT, max_size=None))
 
     def _exchange(self, frame: bytes | str) -> Demodulation:
         from websockets.exceptions import ConnectionClosed
@@ -126,10 +135,18 @@ class RemoteStream:
             with suppress(ConnectionClosed):
                 self._socket.send(frame)
             reply = self._socket.recv(self._http.timeout.read)
+        opening, self._unconfirmed = self._unconfirmed, {}
         if isinstance(reply, str):
-            problem = Problem.model_validate_json(reply)
-            raise refusal_from(problem.status, dict(problem))
-        result = demodulation_from(read_npz(reply), self._first.leading_shape)
+            with self._connection.reading():
+                problem = Problem.model_validate_json(reply)
+            refusal = refusal_from(problem.status, dict(problem))
+            if not self._connection.unknown.learn(refusal, opening):
+                raise self._connection.explained(refusal)
+            self.close()
+            self._open(self._first)
+            return self._exchange(frame)
+        with self._connection.reading():
+            result = demodulation_from(read_npz(reply), self._first.leading_shape)
         self._calibrations = result.calibrations or self._calibrations
         return replace(result, calibrations=self._calibrations)
 

@@ -8,7 +8,7 @@ from harmophase.analysis import analytic_error, recommend, simulated_error, tole
 from harmophase.modulation import IntensityModulation
 from harmophase.synthesis import Tone, synthesize
 from harmophase_service.arrays import Array, evenly_spaced
-from harmophase_service.jobs.documents import plain
+from harmophase_service.documents import plain
 from harmophase_service.outcome import Outcome
 from harmophase_service.schemas.design import (
     AnalyticParameters,

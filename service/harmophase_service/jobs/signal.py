@@ -17,8 +17,9 @@ from harmophase.formats import Recording
 from harmophase.modulation import IntensityModulation, resolve_rates
 from harmophase.problems import ResultWarning
 from harmophase_service.arrays import Array, rows
-from harmophase_service.jobs.documents import (
+from harmophase_service.documents import (
     demodulation_document,
+    limited_calibrations,
     plain,
     time_axis,
 )
@@ -105,7 +106,13 @@ def demodulation_outcome(
     parameters: DemodulateParameters,
 ) -> Outcome:
     with_time = "time" in parameters.include
-    document = demodulation_document(result, names, (*warnings, *result.warnings), with_time=with_time)
+    document = demodulation_document(
+        result,
+        names,
+        (*warnings, *result.warnings),
+        with_time=with_time,
+        calibration_version=parameters.calibration_version,
+    )
 
     def table() -> dict[str, Array]:
         columns: dict[str, Array] = {"time_s" if result.sample_rate else "index": time_axis(result)}
@@ -146,11 +153,12 @@ def with_period(parameters: DemodulateParameters, period: float) -> DemodulatePa
 def run_calibrate(parameters: CalibrateParameters, recording: Selection, settings: Settings) -> Outcome:
     options, warnings = engine_options(parameters, recording, settings)
     found = calibrate_recording(recording, options)
+    limited = limited_calibrations(found, parameters.calibration_version)[0]
     if len(found) == 1:
-        return Outcome(replace(found[0], warnings=warnings + found[0].warnings).to_dict(), result=found)
-    warnings += by_channel([each.warnings for each in found])
+        return Outcome(replace(limited[0], warnings=warnings + limited[0].warnings).to_dict(), result=found)
+    warnings += by_channel([each.warnings for each in limited])
     return Outcome(
-        {"calibrations": [each.to_dict() for each in found], "warnings": plain(warnings)}, result=found
+        {"calibrations": [each.to_dict() for each in limited], "warnings": plain(warnings)}, result=found
     )
 
 

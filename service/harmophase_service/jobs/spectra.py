@@ -9,7 +9,7 @@ from harmophase.demodulation import Demodulation, Options, demodulate
 from harmophase.demodulation.notices import by_channel
 from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase.spectra import Spectrum, spectrum
-from harmophase_service.jobs.documents import context_fields, per_channel, plain
+from harmophase_service.documents import context_fields, per_channel, plain
 from harmophase_service.jobs.selection import Selection
 from harmophase_service.jobs.signal import channel_columns, channel_names, engine_options, run_demodulate
 from harmophase_service.outcome import Outcome, notable
@@ -28,7 +28,9 @@ def run_spectrum(parameters: SpectrumParameters, recording: Selection, settings:
     result = demodulate(recording.samples, **recording.reference_keyword, **options | Options(unwrap=True))
     fields, doubts = _spectrum_fields(result, parameters.segment_length)
     names = channel_names(recording)
-    document = {"tone": None} | context_fields(result, names, warnings + result.warnings + doubts) | fields
+    warnings += result.warnings + doubts
+    context = context_fields(result, names, warnings, parameters.calibration_version)
+    document = {"tone": None} | context | fields
     axis, density = ("frequency_hz", "asd_rad_per_sqrt_hz") if result.sample_rate else ("frequency", "asd")
     columns = {axis: fields["frequency"], **channel_columns(density, fields["asd"], names)}
     return Outcome(document, "asd", lambda: columns, result)

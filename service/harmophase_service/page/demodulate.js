@@ -41,6 +41,8 @@ const recording = new Recording(form, () => {
   showMode();
   runner.now();
 });
+/** The highest format of a calibration that this page reads. */
+const CALIBRATION_VERSION = 2;
 /** The reply of /v1/report that is on show. The downloads are made from it. */
 let shown;
 
@@ -80,7 +82,7 @@ async function work(watcher) {
   curl.show(recording.isExample ? [EXAMPLE, csv] : [csv]);
   watcher.step(query.calibrate ? "Calibrating and demodulating" : "Demodulating");
   const figures = ["phase", "spectrum", "fit", ...(query.calibrate === "track" || query.reference ? ["drift"] : [])];
-  const request = { ...files, route: "v1/report", query: { ...query, figures } };
+  const request = { ...files, route: "v1/report", query: { ...query, figures, calibration_version: CALIBRATION_VERSION } };
   const [report] = await Promise.all([fetchArrays(request, watcher), loadPlotly()]);
   watcher.signal.throwIfAborted();
   show(report, texts);

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Iterable, Mapping
 from functools import cache
-from typing import Annotated, Any, ClassVar, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, get_args
 
 import numpy as np
 from pydantic import (
@@ -24,7 +24,9 @@ from harmophase.problems import HarmophaseError
 from harmophase_service.json_text import parse_array
 from harmophase_service.refusals import over_limit, unknown_parameter
 from harmophase_service.schemas.sizes import GRID_POINTS, LengthLimit, check_depth, check_size
-from harmophase_service.settings import Settings
+
+if TYPE_CHECKING:
+    from harmophase_service.settings import Settings
 
 _MAX_GRID_DIMENSIONS = 4
 
@@ -39,7 +41,7 @@ class Parameters(Model):
     repeatable: ClassVar[frozenset[str]] = frozenset({"channel", "include", "previous_phase", "figures"})
 
     @classmethod
-    def parse(cls, values: Mapping[str, Any], settings: Settings) -> Self:
+    def parse(cls, values: Mapping[str, Any], settings: "Settings") -> Self:
         """The parameters, or a refusal. Names, lengths and nesting are checked first, at little cost."""
         for name, value in values.items():
             if name not in cls.model_fields:
@@ -121,6 +123,13 @@ def _agree(value: Any, texts: list[str]) -> bool:
         return False
 
 
+def settings_of(info: ValidationInfo) -> "Settings":
+    # Imported here, since the client uses the schemas but has no settings.
+    from harmophase_service.settings import Settings
+
+    return info.context or Settings()
+
+
 def within(info: ValidationInfo, setting: str, amount: float, subject: str | None = None) -> None:
     """Refuse an `amount` above the limit that a setting names."""
     if amount > (limit := getattr(info.context, setting)):
@@ -177,10 +186,10 @@ def _grid(value: Any, info: ValidationInfo) -> FloatArray:
         except ValueError:
             value = None
     elif isinstance(value, str):
-        check_size(info.field_name or "", value, None, info.context or Settings())
+        check_size(info.field_name or "", value, None, settings_of(info))
     value = from_json_text(value)
     if isinstance(value, dict):
-        sweep = GridSweep.parse(value, info.context or Settings())
+        sweep = GridSweep.parse(value, settings_of(info))
         within(info, "max_grid_points", sweep.count, "The sweep's count")
         if not math.isfinite(2 * (sweep.stop - sweep.start)):
             raise ValueError("the sweep's span is not finite")

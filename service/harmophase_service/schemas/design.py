@@ -11,11 +11,10 @@ from harmophase.analysis.export import MAX_BITS, MIN_BITS
 from harmophase.arrays import FloatArray
 from harmophase.problems import HarmophaseError
 from harmophase_service.refusals import over_limit
-from harmophase_service.schemas.base import Grid, Model, Number, Whole, from_json_text, within
+from harmophase_service.schemas.base import Grid, Model, Number, Whole, from_json_text, settings_of, within
 from harmophase_service.schemas.bench import BENCH, BenchField, IntensityParameters
 from harmophase_service.schemas.modulation import PSI_M, AlgorithmChoice, Carrier
 from harmophase_service.schemas.replies import Analysed, Samples, Values
-from harmophase_service.settings import Settings
 
 _GRID = "A number, a list that broadcasts as in NumPy, or a sweep {start, stop, count}."
 _DELTA_PSI = "Relative error Δψ of the modulation amplitude: 0.01 is 1 %."
@@ -63,7 +62,7 @@ class Gridded(AlgorithmChoice):
 
     @model_validator(mode="after")
     def _grid_within_limit(self, info: ValidationInfo) -> Self:
-        if self.points > (limit := (info.context or Settings()).max_grid_points):
+        if self.points > (limit := settings_of(info).max_grid_points):
             raise over_limit("psi_m", f"The grid of {self.points:,} points", "max_grid_points", limit)
         return self
 

@@ -1,15 +1,25 @@
 """The parameters that describe the modulation and choose the algorithm."""
 
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator, model_validator
 
 from harmophase.algorithms import CATALOGUE, Coefficients, canonical_name
 from harmophase.modulation import Rates, resolve_rates
 from harmophase_service.refusals import over_limit
-from harmophase_service.schemas.base import Model, Number, Parameters, Whole, from_json_text, within
+from harmophase_service.schemas.base import (
+    Model,
+    Number,
+    Parameters,
+    Whole,
+    from_json_text,
+    settings_of,
+    within,
+)
 from harmophase_service.schemas.sizes import COEFFICIENTS
-from harmophase_service.settings import Settings
+
+if TYPE_CHECKING:
+    from harmophase_service.settings import Settings
 
 PSI_M = "Modulation amplitude ψm, in radians."
 Numbers = Annotated[list[Number], Field(fail_fast=True)]
@@ -56,11 +66,11 @@ class Carrier(Parameters):
 
     @model_validator(mode="after")
     def _period_within_limit(self, info: ValidationInfo) -> Self:
-        check_period(self.rates, info.context or Settings())
+        check_period(self.rates, settings_of(info))
         return self
 
 
-def check_period(rates: Rates, settings: Settings) -> None:
+def check_period(rates: Rates, settings: "Settings") -> None:
     if (rates.samples_per_period or 0) > (limit := settings.max_samples_per_period):
         subject = f"samples_per_period ({rates.samples_per_period:.9g})"
         raise over_limit("samples_per_period", subject, "max_samples_per_period", limit)

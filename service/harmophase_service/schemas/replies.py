@@ -79,7 +79,7 @@ class Measured(Reply):
     offset: float | None = _about("U0, with any dark offset, in the samples' unit.")
     amplitude: float | None = _about("Um, in the samples' unit.")
     dark_offset: float | None = _about(
-        "The reading without light, in the samples' unit; 0 unless the data call for it."
+        "The reading without light, in the samples' unit; 0 unless the data call for it.", None
     )
     intensity_modulation: Intensity = _about("Modulation of the light at the carrier frequency.")
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, cast
 
-from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo, WithJsonSchema
 
 from harmophase.calibration import Calibration
 from harmophase.demodulation.options import CalibrationMode, Extra
@@ -13,6 +13,7 @@ from harmophase_service.schemas.base import (
     as_list,
     as_words,
     from_json_text,
+    settings_of,
     within,
 )
 from harmophase_service.schemas.bench import BENCH, BenchField, IntensityParameters
@@ -51,6 +52,12 @@ def _calibrations(value: Any, info: ValidationInfo) -> list[Calibration] | None:
         value = value["calibrations"]
     within(info, "max_channels", len(as_list(value)), "The number of calibrations")
     return None if value is None else [Calibration.from_dict(document) for document in as_list(value)]
+
+
+def _version(value: int | None, info: ValidationInfo) -> int:
+    if value == 0:
+        raise ValueError("the first version is 1")
+    return value or settings_of(info).calibration_version
 
 
 class InspectParameters(Parameters):
@@ -95,6 +102,12 @@ class CalibrateParameters(InspectParameters, AlgorithmChoice):
         None,
         description="A saved calibration, or one for each channel; as JSON text in a query. When "
         "calibrating, it gives the nominal values.",
+    )
+    calibration_version: Annotated[Whole | None, AfterValidator(_version)] = Field(
+        None,
+        validate_default=True,
+        description="The highest format version of a calibration that the caller reads. Default: the "
+        "service's setting, which is 2; the client and the command send their own.",
     )
 
 

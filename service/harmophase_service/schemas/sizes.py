@@ -5,12 +5,14 @@ Every parameter is small unless its type is annotated with `LengthLimit`.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from harmophase.problems import HarmophaseError
 from harmophase_service.json_text import count_values
 from harmophase_service.refusals import over_limit
-from harmophase_service.settings import Settings
+
+if TYPE_CHECKING:
+    from harmophase_service.settings import Settings
 
 _SMALL = 4096
 """Values in an ordinary parameter. The longest, a bench with all its harmonics, has a few hundred."""
@@ -26,7 +28,7 @@ class LengthLimit:
     setting: str
     each: int
 
-    def most(self, settings: Settings) -> int:
+    def most(self, settings: "Settings") -> int:
         return _SMALL + self.each * int(getattr(settings, self.setting))
 
 
@@ -36,12 +38,12 @@ CHANNELS = LengthLimit("max_channels", 1)
 GRID_POINTS = LengthLimit("max_grid_points", 5)
 
 
-def most_values_in_all(settings: Settings) -> int:
+def most_values_in_all(settings: "Settings") -> int:
     """In all the parameters of one call together, without its samples and grids."""
     return sum(each.most(settings) for each in (COEFFICIENTS, CALIBRATIONS, CHANNELS, CHANNELS))
 
 
-def check_size(name: str, value: Any, holds: LengthLimit | None, settings: Settings) -> None:
+def check_size(name: str, value: Any, holds: LengthLimit | None, settings: "Settings") -> None:
     """Refuse a value that is longer or deeper than any valid one. Text counts as the JSON that it may be."""
     room = holds.most(settings) if holds else _SMALL
     for level in _levels(name, value):

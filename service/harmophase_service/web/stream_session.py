@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,10 +15,10 @@ from harmophase.formats import Recording
 from harmophase.formats.limits import check_bytes
 from harmophase.formats.raw import sample_type
 from harmophase.problems import HarmophaseError, ResultWarning
+from harmophase_service.documents import demodulation_document
 from harmophase_service.encoding.binary import npz_chunks
 from harmophase_service.encoding.text import json_chunks
 from harmophase_service.jobs.booking import ML_DOES_NOT_FIT, samples_decide, without_ml
-from harmophase_service.jobs.documents import demodulation_document
 from harmophase_service.jobs.memory import WORKING_BYTES, footprint
 from harmophase_service.jobs.selection import choose_channels
 from harmophase_service.jobs.signal import channel_names, engine_options, searches_period, with_period
@@ -186,10 +187,12 @@ class StreamSession:
             )
             warnings += (ResultWarning("partial_sample", message),)
         document = demodulation_document(
-            result, self._names, warnings, with_time="time" in self._parameters.include
+            replace(result, calibrations=()) if self._calibration_sent else result,
+            self._names,
+            warnings,
+            with_time="time" in self._parameters.include,
+            calibration_version=self._parameters.calibration_version,
         )
-        if self._calibration_sent:
-            document.pop("calibration", None)
         self._calibration_sent |= "calibration" in document
         self._metrics.count_warnings(document["warnings"])
         document["end"] = end
