@@ -24,6 +24,8 @@ from tests.true_bench import edges, fast_tone, stated
 HELD_OUT = 1000
 BLIND = {"calibrate": "once"}
 MISFIT = frozenset({"calibration_misfit", "model_misfit"})
+LASTING_DAMAGE = ("half a period lost", "samples lost", "samples repeated", "step of psi_m", "fast edge")
+"""To doubt all that follows these is fair, even where the phase happens to stay right."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +181,9 @@ def short(rng, number):
 def damaged(rng, number):
     trial = draw(rng.integers(2**32), DAMAGE[number % len(DAMAGE)], calibrates=number % 3 == 0)
     phase = CubicSpline(np.arange(len(trial.truth)), trial.truth)
-    fair = frozenset() if trial.bench == "plain" else MISFIT
+    fair = (
+        DOUBT_CODES if trial.damage in LASTING_DAMAGE else frozenset() if trial.bench == "plain" else MISFIT
+    )
     return Record(trial.samples, trial.options, phase, fair=fair, damaged_at=trial.place)
 
 

@@ -98,9 +98,9 @@ def judge(record, answer):
     if answer.crash:
         return Verdict(frozenset({"crashed"}))
     if not record.has_carrier:
-        return Verdict(frozenset(() if answer.refusal else {"silently wrong"}))
+        return Verdict(frozenset(() if answer.refusal else {"silently wrong"}), phases=phases)
     if phases < _FEWEST_VALUES:
-        return Verdict(frozenset({"refused"}))
+        return Verdict(frozenset({"refused"}), phases=phases)
     error, wrong = (_against_recording if record.recording else _against_phase)(record, answer)
     wrong |= _misses_psi_m(record, answer)
     needless = covered(answer, DOUBT_CODES - record.fair) & ~wrong
