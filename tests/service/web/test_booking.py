@@ -45,7 +45,8 @@ def warned(reply):
 
 def test_a_long_decimated_record_is_answered(http):
     cycle = (9000 * fringe(tone(3, 640_000), 640_000, 2.4, 20, offset=0, noise=1e-3)).astype("i2")
-    reply = post(http, np.resize(cycle, 2**24), dtype="i2", calibrate="once", decimate=2000).json()
+    asked = {"dtype": "i2", "samples_per_period": 20, "calibrate": "once", "decimate": 2000}
+    reply = http.post("/v1/demodulate", params=asked, content=np.resize(cycle, 2**24).tobytes()).json()
     assert (reply["algorithm"], len(reply["phase"])) == ("compensated", 388)
     assert "algorithm_replaced" not in warned(reply)
 
