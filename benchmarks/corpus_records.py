@@ -105,7 +105,9 @@ def faulty(rng, number):
 def stated_ml(rng, number):
     hardware = random_hardware(rng) if number % 2 else _bench(rng)
     phase = [None, fast_tone(hardware, rng.uniform(2, 20), 100), edges(hardware, every=40.37)][number % 3]
-    return _made(rng, hardware, stated(hardware), phase)
+    # No band holds an edge's corners, so the phase is wrong there and may be doubted.
+    fair = DOUBT_CODES if number % 3 == 2 else frozenset()
+    return _made(rng, hardware, stated(hardware), phase, fair=fair)
 
 
 def still(rng, number):
