@@ -10,11 +10,11 @@ import numpy as np
 
 from harmophase.formats import vocabulary as words
 from harmophase.formats.limits import ReadLimits, check_channels
-from harmophase.formats.objections import envelope, listed, no_samples
+from harmophase.formats.objections import envelope, listed
 from harmophase.formats.recording import distinct
 from harmophase.formats.settings import StatedSettings, rate_of
 from harmophase.formats.timing import Steps, Values, is_envelope, is_ramp, measure_steps
-from harmophase.problems import ResultWarning
+from harmophase.problems import HarmophaseError, ResultWarning
 
 Role = Literal["signal", "time", "index"]
 _EPOCH_NANOSECONDS = (1e18, 4e18)
@@ -52,9 +52,16 @@ def _sample_number(index: int) -> str:
 
 
 def find_signals(
-    columns: Sequence[Column], limits: ReadLimits, locate: Callable[[int], str] = _sample_number
+    columns: Sequence[Column],
+    limits: ReadLimits,
+    locate: Callable[[int], str] = _sample_number,
+    *,
+    is_cut: bool = False,
 ) -> tuple[list[Signal], list[ResultWarning]]:
-    """The columns that are signals. `locate` words the place of a sample for a message."""
+    """The columns that are signals. `locate` words the place of a sample for a message.
+
+    In a file that `is_cut`, a signal and its time column may end at different rows.
+    """
     warnings: list[ResultWarning] = []
 
     @functools.cache
@@ -64,6 +71,8 @@ def find_signals(
     def rate(position: int) -> float | None:
         column = columns[position]
         fitting = [k for k in axes if len(columns[k].values) == len(column.values)]
+        if is_cut and not fitting:
+            fitting = [k for k in axes if columns[k].group == column.group]
         # Time before index, its own group first, numbers before clock readings, then the nearest on the left.
         fitting.sort(key=lambda k: (columns[k].clock, k > position, abs(k - position)))
         fitting.sort(key=lambda k: (roles[k] != "time", columns[k].group != column.group))
@@ -82,7 +91,10 @@ def find_signals(
         axes = [k for k, role in enumerate(roles) if role != "signal"]
         kept = [k for k, role in enumerate(roles) if role == "signal"]
         if not kept:
-            raise no_samples("The file holds no signal, only time or index values")
+            raise HarmophaseError(
+                "no_samples",
+                "The file holds no signal, only time or index values. Export the detector's channel too.",
+            )
         check_channels(len(kept), limits)
         names = distinct([columns[k].name for k in kept])
         signals = [Signal(k, name, rate(k)) for k, name in zip(kept, names, strict=True)]
@@ -91,7 +103,8 @@ def find_signals(
 
 def _roles(columns: Sequence[Column], steps: Callable[[int], Steps]) -> list[Role]:
     if len(columns) == 1 and not columns[0].clock:
-        return ["signal"]
+        # A lone column that does not rise is taken for the signal, whatever its name.
+        return [(is_ramp(columns[0].values) and _role_by_name(columns[0], True)) or "signal"]
     ramps = [is_ramp(column.values) for column in columns]
     named = [_role_by_name(column, ramp) for column, ramp in zip(columns, ramps, strict=True)]
     roles: list[Role] = [role or "signal" for role in named]

@@ -12,10 +12,11 @@ from harmophase.arrays import SampleArray
 from harmophase.checks import whole
 from harmophase.formats.layout import SampleLayout, read_lanes
 from harmophase.formats.limits import UNLIMITED
+from harmophase.formats.objections import unreadable
 from harmophase.formats.reading import find_layout, read_recording
-from harmophase.formats.recording import Channel, ChannelChoice, Recording
+from harmophase.formats.recording import Channel, ChannelChoice, Recording, evened
 from harmophase.formats.source import ByteSource, FileSource
-from harmophase.problems import HarmophaseError, ResultWarning
+from harmophase.problems import ResultWarning
 
 
 class RecordingFile:
@@ -75,9 +76,7 @@ def open_recording(
             file.close()
             raise
     except OSError as error:
-        remedy = "Check the path, and that no other program holds the file"
-        detail = f"'{os.fspath(path)}' cannot be read: {error.strerror}. {remedy}."
-        raise HarmophaseError("unreadable_file", detail, "path") from None
+        raise unreadable(path, error, "path") from None
 
 
 def _on_disk(
@@ -99,4 +98,6 @@ def _on_disk(
 def _in_memory(file: BinaryIO, chosen: Recording) -> RecordingFile:
     # Stacked at the first read, so that a file with channels of unequal length can still be described.
     samples = functools.cache(lambda: chosen.samples)
-    return RecordingFile(file, chosen, chosen.n_samples, lambda start, stop: samples()[..., start:stop])
+    return RecordingFile(
+        file, chosen, evened(chosen).n_samples, lambda start, stop: samples()[..., start:stop]
+    )

@@ -21,7 +21,7 @@ import numpy as np
 
 from harmophase.formats.booking import reserve
 from harmophase.formats.limits import MIB, ReadLimits
-from harmophase.formats.objections import damaged, out_of_memory
+from harmophase.formats.objections import damaged, out_of_memory, require
 from harmophase.formats.recording import Channel, Recording
 from harmophase.interruption import checkpoint
 from harmophase.problems import HarmophaseError, ResultWarning, TooLargeError
@@ -44,6 +44,8 @@ class IsolatedReader:
     kind: str
 
     def __call__(self, data: memoryview, limits: ReadLimits) -> Recording:
+        require(self.library, self.kind)
+        require("psutil", self.kind)
         reserve(_START_BYTES)
         try:
             with tempfile.TemporaryDirectory(prefix="harmophase-", ignore_cleanup_errors=True) as folder:

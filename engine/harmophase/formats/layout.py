@@ -18,6 +18,7 @@ class Lane:
     """Where one channel lies: its first byte, and the bytes from one sample to the next.
 
     `packed` is the number of bytes of an integer that is stored narrower than `dtype`, in its byte order.
+    `bits` is the number of a word's low bits that hold a signed integer, whose sign is still to be extended.
     """
 
     name: str
@@ -25,6 +26,7 @@ class Lane:
     offset: int
     stride: int
     packed: int | None = None
+    bits: int | None = None
 
     @property
     def width(self) -> int:
@@ -42,8 +44,8 @@ class SampleLayout:
     warnings: tuple[ResultWarning, ...] = ()
 
     def recording(self, data: memoryview) -> Recording:
-        """The whole record, as views into `data` unless it is packed."""
-        reserve(sum(self.n_samples * lane.dtype.itemsize for lane in self.lanes if lane.packed))
+        """The whole record, as views into `data` unless it has to be unpacked."""
+        reserve(sum(self.n_samples * lane.dtype.itemsize for lane in self.lanes if lane.packed or lane.bits))
         rows = _views(np.frombuffer(data, np.uint8), 0, self.lanes, self.n_samples)
         channels = tuple(Channel(lane.name, None, row) for lane, row in zip(self.lanes, rows, strict=True))
         return Recording(self.format, channels, self.sample_rate, None, self.warnings)
@@ -87,7 +89,11 @@ def _views(data: SampleArray, origin: int, lanes: Sequence[Lane], count: int) ->
     for lane in lanes:
         offset = lane.offset - origin if count else 0
         if not lane.packed:
-            rows.append(np.ndarray((count,), lane.dtype, data, offset, (lane.stride,)))
+            row: SampleArray = np.ndarray((count,), lane.dtype, data, offset, (lane.stride,))
+            if lane.bits:
+                row = row << (spare := 8 * row.itemsize - lane.bits)
+                row >>= spare
+            rows.append(row)
             continue
         stored: SampleArray = np.ndarray((count, lane.packed), np.uint8, data, offset, (lane.stride, 1))
         words = np.zeros(count, lane.dtype.newbyteorder("<"))

@@ -1,5 +1,7 @@
 """The refusals and warnings that several readers share, so that all use the same words."""
 
+import importlib.util
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -7,6 +9,7 @@ from harmophase.interruption import Abandoned
 from harmophase.problems import HarmophaseError, ResultWarning, TooLargeError
 
 _MOST_NAMES_LISTED = 20
+_LONGEST_PATH = 300
 
 
 def listed(names: Sequence[str]) -> str:
@@ -35,6 +38,15 @@ def unknown_format() -> HarmophaseError:
         "export them as CSV. If they are bare samples, set dtype (such as int16), and channels if they are "
         "interleaved.",
         "dtype",
+    )
+
+
+def unreadable(path: str | os.PathLike[str], error: Exception, parameter: str) -> HarmophaseError:
+    return HarmophaseError(
+        "unreadable_file",
+        f"'{os.fspath(path)[:_LONGEST_PATH]}' cannot be read: {getattr(error, 'strerror', error)}. "
+        "Check the path, and that no other program holds the file.",
+        parameter,
     )
 
 
@@ -71,6 +83,30 @@ def complex_samples(where: str) -> HarmophaseError:
     return HarmophaseError(
         "complex_samples", f"There are complex numbers in {where}. Save the real photodetector signal."
     )
+
+
+def uncertain_scale(cause: str) -> ResultWarning:
+    return ResultWarning(
+        "uncertain_scale",
+        f"{cause}, so the scale is approximate. The phase does not depend on it. For exact values, save the "
+        "waveform as CSV.",
+    )
+
+
+def require(library: str, kind: str) -> None:
+    """Refuse a file whose reader needs a library that is not installed, without importing it."""
+    module = library.partition(".")[0]
+    try:
+        is_there = importlib.util.find_spec(module) is not None
+    except ImportError:
+        is_there = False
+    if not is_there:
+        package = module.lower().replace("_", "-")
+        raise HarmophaseError(
+            "unreadable_file",
+            f"{kind} files are read with the package {package}, which is not installed. "
+            f"Run: pip install {package}",
+        )
 
 
 def truncated(cause: str) -> ResultWarning:

@@ -1,8 +1,12 @@
 """From bytes to a recording, through the format that recognises them."""
 
+import contextlib
+import io
+import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -21,9 +25,11 @@ from harmophase.formats.file_format import (
 )
 from harmophase.formats.layout import SampleLayout
 from harmophase.formats.limits import ReadLimits, check_bytes
-from harmophase.formats.objections import listed, no_samples, unknown_format, unsupported
-from harmophase.formats.raw import raw_layout, sample_type
+from harmophase.formats.objections import listed, no_samples, unknown_format, unreadable, unsupported
+from harmophase.formats.raw import raw_layout, word_type
 from harmophase.formats.recording import Recording
+from harmophase.formats.scopes import SCOPE_FORMATS
+from harmophase.formats.scopes.plausibility import with_doubts
 from harmophase.formats.source import ByteSource
 from harmophase.formats.text import TEXT, starts_as_table
 from harmophase.problems import HarmophaseError, ResultWarning
@@ -33,22 +39,23 @@ _MOST_MEMBERS_TRIED = 20
 
 
 def read_recording(
-    data: bytes | bytearray | memoryview,
+    data: bytes | bytearray | memoryview | str | os.PathLike[str] | BinaryIO,
     *,
     dtype: str | None = None,
     channels: int | None = None,
     limits: ReadLimits = _DEFAULT_LIMITS,
     book: Callable[[int], object] | None = None,
 ) -> Recording:
-    """Read a file's bytes, whose format is recognised by their content.
+    """Read a whole file, whose format is recognised by its content.
 
     Args:
-        data: The whole file. The samples of raw, NPY and WAV files are views into it.
+        data: The file's bytes, its path, or the file opened in binary mode. The samples of raw, NPY and WAV
+            files are views into the bytes.
         dtype: The type of the samples in headerless binary, such as "int16" or ">f4".
         channels: The number of interleaved channels in headerless binary.
         limits: Bounds on the file, and on what it claims or unpacks to.
-        book: Called before memory is taken, with the bytes that reading then holds beyond `data`, and last
-            with those that the recording keeps. It may refuse them by raising a `HarmophaseError`.
+        book: Called before memory is taken, with the bytes that reading then holds beyond the file's own, and
+            last with those that the recording keeps. It may refuse them by raising a `HarmophaseError`.
 
     Returns:
         All signals of the file, with their sample rate where it states one.
@@ -56,7 +63,7 @@ def read_recording(
     Raises:
         HarmophaseError: If the file cannot be read, or its header contradicts `dtype` or `channels`.
     """
-    view = memoryview(data)
+    view = _content(data, limits)
     view = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
     check_bytes(len(view), limits.max_binary_bytes, "The file")
     with booking_with(book or (lambda total: None)):
@@ -66,6 +73,27 @@ def read_recording(
         buffers.pop(id(_buffer_of(view)), None)
         book(sum(memoryview(buffer).nbytes for buffer in buffers.values()))
     return recording
+
+
+def _content(data: Any, limits: ReadLimits) -> memoryview:
+    if isinstance(data, str | os.PathLike):
+        try:
+            with Path(data).open("rb") as file:
+                check_bytes(os.fstat(file.fileno()).st_size, limits.max_binary_bytes, "The file")
+                return memoryview(file.read())
+        except HarmophaseError:
+            raise
+        except (OSError, ValueError) as error:
+            raise unreadable(data, error, "data") from None
+    with contextlib.suppress(TypeError):
+        return memoryview(data)
+    if hasattr(data, "read") and not isinstance(data, io.TextIOBase):
+        return memoryview(data.read())
+    raise HarmophaseError(
+        "invalid_parameter",
+        f"data is a {type(data).__name__}. Give a file's bytes, its path, or the file opened with mode 'rb'.",
+        "data",
+    )
 
 
 def find_layout(
@@ -85,10 +113,10 @@ def find_layout(
         return found
     if dtype is None:
         raise unknown_format()
-    layout = raw_layout(len(source), dtype, channels, limits)
+    layout = raw_layout(source, dtype, channels, limits)
     if bytes(source[:3]) == GZIP_MAGIC:
         message = "The data start like gzip but do not unpack, so they were read as raw samples."
-        return replace(layout, warnings=(ResultWarning("looks_compressed", message),))
+        return replace(layout, warnings=(ResultWarning("looks_compressed", message), *layout.warnings))
     return layout
 
 
@@ -102,7 +130,7 @@ def _read(
     if isinstance(found, ParsedFormat):
         recording = found.read(data, limits)
         _check_agreement(found, [each.samples.dtype.str for each in recording.channels], dtype, channels)
-        return recording
+        return with_doubts(recording, len(data)) if found in SCOPE_FORMATS else recording
     assert isinstance(found, ArchiveFormat)
     if found.name in within:
         raise unsupported(f"The file is packed with {found.title} twice", "Unpack it once")
@@ -159,7 +187,7 @@ def _buffer_of(view: Any) -> Any:
 
 def _check_agreement(found: FileFormat, stored: list[str], dtype: str | None, channels: int | None) -> None:
     """Refuse a `dtype` or `channels` that the file's own description contradicts."""
-    if dtype is not None and (found is TEXT or set(stored) != {sample_type(dtype).str}):
+    if dtype is not None and (found is TEXT or set(stored) != {word_type(dtype)[0].str}):
         raise HarmophaseError(
             "format_conflict",
             f"dtype is for headerless binary, but this file is {found.title}. Leave dtype out.",

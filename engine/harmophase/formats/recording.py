@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from harmophase.arrays import SampleArray
 from harmophase.checks import sample_array
 from harmophase.formats.limits import ReadLimits
-from harmophase.formats.objections import listed
+from harmophase.formats.objections import listed, truncated
 from harmophase.problems import HarmophaseError, ResultWarning
 
 ChannelChoice = Sequence[str | int] | str | int | None
@@ -57,8 +57,8 @@ class Recording:
 
     @property
     def samples(self) -> SampleArray:
-        """1-D for one channel, channels × samples for several."""
-        rows = [channel.samples for channel in self.channels]
+        """1-D for one channel, channels × samples for several. Of a file cut short, what they all have."""
+        rows = [channel.samples for channel in evened(self).channels]
         if len(rows) == 1:
             return rows[0]
         if len({len(row) for row in rows}) > 1:
@@ -90,6 +90,21 @@ class Recording:
         channels = tuple(self.channels[index] for index in indices)
         rate = common_rate(channels) if any(each.sample_rate for each in self.channels) else self.sample_rate
         return replace(self, channels=channels, sample_rate=rate, warnings=self.warnings + warnings)
+
+
+def evened(recording: Recording) -> Recording:
+    """Where a file was cut short between its channels, the samples that they all have."""
+    lengths = [len(channel.samples) for channel in recording.channels]
+    is_cut = any(warning.code == "truncated_file" for warning in recording.warnings)
+    rates = {channel.sample_rate for channel in recording.channels} - {None}
+    if not is_cut or len(set(lengths)) < 2 or (len(rates) > 1 and not common_rate(recording.channels)):
+        return recording
+    length = min(lengths)
+    channels = tuple(replace(channel, samples=channel.samples[:length]) for channel in recording.channels)
+    warning = truncated(
+        f"its channels have up to {max(lengths)} samples, and the {length} that all have were used"
+    )
+    return replace(recording, channels=channels, warnings=(*recording.warnings, warning))
 
 
 def common_rate(channels: Sequence[Channel]) -> float | None:

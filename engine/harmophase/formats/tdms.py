@@ -19,6 +19,7 @@ from harmophase.formats.objections import (
     listed,
     no_samples,
     refusing_damage,
+    require,
     truncated,
     unsupported,
 )
@@ -38,6 +39,7 @@ _complaints: ContextVar[set[str] | None] = ContextVar("tdms_complaints", default
 
 def _read(data: memoryview, limits: ReadLimits) -> Recording:
     """Read the numeric channels. One is called "group/channel" if its name alone is not unique."""
+    require("nptdms", "TDMS")
     import nptdms
 
     for logger in nptdms.log.log_manager.loggers.values():
@@ -66,7 +68,7 @@ def _read(data: memoryview, limits: ReadLimits) -> Recording:
             raise complex_samples(listed(complex_names))
         raise no_samples("The TDMS file holds no numeric channel") if complete else cut_short("TDMS")
     warnings = left_out(complex_names, [])
-    if not complete or any("chunk size" in complaint for complaint in complaints):
+    if is_cut := not complete or any("chunk size" in complaint for complaint in complaints):
         warnings.append(truncated("a segment holds less than its header claims"))
     if any("scale type" in complaint for complaint in complaints):
         warnings.append(
@@ -75,7 +77,7 @@ def _read(data: memoryview, limits: ReadLimits) -> Recording:
     uses = Counter(channel.name for channel in channels)
     names = [c.name if uses[c.name] == 1 else f"{c.group_name}/{c.name}" for c in channels]
     modulation = next(filter(None, (column.settings.modulation_frequency for column in columns)), None)
-    return from_columns("tdms", columns, names, modulation, limits, warnings)
+    return from_columns("tdms", columns, names, modulation, limits, warnings, is_cut=is_cut)
 
 
 def _note_complaint(record: logging.LogRecord) -> bool:

@@ -57,7 +57,7 @@ def is_envelope(stamps: Values, signal: Values) -> bool:
 
     Coarse stamps may come twice too, but then the signal rises in some pairs and falls in others.
     """
-    n_pairs = min(len(stamps), _BLOCK) // 2
+    n_pairs = min(len(stamps), len(signal), _BLOCK) // 2
     pairs = stamps[: 2 * n_pairs].reshape(n_pairs, 2)
     if np.any(pairs[:, 0] != pairs[:, 1]) or not np.all(pairs[1:, 0] > pairs[:-1, 0]):
         return False

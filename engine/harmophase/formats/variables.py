@@ -103,9 +103,11 @@ def from_columns(
     modulation_frequency: float | None,
     limits: ReadLimits,
     warnings: Sequence[ResultWarning],
+    *,
+    is_cut: bool = False,
 ) -> Recording:
     """The recording of columns in memory, whose signals are called by `names`."""
-    signals, found = find_signals(columns, limits)
+    signals, found = find_signals(columns, limits, is_cut=is_cut)
     chosen = distinct([names[signal.position] for signal in signals])
     channels = tuple(
         Channel(name, columns[s.position].unit, columns[s.position].values[:], sample_rate=s.sample_rate)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from harmophase.formats import Channel, Recording
-from harmophase.formats.recording import common_rate
+from harmophase.formats.recording import common_rate, evened
 from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase_service.schemas.signal import CalibrateParameters, InspectParameters
 
@@ -30,7 +30,7 @@ def choose_channels(recording: Recording, parameters: InspectParameters) -> Sele
     if not isinstance(parameters, CalibrateParameters):
         return Selection.of(recording if parameters.channel is None else recording.select(parameters.channel))
     if parameters.reference is None:
-        return Selection.of(recording.select(parameters.channel))
+        return Selection.of(evened(recording.select(parameters.channel)))
     reference, warnings = _reference(recording, parameters.reference)
     others = tuple(channel for channel in recording.channels if channel is not reference)
     if others and [str(each).lower() for each in parameters.channel or ()] in ([], ["all"]):
@@ -42,7 +42,8 @@ def choose_channels(recording: Recording, parameters: InspectParameters) -> Sele
     if chosen.sample_rate and reference.sample_rate and not common_rate([*chosen.channels, reference]):
         detail = "The reference differs from the signal in sample rate. Record both at one rate."
         raise HarmophaseError("mixed_sample_rates", detail, "reference")
-    return Selection.of(chosen, reference)
+    both = evened(replace(chosen, channels=(*chosen.channels, reference)))
+    return Selection.of(replace(both, channels=both.channels[:-1]), both.channels[-1])
 
 
 def _reference(recording: Recording, choice: str | int) -> tuple[Channel, tuple[ResultWarning, ...]]:

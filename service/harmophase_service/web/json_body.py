@@ -17,6 +17,8 @@ from harmophase_service.schemas.sizes import most_values_in_all
 from harmophase_service.settings import Settings
 
 _START = re.compile(r"\s*(\{|\[\s*(?:[-\d\[]|null|NaN))", re.ASCII)
+_COMMENT = re.compile(rb'\n(?:[^"/\n]++|"(?:[^"\\\n]++|\\.)*+")*+/[/*]')
+"""A line with // or /* outside its strings."""
 _EDGE_BYTES = 2**13
 _PLACEHOLDER = "\0list"
 _TEXT_COPIES = 5
@@ -55,6 +57,8 @@ def read_json(
     """
     text = bytes(body) if _encoding(body) == "utf-8" else decode(bytes(body)).encode()
     text = text.strip()
+    if _COMMENT.search(b"\n" + text[:_EDGE_BYTES]) or _COMMENT.search(text[-_EDGE_BYTES:]):
+        raise _malformed("The body holds a comment, but JSON has no comments")
     if signals and text.startswith(b"["):
         return {"samples": _signal("samples", text, 0, len(text), settings)}
     lists: dict[str, Any] = {}

@@ -65,7 +65,7 @@ def isf(kind=">i2", name="Ch2", points="Y", axis="s", long_keys=False):
     return f"{start}{preamble};{curve} #4{len(block):04d}".encode() + block
 
 
-def tek_wfm(order="<", frames=1, storage=0, axis=b"s"):
+def tek_wfm(order="<", frames=1, storage=0, axis=b"s", content=2):
     """Version 3, with 16 samples before and after each frame that are no part of it."""
     frame = np.pad(CODES, 16).astype(order + "i2").tobytes()
     start = 838 + 54 * (frames - 1)
@@ -73,7 +73,7 @@ def tek_wfm(order="<", frames=1, storage=0, axis=b"s"):
         0: ("2s8s", b"\x0f\x0f" if order == "<" else b"\xf0\xf0", b":WFM#003"),
         15: ("Bi", 2, start),
         72: ("I", frames - 1),
-        122: ("i", 2),
+        122: ("i", content),
         142: ("I", 1),
         168: ("ddI20s", 0.02, 0.5, 0, b"V"),
         240: ("ii", 0, storage),
@@ -83,7 +83,7 @@ def tek_wfm(order="<", frames=1, storage=0, axis=b"s"):
     return placed(start, fields, order) + frame * frames + bytes(8)
 
 
-def trc(order="<", segments=1, record_type=0, axis=b"S"):
+def trc(order="<", segments=1, record_type=0, axis=b"S", source=2):
     block = CODES.astype(order + "i2").tobytes()
     fields = {
         0: ("16s16sHHi", b"WAVEDESC", b"LECROY_2_3", 1, order == "<", 346),
@@ -94,7 +94,7 @@ def trc(order="<", segments=1, record_type=0, axis=b"S"):
         176: ("f", 1 / RATE),
         196: ("48s48s", b"V", axis),
         316: ("H", record_type),
-        344: ("H", 2),
+        344: ("H", source),
     }
     return b"#9%09d" % (346 + len(block)) + placed(346, fields, order) + block
 
@@ -129,40 +129,91 @@ def rigol_ds1000z(mode=0):
     return placed(600, fields) + (CODES + 127).astype("u1").tobytes()
 
 
-def rigol_dho():
+def rigol_dho(on=(1,), offset=-0.5):
+    """Input k has k times the scale and the offset. Three inputs take the memory of four."""
+
     def block(number, kind, content):
         packed = zlib.compress(content)
         return struct.pack("<6H", number, kind, len(content), len(packed), len(packed), 0) + packed
 
-    scale = placed(80, {1: ("q", int(0.02 * 7.5e12)), 38: ("i", -500_000_000)})
-    samples = placed(40, {0: ("Q", len(CODES)), 16: ("I", 500), 24: ("II", len(CODES), len(CODES))})
-    start = b"\2" + bytes(23) + block(11, 17, b"DHO824\0") + block(1, 5, scale) + bytes(40)
-    return start + samples + (CODES + 32768).astype("<u2").tobytes()
+    start = b"\2" + bytes(23) + block(11, 17, b"DHO824\0")
+    for k in (4, 3, 2, 1):
+        settings = {0: ("?q", k in on, round(k * 0.02 * 7.5e12)), 38: ("q", round(k * offset * 1e9))}
+        start += block(k, 5, placed(80, settings))
+    lanes = np.repeat(CODES + 32768, 4 if len(on) == 3 else len(on)).astype("<u2")
+    sizes = placed(40, {0: ("Q", len(lanes)), 16: ("I", 500), 24: ("II", len(CODES), len(CODES))})
+    return start + bytes(40) + sizes + lanes.tobytes()
 
 
-def siglent_1():
+def rigol_false_header(*channels):
+    """As early MSO5000 firmware writes it before each channel's bytes."""
+    fields = {0: ("4s7I", b"RG01", 4168, 1, 144, 1, 1, 1000, 0), 32: ("f8xd", 1e-9, 1e-12)}
+    header = placed(168, fields | {156: ("IHHI", 12, 1, 4, 4000)})
+    return b"".join(header + np.asarray(codes).astype("u1").tobytes() for codes in channels)
+
+
+def siglent_0(second=False):
+    """Revision 0.1 or 0.2, with input 3."""
+    on, scale, timing, start = (0x18C, 0x1FC, 0xDB8, 0x932C) if second else (0x13C, 0x188, 0xA84, 0x8A60)
+    fields = {on: ("I", 1), scale: ("dIIdI", 0.5, 8, 0, -500, 7), timing: ("dI20xIdI", 2, 6, 60, RATE, 8)}
+    return placed(start, fields) + (CODES + 128).astype("u1").tobytes()
+
+
+def siglent_1(on=(0, 1, 0, 0), probe=1):
+    """As a real one, it has leftover bytes for the unit of its rate, and 3 for a digital line that is off."""
     fields = {
-        4: ("I", 1),
-        32: ("dI", 500, 7),
-        96: ("dI", 0.5, 8),
+        0: ("4I", *on),
+        16: ("dI4x" * 4, *[500 / probe, 7] * 4),
+        80: ("dI4x" * 4, *[-0.5 / probe, 8] * 4),
+        144: ("17I", not any(on), *[3] * 16),
         212: ("dI", 2, 6),
-        244: ("IdI", 60, 2.5, 10),
+        244: ("IdII", 60, 2.5, 10, 0x3135AC70),
+        284: ("4d", *[probe] * 4),
     }
-    return placed(2048, fields) + (CODES + 128).astype("u1").tobytes()
+    return placed(2048, fields) + (CODES + 128).astype("u1").tobytes() * max(sum(on), 1)
 
 
-def siglent_4():
+def _siglent_scale(value, unit=(0, 1, 1, 0, 1, 0, 1)):
+    return ("dI7I", value, 8, *unit)
+
+
+def siglent_2(version=1, wide=False):
+    """Inputs 1 and 4 behind probes of 10. From version 2 on, the header states 30 codes a division."""
+    gain = 256 if wide else 1
+    division = 0.002 * (30 if version >= 2 else 25)
+    fields = {0: ("5I", version, 1, 0, 0, 1), 408: ("dI", 2e-6, 8), 488: ("IdI", 60, RATE, 8)}
+    fields |= {20 + 40 * k: _siglent_scale(division if k < 4 else -0.05) for k in range(8)}
+    fields |= {576: ("4dB", 10, 1, 1, 10, wide)} | ({620: ("4i", *[30 * gain] * 4)} if version >= 2 else {})
+    return placed(2048, fields) + ((CODES + 128) * gain).astype("<u2" if wide else "u1").tobytes() * 2
+
+
+def siglent_4(on=8, order="<"):
+    """The trace whose switch is at `on`: input 1 at 8, input 5 at 0x404, or the computed F1 at 0x280."""
+    probe = 1 if on == 0x280 else 10
     fields = {
-        0: ("III", 4, 4096, 1),
-        24: ("dI7I", 0.6, 8, 0, 1, 1, 0, 1, 0, 1),
-        184: ("dI", -0.5, 8),
+        0: ("II", 4, 4096),
+        on: ("I", 1),
+        on + 16: _siglent_scale(0.6 / probe),
+        on + 176: _siglent_scale(-0.5 / probe),
         412: ("dI", 2e-6, 8),
-        492: ("IdI", len(CODES), RATE, 8),
-        580: ("d", 1),
-        612: ("B", 1),
-        624: ("i", 30),
+        492: ("IdI", 7, 1e9, 8) if on == 0x280 else ("IdI", len(CODES), RATE, 8),
+        612: ("BB", 1, order == ">"),
+        **{
+            8: {580: ("d", probe), 624: ("i", 7680)},
+            0x404: {0x554: ("d", probe), 0x574: ("i", 7680)},
+            0x280: {0x3D0: ("I", len(CODES)), 0x3E0: ("d", 1 / RATE), 0x400: ("i", 7680)},
+        }[on],
     }
-    return placed(4096, fields) + (CODES + 32768).astype("<u2").tobytes()
+    return placed(4096, fields) + (256 * CODES + 32768).astype(order + "u2").tobytes()
+
+
+def siglent_6(*labels):
+    content = placed(108, {0: ("IHH8s", 6, 108, 0, b"SDS1002X"), 104: ("I", len(labels))})
+    for label in labels:
+        fields = {4: ("I", 264), 16: ("16s", label), 104: ("d", 1 / RATE), 176: ("dd", 103, 0.02)}
+        fields |= {144: ("s", b"s"), 224: ("s", b"V"), 240: ("I4xQQ", 5, 60, 60)}
+        content += placed(264, fields) + b"notes" + (CODES + 128).astype("u1").tobytes()
+    return content
 
 
 def red_pitaya(size=144, lost=0):
@@ -230,6 +281,7 @@ SCOPE_FILES = {
     "tek_wfm_big": ("tek_wfm", tek_wfm(">"), ["CH1"]),
     "trc": ("lecroy_trc", trc(), ["CH3"]),
     "trc_big": ("lecroy_trc", trc(">"), ["CH3"]),
+    "trc_eighth": ("lecroy_trc", trc(source=7), ["CH8"]),
     "keysight": ("keysight_bin", waveforms(b"AG10", waveform("2"), waveform("POD1", [6], 6)), ["CH2"]),
     "keysight_eight": ("keysight_bin", waveforms(b"AG03", waveform("8", wide=True)), ["CH8"]),
     "mso5000": ("rigol_bin", waveforms(b"RG01", waveform("CH1"), waveform("LA", [6], 6)), ["CH1"]),
@@ -242,5 +294,14 @@ SCOPE_FILES = {
     "ds1000z": ("rigol_wfm", rigol_ds1000z(), ["CH2"]),
     "dho_wfm": ("rigol_wfm", rigol_dho(), ["CH1"]),
     "siglent_1": ("siglent_bin", siglent_1(), ["CH2"]),
+    "siglent_0_1": ("siglent_bin", siglent_0(), ["CH3"]),
+    "siglent_0_2": ("siglent_bin", siglent_0(second=True), ["CH3"]),
+    "siglent_1_three": ("siglent_bin", siglent_1((1, 0, 1, 1)), ["CH1", "CH3", "CH4"]),
+    "siglent_2": ("siglent_bin", siglent_2(), ["CH1", "CH4"]),
+    "siglent_2_wide": ("siglent_bin", siglent_2(0, wide=True), ["CH1", "CH4"]),
+    "siglent_3": ("siglent_bin", siglent_2(2, wide=True), ["CH1", "CH4"]),
     "siglent_4": ("siglent_bin", siglent_4(), ["CH1"]),
+    "siglent_4_fifth": ("siglent_bin", siglent_4(0x404, ">"), ["CH5"]),
+    "siglent_4_computed": ("siglent_bin", siglent_4(0x280), ["F1"]),
+    "siglent_6": ("siglent_bin", siglent_6(b"D0", b"C2", b"C7"), ["C2", "C7"]),
 }

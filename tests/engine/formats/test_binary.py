@@ -4,6 +4,7 @@ import contextlib
 import gzip
 import io
 import struct
+import sys
 import tracemalloc
 import wave
 import zlib
@@ -246,6 +247,46 @@ def test_dtype_never_misreads_silently():
     np.testing.assert_array_equal(read_recording(gzip.compress(raw), dtype="int16").samples, PAIR[0])
     by_chance = read_recording(b"\x1f\x8b\x08\x00" + raw, dtype="int16")
     assert (by_chance.n_samples, [w.code for w in by_chance.warnings]) == (42, ["looks_compressed"])
+
+
+def test_a_path_or_an_open_file_is_read(tmp_path):
+    (path := tmp_path / "scope.npy").write_bytes(FILES["npy"][0])
+    with path.open("rb") as file:
+        for given in (path, str(path), file):
+            np.testing.assert_array_equal(read_recording(given).samples, PAIR)
+    assert refusal(path, limits=ReadLimits(max_binary_bytes=99)) == "too_large"
+    for unreadable in (tmp_path / "absent.csv", tmp_path, "1\n2\0"):
+        assert refusal(unreadable) == "unreadable_file"
+    assert refusal([1, 2]) == refusal(io.StringIO("1")) == "invalid_parameter"
+
+
+@pytest.mark.parametrize(
+    ("module", "package", "data"),
+    [
+        ("nptdms", "nptdms", FILES["tdms"][0]),
+        ("psutil", "psutil", FILES["mat"][0]),
+        ("h5py", "h5py", made.hdf5(lambda file: file.create_dataset("x", data=X))),
+        ("python_calamine", "python-calamine", made.xlsx({"a": [[1], [2]]})),
+        ("RigolWFM", "rigolwfm", made.trc()),
+    ],
+    ids=["tdms", "mat", "hdf5", "xlsx", "scope"],
+)
+def test_a_missing_library_is_named(module, package, data, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    assert made.refusal(data).detail.endswith(f"pip install {package}")
+
+
+def test_a_tdms_file_cut_between_its_channels_gives_what_they_all_have(tmp_path):
+    with nptdms.TdmsWriter(stream := io.BytesIO()) as writer:
+        columns = {"time": T, "pd": X, "drive": -X}
+        writer.write_segment([nptdms.ChannelObject("g", name, values) for name, values in columns.items()])
+    (tmp_path / "cut").write_bytes(stream.getvalue()[: -8 * 15])
+    recording = read_recording(tmp_path / "cut")
+    np.testing.assert_array_equal(recording.samples, [X[:25], -X[:25]])
+    np.testing.assert_array_equal(recording.select("pd").samples, X)
+    assert (recording.select("drive").sample_rate, made.codes(recording)) == (2000, ["truncated_file"])
+    with open_recording(tmp_path / "cut", channel="all") as file:
+        assert (file.n_samples, file.read(0, 99).shape) == (25, (2, 25))
 
 
 def test_select():

@@ -194,8 +194,10 @@ class TestChild:
         assert (channel.name, channel.unit) == ("Intensität", "?W")
 
     def test_the_limit_holds_for_the_volts_that_bytes_become(self):
-        data = made.siglent_1()[:244] + (9000).to_bytes(4, "little") + made.siglent_1()[248:] + bytes(9000)
-        assert refusal(data, limits=ReadLimits(max_binary_bytes=20_000)).code == "too_large"
+        siglent = made.siglent_1()[:244] + (9000).to_bytes(4, "little") + made.siglent_1()[248:]
+        rigol = made.rigol_ds1000z()[:116] + (9000).to_bytes(4, "little") + made.rigol_ds1000z()[120:]
+        for data in (siglent, rigol):
+            assert refusal(data + bytes(9000), limits=ReadLimits(max_binary_bytes=20_000)).code == "too_large"
 
 
 def test_without_a_temporary_folder_the_refusal_says_so(monkeypatch, tmp_path):

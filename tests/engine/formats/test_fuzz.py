@@ -23,6 +23,7 @@ SEEDS = {
     **{name: data for name, (data, _, _) in FILES.items() if not name.startswith("mat")},
     **{name: data for name, (_, data, _) in made.SCOPE_FILES.items()},
     "red_pitaya": made.red_pitaya(lost=3),
+    "false_header": made.rigol_false_header(made.CODES, made.CODES),
     "zip": made.zipped({"a.csv": TABLE, "note.txt": "bench 2"}, compression=0),
     "table": TABLE.encode(),
     "table_gzip": gzip.compress(TABLE.encode(), mtime=0),

@@ -25,7 +25,8 @@ pytestmark = pytest.mark.usefixtures("in_process")
 def test_volts_names_and_rate(name):
     format, data, names = SCOPE_FILES[name]
     recording = read_recording(data)
-    assert (recording.format, recording.sample_rate, recording.warnings) == (format, RATE, ())
+    assert (recording.format, recording.sample_rate) == (format, RATE)
+    assert codes(recording) == ["uncertain_scale"] * (name == "ds1000z")
     assert [(channel.name, channel.unit) for channel in recording.channels] == [(name, "V") for name in names]
     for channel in recording.channels:
         np.testing.assert_allclose(channel.samples, VOLTS, atol=1e-6)
@@ -58,7 +59,8 @@ def test_an_envelope_is_refused_as_one(data):
 
 
 def test_peak_detect_mode_is_reported_where_the_file_still_holds_one_trace():
-    assert codes(read_recording(made.rigol_ds1000z(mode=1))) == ["envelope"]
+    assert codes(read_recording(made.rigol_ds1000z(mode=1))) == ["envelope", "uncertain_scale"]
+    assert codes(read_recording(made.trc(record_type=9))) == ["envelope"]
     assert codes(read_recording(waveforms(b"RG01", waveform("CH1", kind=2)))) == ["envelope"]
 
 
@@ -76,8 +78,84 @@ def test_a_spectrum_is_not_taken_for_a_signal(data):
     assert "spectrum" in refusal(data).detail
 
 
-def test_digital_channels_alone_are_no_signal():
-    assert refusal(waveforms(b"AG10", waveform("POD1", [6], 6))).code == "no_samples"
+@pytest.mark.parametrize(
+    "data",
+    [
+        waveforms(b"AG10", waveform("POD1", [6], 6)),
+        made.siglent_1(on=(0, 0, 0, 0)),
+        made.siglent_4()[:8] + bytes(4) + made.siglent_4()[12:],
+        made.siglent_6(b"D0_D15"),
+        made.tek_wfm(storage=1, content=6),
+    ],
+    ids=["keysight", "siglent_1", "siglent_4", "siglent_6", "tek"],
+)
+def test_digital_channels_alone_are_no_signal(data):
+    error = refusal(data)
+    assert (error.code, "no analog channel" in error.detail) == ("no_samples", True)
+
+
+def test_i_and_q_are_called_so():
+    error = refusal(made.tek_wfm(storage=1) + b"tekmeta!\1\0\0\0\7\0\0\0IQ_span\3" + bytes(8))
+    assert (error.code, "I and Q" in error.detail) == ("complex_samples", True)
+    assert refusal(made.trc(record_type=5)).code == "complex_samples"
+
+
+@pytest.mark.parametrize(
+    ("data", "name"),
+    [
+        (made.placed(9000, {0: ("I", 5), 0x1B68: ("dI", 2, 6)}), "Siglent BIN file of revision 5"),
+        (made.placed(9000, {0xBC: ("f", 500), 0x100: ("I", 1), 0x248: ("I", 12)}), "SDS2000X"),
+        (waveforms(b"RG02", waveform("CH1")), "Rigol BIN file of a version"),
+    ],
+    ids=["siglent_5", "siglent_old", "rigol"],
+)
+def test_a_layout_that_is_not_known_is_refused_by_its_name(data, name):
+    assert name in refusal(data).detail
+
+
+@pytest.mark.parametrize("on", [(2,), (1, 3), (1, 2, 4), (1, 2, 3, 4)])
+def test_each_input_of_a_dho_has_its_own_name_scale_and_offset(on):
+    recording = read_recording(made.rigol_dho(on, offset=-3.5))
+    assert ([channel.name for channel in recording.channels], codes(recording)) == (
+        [f"CH{k}" for k in on],
+        [],
+    )
+    for k, channel in zip(on, recording.channels, strict=True):
+        np.testing.assert_allclose(channel.samples, k * (VOLTS + 3), atol=1e-5)
+
+
+def test_a_scale_that_the_file_does_not_settle_is_called_approximate():
+    recording = read_recording(made.siglent_1(probe=10))
+    np.testing.assert_allclose(recording.samples, VOLTS, atol=1e-6)
+    assert codes(recording) == ["uncertain_scale"]
+    assert codes(read_recording(made.trc().replace(b"LECROY_2_3", b"WAVEACE\0\0\0"))) == ["uncertain_scale"]
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_bytes_behind_a_false_header(count):
+    rows = [np.tile(CODES + 128 + k, 90) for k in range(count)]
+    recording = read_recording(data := made.rigol_false_header(*rows))
+    np.testing.assert_array_equal([channel.samples for channel in recording.channels], rows)
+    assert (recording.sample_rate, recording.channels[0].unit) == (None, None)
+    assert codes(recording) == ["unscaled_data"]
+    assert ("truncated_file" in codes(read_recording(data[:-9]))) == (count > 1)
+
+
+@pytest.mark.parametrize(
+    ("data", "doubt"),
+    [
+        (made.isf().replace(b"20.0E-3", b"20.0E+9"), "of the size 1e+12"),
+        (made.isf().replace(b"20.0E-3", b"2.0E-20").replace(b"YZE 0.5", b"YZE 0"), "of the size 1e-18"),
+        (made.isf().replace(b"400.0000E-9", b"1.0E-12"), "1e+12 samples a second"),
+        (made.isf().replace(b"400.0000E-9", b"4.0E+7"), "2.5e-08 samples a second"),
+        (waveforms(b"AG10", waveform("1")) + bytes(100_000), "gave only 60 samples"),
+        (made.siglent_4() + bytes(100_000), "gave only 60 samples"),
+    ],
+    ids=["huge", "tiny", "fast", "slow", "keysight", "siglent"],
+)
+def test_an_absurd_reading_is_warned_of(data, doubt):
+    (warning,) = read_recording(data).warnings
+    assert (warning.code, doubt in warning.message) == ("implausible_reading", True)
 
 
 def test_segments_are_never_passed_off_as_one_record():
@@ -124,6 +202,7 @@ def test_real_files(shared):
             continue
         recording = read_recording(data)
         samples = recording.channels[0].samples
+        assert "implausible_reading" not in codes(recording)
         assert (len(recording.channels), recording.n_samples) == (
             expected["n_channels"],
             expected["n_samples"],
@@ -131,6 +210,29 @@ def test_real_files(shared):
         assert recording.sample_rate == pytest.approx(expected["sample_rate_hz"], rel=1e-7)
         np.testing.assert_allclose(samples[:3], expected["first_channel_first3"], rtol=1e-5)
         assert samples[-1] == pytest.approx(expected.get("first_channel_last", samples[-1]), rel=1e-5)
+
+
+def test_real_files_whose_headers_mislead(shared):
+    def content(name):
+        return (shared / "misread-files" / name).read_bytes()
+
+    siglent = read_recording(data := content("siglent_sds.bin"))
+    assert (siglent.sample_rate, siglent.channels[0].unit, siglent.warnings) == (1e9, "V", ())
+    np.testing.assert_allclose(siglent.samples, (np.frombuffer(data, "u1")[0x800:] - 128.0) / 25, atol=1e-6)
+
+    mso = read_recording(data := content("rigol_mso5074.bin"))
+    np.testing.assert_array_equal(mso.samples, np.frombuffer(data, "u1").reshape(4, -1)[:, 168:])
+    assert (mso.sample_rate, codes(mso)) == (None, ["unscaled_data"])
+
+    assert "I and Q" in refusal(content("tek_iq.wfm")).detail
+
+    # The scope's own export starts 26 samples later. The warning's bounds hold, at 1 V a division.
+    wfm, csv = read_recording(content("rigol_ds1054z.wfm")), read_recording(content("rigol_ds1054z.csv.gz"))
+    assert (codes(wfm), wfm.sample_rate) == (["uncertain_scale"], pytest.approx(csv.sample_rate))
+    for ours, true in zip(wfm.samples[:, 26:60_026], csv.samples, strict=True):
+        assert np.corrcoef(ours, true)[0, 1] > 0.9999
+        assert np.polyfit(true, ours, 1)[0] == pytest.approx(1, abs=0.15)
+        assert np.abs(ours - true).max() < 0.5
 
 
 @pytest.mark.parametrize("name", ["stream.bin", "stream.wav", "ns_time.tdms", "ns_time.csv"])

@@ -119,6 +119,25 @@ def test_fewer_rows_than_stated():
     assert codes(read(["Record Length,100", *timed(np.arange(30) / 1e3)])) == ["truncated_file"]
 
 
+@pytest.mark.parametrize("heading", ["time", "Time (ms)", "t", "Zeit [s]", "index", "time,signal"])
+def test_time_alone_is_no_signal(heading):
+    with pytest.raises(HarmophaseError, match="holds no signal"):
+        read([heading, *(f"{k}{',' * heading.count(',')}" for k in range(400))])
+
+
+@pytest.mark.parametrize("comment", ["// run 4", "/* run 4,\n 2 V */", "# run 4\n// 2 V"])
+@pytest.mark.parametrize(
+    "body", ['{"samples": [1, 2, 3.5], "psi_m": 2}', '{\n "samples": [\n1,\n2\n]\n}', "[1, 2]"]
+)
+def test_json_behind_a_comment(comment, body):
+    with pytest.raises(HarmophaseError, match="JSON has no comments"):
+        read([comment, body])
+
+
+def test_a_table_may_have_json_in_its_preamble():
+    assert read(["// settings", '{"gain": 2}', "pd", *(f"{k % 7}.5" for k in range(40))]).n_samples == 40
+
+
 def test_lone_ramp_is_a_signal():
     recording = read([str(k / 8) for k in range(20)])
     assert (recording.n_samples, recording.sample_rate) == (20, None)

@@ -2,15 +2,18 @@
 
 import io
 import re
-from collections.abc import Iterator
+import struct
+from collections.abc import Callable, Iterator
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from harmophase.formats.booking import reserve_for_library
+from harmophase.formats.file_format import Glimpse, ParsedFormat, RefusedFormat
 from harmophase.formats.limits import ReadLimits
-from harmophase.formats.objections import damaged, envelope, maybe_envelope
+from harmophase.formats.objections import damaged, envelope, maybe_envelope, truncated
 from harmophase.formats.recording import Channel, Recording
 from harmophase.formats.scopes.traces import (
     first_segment_only,
@@ -20,12 +23,14 @@ from harmophase.formats.scopes.traces import (
     trace,
     unit_named,
 )
+from harmophase.problems import ResultWarning
 
 _PEAK_DETECT, _HISTOGRAMS, _LOGIC = 2, (4, 5), 6
 _SAMPLES, _EXTREMES = 1, (2, 3)
 _HERTZ = 6
 _SHORT_HEADER = (128).to_bytes(4, "little")
 """The size of a waveform's header on Rigol's 7000 and 8000 series."""
+_FALSE_HEADER_BYTES, _REPEATED_BYTES = 168, 32
 
 
 def _waveforms(data: bytes) -> Iterator[tuple[Any, str, dict[int, bytes]]]:
@@ -81,17 +86,44 @@ def _read(path: Path, limits: ReadLimits) -> Recording:
     return recording_of("keysight_bin" if data.startswith(b"AG") else "rigol_bin", channels, limits, warnings)
 
 
-def _starts_with(marks: tuple[bytes, ...], head: bytes) -> bool:
+def _has_false_header(glimpse: Glimpse) -> bool:
+    """Early MSO5000 firmware claims 1,000 floats a picosecond apart, whatever it saves."""
+    head = glimpse.head
+    if not head.startswith(b"RG01") or len(head) < _FALSE_HEADER_BYTES:
+        return False
+    return struct.unpack_from("<I16xI16xd", head, 4) == (_FALSE_HEADER_BYTES + 4000, 1000, 1e-12)
+
+
+def _read_bytes(data: memoryview, limits: ReadLimits) -> Recording:
+    """Each channel is that header again, and then the converter's bytes."""
+    headers = re.finditer(re.escape(bytes(data[:_REPEATED_BYTES])), data)
+    starts = [found.start() for found in islice(headers, limits.max_channels + 1)]
+    channels = [
+        Channel(f"CH{number}", None, np.frombuffer(data[start + _FALSE_HEADER_BYTES : end], np.uint8))
+        for number, (start, end) in enumerate(pairwise([*starts, len(data)]), 1)
+    ]
+    message = (
+        "This firmware of Rigol's MSO5000 writes a false header. The samples were read as unsigned bytes, "
+        "without a scale or a sample rate, and the channels are numbered in the order saved. "
+        "Set sample_rate if you need it, or update the firmware."
+    )
+    warnings = [ResultWarning("unscaled_data", message)]
+    if len(channels[-1].samples) < len(channels[0].samples):
+        warnings.append(truncated("its last channel is shorter than its first"))
+    return recording_of("rigol_bin", channels, limits, warnings)
+
+
+def _marked(mark: bytes) -> Callable[[Glimpse], object]:
     """Behind the mark come sizes, whose high bytes are zero as no text's are."""
-    return head.startswith(marks) and b"\0\0" in head[8:20]
+    return lambda glimpse: re.match(mark, glimpse.head) and b"\0\0" in glimpse.head[8:20]
 
 
-KEYSIGHT_BIN = scope_format(
-    "keysight_bin",
-    "Keysight BIN",
-    lambda glimpse: _starts_with((b"AG01", b"AG03", b"AG10"), glimpse.head),
-    _read,
-)
-RIGOL_BIN = scope_format(
-    "rigol_bin", "Rigol BIN", lambda glimpse: _starts_with((b"RG01", b"RG03"), glimpse.head), _read
+KEYSIGHT_BIN = scope_format("keysight_bin", "Keysight BIN", _marked(rb"AG(?:01|03|10)"), _read)
+RIGOL_BYTES_BIN = ParsedFormat("rigol_bin", "Rigol BIN", _has_false_header, _read_bytes)
+RIGOL_BIN = scope_format("rigol_bin", "Rigol BIN", _marked(rb"RG0[13]"), _read)
+OTHER_VERSION = RefusedFormat(
+    "",
+    "a Keysight or Rigol BIN file of a version that is not known",
+    _marked(rb"[AR]G[01]\d"),
+    "Save the waveform as CSV on the scope",
 )

@@ -26,6 +26,9 @@ from harmophase.formats.scopes.traces import (
     adapted_traces,
     check_time_axis,
     first_segment_only,
+    in_units,
+    no_analog_channel,
+    not_over_time,
     recording_of,
     scope_format,
     trace,
@@ -35,7 +38,10 @@ from harmophase.formats.vocabulary import unit_symbol
 from harmophase.interruption import checkpoint
 
 _WFM_MARK = re.compile(rb"(?:\x0f\x0f|\xf0\xf0):WFM#00\d|.{0,3}LLWFM", re.DOTALL)
-_MIN_MAX = 1
+_MIN_MAX, _HISTOGRAMS = 1, (2, 3)
+_PICTURES, _DIGITAL = (3, 5), 6
+_IQ_NOTE = re.compile(rb"tekmeta!.*IQ_(?:centerFrequency|sampleRate|span)", re.DOTALL)
+"""Only the notes behind the samples tell pairs of I and Q from those of a minimum and a maximum."""
 _ISF_MARK = re.compile(rb"[ -~\s]{0,200}?WFM[POI][A-Z]{0,6}:(?=[^\n]*?BYT_N)", re.I)
 _CURVE = re.compile(rb":?CURVE? +(?:#([1-9])(\d+))?", re.I)
 _FIELD = re.compile(r'([A-Za-z_]++) +("[^"]*+"|[^;]*+)')
@@ -53,6 +59,9 @@ def _read_wfm(path: Path, limits: ReadLimits) -> Recording:
 
     with path.open("rb") as file:
         head = file.read(HEAD_BYTES)
+        file.seek(max(path.stat().st_size - HEAD_BYTES, 0))
+        if _IQ_NOTE.search(file.read()):
+            raise complex_samples("the WFM file, which holds I and Q")
     if b"LLWFM" in head[:8]:
         return recording_of("tek_wfm", adapted_traces(tek, path, limits), limits)
     parsers = (
@@ -63,11 +72,13 @@ def _read_wfm(path: Path, limits: ReadLimits) -> Recording:
     parsed = parsers[head[0] == 0x0F].from_bytes(head)
     header, frames = parsed.wfm_header, parsed.static_file_info.n_fast_frames_minus_1 + 1
     check_time_axis(unit_written(header.imp_dim1.units))
+    if header.data_type == _DIGITAL:
+        raise no_analog_channel()
+    if header.data_type in _PICTURES or header.exp_dim1.storage_type in _HISTOGRAMS:
+        raise not_over_time()
     if header.exp_dim1.storage_type == _MIN_MAX:
         raise envelope()
     channels = adapted_traces(tek, path, limits)
-    if [channel.name for channel in channels] == ["I", "Q"]:
-        raise complex_samples("the WFM file, which holds I and Q")
     channels = [replace(channel, unit=unit_written(header.exp_dim1.units)) for channel in channels]
     return recording_of("tek_wfm", channels, limits, [first_segment_only(frames)] if frames > 1 else [])
 
@@ -108,18 +119,15 @@ def _read_isf(data: memoryview, limits: ReadLimits) -> Recording:
             n_bytes += codes.size * kind.itemsize
             check_bytes(n_bytes, limits.max_binary_bytes, "The record in the Tektronix ISF file")
             reserve(codes.size * kind.itemsize)
-            channels.append(_isf_trace(codes.astype(kind), fields))
+            channels.append(_isf_trace(codes, fields))
     if unfit and not channels:
         raise unfit
     return recording_of("tek_isf", channels, limits)
 
 
-def _isf_trace(values: SampleArray, fields: dict[str, str]) -> Channel:
-    """Scale converter codes in place: y = YZERO + YMULT · (code − YOFF)."""
-    with np.errstate(over="raise", invalid="ignore"):
-        values -= float(fields.get("YOF", 0))
-        values *= float(fields.get("YMU", 1))
-        values += float(fields.get("YZE", 0))
+def _isf_trace(codes: SampleArray, fields: dict[str, str]) -> Channel:
+    zero, step, offset = float(fields.get("YOF", 0)), float(fields.get("YMU", 1)), float(fields.get("YZE", 0))
+    values = in_units(codes, zero, step, offset)
     name = fields.get("WFI", "").partition(",")[0].strip()[:40].upper() or "CH1"
     return trace(name, unit_symbol(fields.get("YUN", "")), values, float(fields.get("XIN", 0)))
 

@@ -5,18 +5,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from harmophase.arrays import SampleArray
-from harmophase.formats.booking import reserve_for_library
+from harmophase.formats.booking import reserve, reserve_for_library
 from harmophase.formats.file_format import Glimpse, ParsedFormat
 from harmophase.formats.isolation import IsolatedReader
-from harmophase.formats.limits import ReadLimits, check_channels
-from harmophase.formats.objections import no_samples, unsupported
+from harmophase.formats.limits import ReadLimits, check_bytes, check_channels
+from harmophase.formats.objections import unsupported
 from harmophase.formats.recording import Channel, Recording, common_rate, distinct
 from harmophase.formats.settings import rate_of
 from harmophase.formats.vocabulary import hertz_in, unit_symbol
 from harmophase.problems import HarmophaseError, ResultWarning
 
-_ADAPTER_GROWTH = 40
+ADAPTER_GROWTH = 40
 """Bytes of memory for a byte of the file, in an adapter: it makes several float64 copies of each channel."""
 
 
@@ -39,26 +41,41 @@ def trace(name: str, unit: str | None, samples: SampleArray, interval: float) ->
     return Channel(name, unit, samples, sample_rate=rounded if abs(rounded / rate - 1) < 2**-23 else rate)
 
 
+def reserve_samples(count: int, limits: ReadLimits, kind: str) -> None:
+    """Announce the float32 that `count` codes become, or refuse them."""
+    check_bytes(4 * count, limits.max_binary_bytes, f"The record in the {kind} file")
+    reserve(4 * count)
+
+
+def in_units(codes: SampleArray, zero: float, step: float, offset: float) -> SampleArray:
+    """(code − zero) · step + offset, as floats that are just wide enough for the codes."""
+    values = codes.astype(np.result_type(codes.dtype, np.float32))
+    with np.errstate(over="raise", invalid="ignore"):
+        values -= zero
+        values *= step
+        values += offset
+    return values
+
+
 def recording_of(
     name: str, channels: Sequence[Channel], limits: ReadLimits, warnings: Sequence[ResultWarning] = ()
 ) -> Recording:
     channels = [channel for channel in channels if len(channel.samples)]
     if not channels:
-        raise no_samples("The file holds no samples of an analog channel")
+        raise no_analog_channel()
     check_channels(len(channels), limits)
     names = distinct([channel.name for channel in channels])
     channels = tuple(replace(channel, name=name) for channel, name in zip(channels, names, strict=True))
     return Recording(name, channels, common_rate(channels), None, tuple(dict.fromkeys(warnings)))
 
 
-def adapted_traces(adapter: Any, path: Path, limits: ReadLimits, unit: str | None = "V") -> list[Channel]:
-    """The analog channels that one of RigolWFM's adapters finds. `unit` stands where it has only a guess."""
-    reserve_for_library(_ADAPTER_GROWTH * path.stat().st_size, limits)
+def adapted_traces(adapter: Any, path: Path, limits: ReadLimits) -> list[Channel]:
+    """The analog channels that one of RigolWFM's adapters finds, all of which it takes for volts."""
+    reserve_for_library(ADAPTER_GROWTH * path.stat().st_size, limits)
     header = adapter.from_file(str(path)).header
-    intervals = getattr(header, "x_increments", [None] * len(header.ch))
     return [
-        trace(channel.name, unit or unit_named(channel.unit), volts, interval or header.x_increment)
-        for channel, volts, interval in zip(header.ch, header.channel_data, intervals, strict=True)
+        trace(channel.name, "V", volts, header.x_increment)
+        for channel, volts in zip(header.ch, header.channel_data, strict=True)
         if volts is not None
     ]
 
@@ -75,6 +92,13 @@ def unit_written(field: bytes) -> str | None:
 def check_time_axis(unit: str | None) -> None:
     if unit and hertz_in(unit):
         raise not_over_time()
+
+
+def no_analog_channel() -> HarmophaseError:
+    return HarmophaseError(
+        "no_samples",
+        "The file has no analog channel: it holds only digital channels, or none. Save the detector's input.",
+    )
 
 
 def not_over_time() -> HarmophaseError:

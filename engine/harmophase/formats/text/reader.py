@@ -40,6 +40,8 @@ _TAIL_ROWS = 20
 _FEW_SAMPLES = 4
 _NOT_A_TABLE = ("no_samples", "unreadable_line", "complex_samples", "several_tables", "too_many_channels")
 _ENVELOPE_FORMAT = re.compile(r"(?:pt|point) ?(?:fmt|format)\W{1,9}env", re.I)
+_JSON_BEHIND_COMMENTS = re.compile(r'(?:\s*(?://[^\n]*|#[^\n]*|/\*.*?\*/))++\s*(?:\{\s*["/]|\[)', re.DOTALL)
+_COMMENT_CHARACTERS = 2**13
 
 
 def read_text(data: memoryview, limits: ReadLimits) -> Recording:
@@ -86,6 +88,8 @@ def starts_as_table(head: bytes) -> bool:
 def _unwrapped(text: str) -> str:
     """The text without the brackets of a pasted list."""
     start = text[:200].lstrip()
+    if _JSON_BEHIND_COMMENTS.match(text[:_COMMENT_CHARACTERS]) and text[-200:].rstrip().endswith(("}", "]")):
+        raise unsupported("This is JSON behind a comment, but JSON has no comments", "Remove the comment")
     if start.startswith(('{"', "{\n", "{ ", "[[", "[\n[", "<?xml", "<!", "<html")):
         raise unsupported("This is JSON or markup, not a table", "Send JSON as application/json, or save CSV")
     if re.match(r"\[\s*[-+.\d]", start) and text[-200:].rstrip().endswith("]"):
