@@ -16,7 +16,7 @@ _Codes = NDArray[np.int64]
 
 _EXCERPT, _FEWEST_EXCERPTS, _MOST_EXCERPTS = 256, 2, 16
 _TAPER = np.hanning(_EXCERPT)
-_GAIN = 2.0
+_GAIN, _SHARE_GAIN = 2.5, 1.3
 """How much smaller another reading's error of prediction must be: in codes, and as a share of the swing.
 
 Either alone can be deceived. A square wave from rail to rail shrinks when it is wrapped, and a still signal
@@ -72,7 +72,7 @@ def miscoding(samples: Any) -> str | None:
     verdict = None
     for reading in readings:
         other_error, other_share = _unpredictable(reading.codes)
-        if other_error < error / _GAIN and other_share < share / _GAIN and _is_one_signal(reading):
+        if other_error < error / _GAIN and other_share < share / _SHARE_GAIN and _is_one_signal(reading):
             error, verdict = other_error, reading.sentence  # A later reading has to gain as much again.
     return verdict
 

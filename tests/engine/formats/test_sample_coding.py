@@ -53,6 +53,11 @@ def test_the_advised_dtype_gives_the_true_samples(period, bits, stored, read_as,
     assert mended.warnings == ()
 
 
+def test_a_wrap_shows_through_much_noise():
+    data = (counts(fringes(noise=0.3), 16, 0.3) + 2**15).astype("<u2").tobytes()
+    assert codes(read_recording(data, dtype="int16")) == ["sample_coding"]
+
+
 def test_a_wrap_that_no_dtype_mends_is_given_its_sum():
     (warning,) = read_recording((counts(fringes(), 24) % 2**24).astype("<i4").tobytes(), dtype="i4").warnings
     assert warning.message.endswith(": subtract 16777216 from each sample of 8388608 or more.")
