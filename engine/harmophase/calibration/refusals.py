@@ -1,6 +1,7 @@
 """The ways in which samples fail to decide a calibration, each with what to record instead."""
 
 from harmophase.problems import HarmophaseError
+from harmophase.sample_coding import miscoding
 
 MIN_PERIODS = 8
 UNDECIDED = AMBIGUOUS, UNDETERMINED = "calibration_ambiguous", "calibration_undetermined"
@@ -12,6 +13,12 @@ CODES = (
     UNDETERMINED,
 )
 """The refusals that other samples may overcome, from the least telling to the most."""
+
+
+def with_miscoding(error: HarmophaseError, samples: object) -> HarmophaseError:
+    """The refusal, led by its true cause if the samples were read as the wrong type."""
+    cause = miscoding(samples)
+    return HarmophaseError(error.code, f"{cause} {error.detail}", error.parameter) if cause else error
 
 
 def too_short(length: int, period: float) -> HarmophaseError:
