@@ -78,7 +78,7 @@ def regressions(then, now, scene, usual_error):
     if scene and then.count and now.count:
         error_then, error_now = _error(then, scene), _error(now, scene)
         # The RMS of n errors scatters by 1/√(2n) of itself; this allows four times that.
-        good = NOISE_FACTOR * scene.hardware.noise_limit * (1 + np.sqrt(8 / now.count))
+        good = NOISE_FACTOR * _noise_limit(then, scene) * (1 + np.sqrt(8 / now.count))
         if error_now > max(good, ERROR_GROWTH * max(error_then, usual_error)):
             yield f"an error of {error_now:.2g} rad; the release's was {error_then:.2g}"
         was_good = max(error_then, usual_error) <= good
@@ -92,6 +92,12 @@ def regressions(then, now, scene, usual_error):
 
 def _error(outcome, scene):
     return rms_without_turns(outcome.phase - scene.truth(outcome.index))
+
+
+def _noise_limit(outcome, scene):
+    """Decimation averages the noise of the periods from one phase to the next."""
+    periods = np.diff(outcome.index).mean() / scene.hardware.period if outcome.count > 1 else 1.0
+    return scene.hardware.noise_limit / np.sqrt(periods)
 
 
 def _is_even(index):

@@ -139,10 +139,12 @@ def test_a_reference_channel(versions, tree, name):
     compare(release, tree, scene, programs.one_call_with_reference, *arguments, calibration=saved)
 
 
-def test_a_long_record_is_not_refused_for_memory(versions, tree):
-    scene = Scene(replace(PLAIN, period=20), tone_periods=50_000)
+@pytest.mark.parametrize("crosstalk", [{}, {1: (0.05, 0.5)}], ids=["plain", "faulty"])
+def test_a_long_record_is_not_refused_for_memory(versions, tree, crosstalk):
+    scene = Scene(replace(PLAIN, period=20, crosstalk=crosstalk), tone_periods=50_000)
     samples = np.resize(np.round(10_000 * scene.samples(scene.tone_periods)).astype(np.int16), 2**24)
-    options = scene.nominal | {"calibrate": "once", "decimate": 2000}
+    # Without ψm, the service cannot know beforehand how much context `ml` would take.
+    options = {"samples_per_period": 20, "calibrate": "once", "decimate": 2000}
     runs = [
         each.start(programs.http_call, each.url, {"2^24 samples": samples}, **options)
         for each in (versions["0.1.0"], tree)
