@@ -56,17 +56,16 @@ def assert_no_worse(then, now, scene=None):
     assert answered, f"the release answered no case: {then}"
     # Few phases may all lie where a fault does no harm, so the longest result shows the usual error.
     longest = max(answered.values(), key=lambda outcome: outcome.count)
-    usual_error = _error(longest, scene) if scene and longest.count else 0.0
     found = [
         f"{case}: {regression}"
         for case, outcome in answered.items()
-        for regression in regressions(outcome, now[case], scene, usual_error)
+        for regression in regressions(outcome, now[case], longest, scene)
     ]
     if found:
         raise AssertionError("\n".join(["worse than the release", *found]))
 
 
-def regressions(then, now, scene, usual_error):
+def regressions(then, now, longest, scene):
     if now.refusal is not None:
         yield f"refused with {now.refusal}; the release gave {then.count} phases"
         return
@@ -76,12 +75,10 @@ def regressions(then, now, scene, usual_error):
         yield "the phases are not evenly spaced: some are missing or repeated"
     was_good = True
     if scene and then.count and now.count:
-        error_then, error_now = _error(then, scene), _error(now, scene)
-        # The RMS of n errors scatters by 1/√(2n) of itself; this allows four times that.
-        good = NOISE_FACTOR * _noise_limit(then, scene) * (1 + np.sqrt(8 / now.count))
-        if error_now > max(good, ERROR_GROWTH * max(error_then, usual_error)):
+        error_then, error_now = max(_error(then, scene), _error(longest, scene)), _error(now, scene)
+        if error_now > max(_good_error(now, scene), ERROR_GROWTH * error_then):
             yield f"an error of {error_now:.2g} rad; the release's was {error_then:.2g}"
-        was_good = max(error_then, usual_error) <= good
+        was_good = all(_error(each, scene) <= _good_error(each, scene) for each in (then, longest))
     elif then.count and now.count:
         difference = now.phase - np.interp(now.index, then.index, then.phase, np.nan, np.nan)
         if not (apart := rms_without_turns(difference)) < SAME_FRINGE:
@@ -94,10 +91,12 @@ def _error(outcome, scene):
     return rms_without_turns(outcome.phase - scene.truth(outcome.index))
 
 
-def _noise_limit(outcome, scene):
-    """Decimation averages the noise of the periods from one phase to the next."""
+def _good_error(outcome, scene):
+    # Decimation averages the noise of the periods from one phase to the next.
     periods = np.diff(outcome.index).mean() / scene.hardware.period if outcome.count > 1 else 1.0
-    return scene.hardware.noise_limit / np.sqrt(periods)
+    # The RMS of n errors scatters by 1/√(2n) of itself; this allows four times that.
+    chance = 1 + np.sqrt(8 / outcome.count)
+    return NOISE_FACTOR * chance * scene.hardware.noise_limit / np.sqrt(periods)
 
 
 def _is_even(index):
