@@ -120,8 +120,9 @@ function grid({ range, ticks }) {
   return { ...plain, range: [...range], tickvals: ticks, gridcolor: colour("--rule") };
 }
 
+/** A line wider than a pixel takes twice as long to paint. */
 function line({ places, heights }) {
-  return { mode: "lines", x: places, y: heights, line: { color: colour("--accent"), width: 1.25, simplify: false } };
+  return { mode: "lines", x: places, y: heights, line: { color: colour("--accent"), width: 1, simplify: false } };
 }
 
 /** Each of a few values, and any between two gaps, where there is no line to show it. */
