@@ -9,7 +9,7 @@ SEEDS ?= development
 measure = @status=0; for each in $(1); do \
 	echo "== benchmarks.$$each"; $(BIN)/python -m benchmarks.$$each || status=1; done; exit $$status
 
-.PHONY: run test released lint bench accuracy corpus soak hostile lowest pins
+.PHONY: run test released lint bench accuracy corpus soak hostile zoom light lowest pins
 
 run: .venv/run-installed
 	$(BIN)/harmophase serve
@@ -44,6 +44,15 @@ soak: .venv/run-installed
 
 hostile: .venv/run-installed
 	$(BIN)/python -m benchmarks.hostile $(REQUESTS)
+
+zoom: .venv/test-installed
+	$(BIN)/python -m benchmarks.workbench
+
+# Each light install of docs/python.md in a new environment, with its size.
+light: .venv/test-installed
+	rm -rf build/light
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir build/light .
+	LIGHT_WHEEL=$$(echo build/light/*.whl) $(BIN)/pytest --capture=no tests/deploy/test_light.py
 
 # Every dependency at the lower bound that pyproject.toml states.
 lowest:
