@@ -83,7 +83,10 @@ async function work(watcher) {
   watcher.step(query.calibrate ? "Calibrating and demodulating" : "Demodulating");
   const figures = ["phase", "spectrum", "fit", ...(query.calibrate === "track" || query.reference ? ["drift"] : [])];
   const request = { ...files, route: "v1/report", query: { ...query, figures, calibration_version: CALIBRATION_VERSION } };
-  const [report] = await Promise.all([fetchArrays(request, watcher), loadPlotly()]);
+  const transfers = [fetchArrays(request, watcher), loadPlotly()];
+  // One that outlasted the other's failure would go on reporting its progress.
+  await Promise.allSettled(transfers);
+  const [report] = await Promise.all(transfers);
   watcher.signal.throwIfAborted();
   show(report, texts);
   return `Done. The algorithm was ${shown.algorithm}.`;
