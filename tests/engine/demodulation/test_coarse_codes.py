@@ -31,3 +31,13 @@ def test_unclipped_8_bit_records_are_not_called_clipped(volts_a_code):
 def test_a_clipped_8_bit_record_in_volts_is():
     samples, options = coarse(153, gain=1.4)
     assert "clipping" in codes(demodulate(samples * 0.04 - 3, **options))
+
+
+@pytest.mark.parametrize("amplitude", [30, 60, 100])
+def test_a_sample_that_lingers_on_a_crest_is_not_clipped(amplitude):
+    # The phase turns where one of the four samples meets the crest, so most of these have the lowest code.
+    index = np.arange(1200)
+    phase = 1.1 + 0.3 * np.sin(2 * np.pi * index / 800)
+    light = amplitude * np.cos(phase + 1.9 * np.sin(np.pi / 2 * index))
+    for offset in 127 + np.arange(25) / 25:
+        assert "clipping" not in codes(demodulate(np.rint(offset + light).astype("u1"), psi_m=1.9))

@@ -82,12 +82,13 @@ def _is_clipped(
     # An algorithm that errs in the phase errs as much in the levels.
     chance = 3 * misfit / np.sqrt(len(excess)) + np.abs(fit.correction[used]).mean()
     # Without noise, a periodic signal repeats its extreme, but always at the same point of the fringe.
-    varied = np.ptp(fit.fringe[piled]) > _CLIPPED
-    overrun = excess.mean() > _CLIPPED + code / 2 + chance
-    # A surge of the light leaves the segment's levels too low, but then the pile itself is proof.
-    return bool(
-        varied and (overrun or _towers(chunk, level, sign, _NEAR * trace.unit * amplitude[used].mean()))
-    )
+    span = np.ptp(fit.fringe[piled])
+    if span > _CLIPPED and excess.mean() > _CLIPPED + code / 2 + chance:
+        return True
+    # A surge of the light leaves the segment's levels too low, but then the pile itself is proof. That takes
+    # more of the fringe than rounding puts on one code, where a lingering phase builds a pile of any height.
+    reach = _NEAR * trace.unit * amplitude[used].mean()
+    return bool(span > _CLIPPED + code and _towers(chunk, level, sign, reach))
 
 
 def _code_size(samples: SampleArray) -> float:
