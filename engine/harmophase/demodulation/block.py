@@ -173,7 +173,7 @@ def standing_warnings(plan: Plan, kernels: Sequence[Kernel]) -> tuple[ResultWarn
 
 def require_frame(plan: Plan, start: int, shape: tuple[int, ...]) -> Frame:
     """The frame of a call whose samples have this shape."""
-    if frame := plan.framing.block(start, start + shape[-1], continues=plan.request.is_block):
+    if frame := plan.framing.block(start, start + shape[-1], announced=plan.request.opens_blocks):
         return frame
     needed = plan.framing.samples_needed(start)
     filtered = f" and decimate {plan.decimator.factor}" if plan.decimator.factor > 1 else ""

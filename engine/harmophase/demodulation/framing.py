@@ -7,6 +7,9 @@ which begins with the context that it needs.
 Neither may cost a short record or a short block its phases. A short record therefore gives its last windows
 too, and a block that is too short for a context passes none on. The service keeps no state, so a block's
 start tells which it is: one that begins with a context starts one sample ahead of a window.
+
+No block knows whether it is the last. While the record is still short, windows are therefore held back only
+from a caller who has announced the first block as one of several. The context carries that on to the next.
 """
 
 from dataclasses import dataclass
@@ -46,22 +49,23 @@ class Framing:
         """The outputs from window `first` on that no sample from index `stop` on can change."""
         return self._frame(first, self._end(stop) - self.context, passes_context=True)
 
-    def block(self, start: int, stop: int, *, continues: bool) -> Frame | None:
+    def block(self, start: int, stop: int, *, announced: bool) -> Frame | None:
         """Of the samples between two record indices; `None` if only more samples can help.
 
-        `continues` says that another block may follow. Without it the record is taken to end here.
+        `announced` says that this is the first of several blocks.
         """
         first, end, decimator = self.first_window(start), self._end(stop), self.decimator
         context_given = first - self.grid.first_from(start)
         # Every later block of this length then has an output that is settled.
         is_long = end - first + context_given >= 2 * self.context + decimator.length + decimator.factor
-        settled, whole = self.settled(first, stop), self._frame(first, end, passes_context=is_long)
+        settled = self.settled(first, stop)
+        whole = self._frame(first, end, passes_context=is_long and context_given > 0)
         so_far = decimator.usable(range(end))[1]
         loss_is_noticeable = self.completes_short_records and (
             whole.count - settled.count > NOTICEABLE_LOSS * so_far
         )
-        if settled.count and (context_given or is_long):
-            return whole if loss_is_noticeable and not continues else settled
+        if settled.count and (context_given or (is_long and (announced or not loss_is_noticeable))):
+            return settled
         # What lies beyond the last block's final output tells a record's remainder from a short block.
         beyond = end - (first - decimator.factor + decimator.length)
         if context_given and beyond >= self.context and not loss_is_noticeable:

@@ -74,6 +74,11 @@ class CheckedOptions:
     threads: int | None
 
     @property
+    def opens_blocks(self) -> bool:
+        """Whether the caller announces further blocks, and has no phase from an earlier one."""
+        return self.is_block and all(phase is None for phase in self.previous_phases)
+
+    @property
     def expected_period(self) -> float | None:
         """The N that was stated or saved, if any."""
         saved = self.calibrations[0].samples_per_period if self.calibrations else None

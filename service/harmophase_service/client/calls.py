@@ -21,6 +21,7 @@ from harmophase.arrays import SampleArray
 from harmophase.calibration import Calibration
 from harmophase.checks import sample_array, whole
 from harmophase.demodulation import Demodulation, Options, join
+from harmophase.demodulation.framing import NOTICEABLE_LOSS
 from harmophase.demodulation.options import with_calibrations
 from harmophase.problems import HarmophaseError
 from harmophase_service.client.connection import Connection, ServiceError
@@ -156,14 +157,12 @@ class Client:
                 # Told that this is one block of several, the service chooses the algorithm as for the whole.
                 asked = options | Options(previous_phase=[None] * math.prod(samples.leading_shape))
             try:
-                response = self._post("demodulate", samples, asked, "npz")
+                result = self._block(samples, asked)
             except ServiceError as error:
                 if error.code != "too_few_samples" or stop == n_samples:
                     raise
                 size *= 2
                 continue
-            with self.connection.reading():
-                result = demodulation_from(read_npz(response.content), samples.leading_shape)
             if any(warning.code == "algorithm_replaced" for warning in result.warnings):
                 # A long block may leave the service no room for ml, but all must share one time axis.
                 if by_ml and not shortened:
@@ -171,12 +170,31 @@ class Client:
                     continue
                 options = options | Options(algorithm=result.algorithm)
             by_ml = result.algorithm == "ml"
-            if stop == n_samples:
-                yield result
-                return
-            yield replace(result, warnings=tuple(w for w in result.warnings if w.code != LEFTOVER))
-            start = result.next_index - origin
+            is_continued, start = start > 0, result.next_index - origin
             options = options | Options(start_index=result.next_index, previous_phase=result.last_phases)
+            if stop < n_samples:
+                yield _without_leftover(result)
+                continue
+            # The service cannot tell that a block is the last, so ml may have held a noticeable share back.
+            held_back = by_ml and is_continued and n_samples - start > NOTICEABLE_LOSS * n_samples
+            if held_back and (rest := self._remainder(Outgoing.of(*block(start, stop)), options)) is not None:
+                yield _without_leftover(result)
+                result = rest
+            yield result
+            return
+
+    def _block(self, samples: Outgoing, options: Options) -> Demodulation:
+        response = self._post("demodulate", samples, options, "npz")
+        with self.connection.reading():
+            return demodulation_from(read_npz(response.content), samples.leading_shape)
+
+    def _remainder(self, samples: Outgoing, options: Options) -> Demodulation | None:
+        try:
+            return self._block(samples, options)
+        except ServiceError as error:
+            if error.code != "too_few_samples":
+                raise
+            return None
 
     def _calibrated(self, block: _BlockReader, count: int, options: Options) -> Options:
         """Calibrate on the first `count` samples, or on as many as the service takes in one call."""
@@ -372,3 +390,8 @@ def _reader(array: SampleArray) -> Reader:
 
 def _bytes_of(file: File) -> bytes:
     return file if isinstance(file, bytes) else Path(file).read_bytes()
+
+
+def _without_leftover(result: Demodulation) -> Demodulation:
+    """For a block whose leftover samples the next one takes."""
+    return replace(result, warnings=tuple(each for each in result.warnings if each.code != LEFTOVER))

@@ -59,6 +59,22 @@ def test_blocks_of_any_size_give_the_phases_of_the_whole_record(sizes, periods):
     assert set(codes(result)) <= {"leftover_samples"}
 
 
+@pytest.mark.parametrize(
+    ("periods", "size", "decimate"),
+    [(120, 35, 1), (120, 70, 1), (200, 60, 1), (400, 70, 1), (640, 280, 4), (900, 330, 5)],
+)
+def test_a_loop_that_stops_with_the_record_s_end_keeps_its_phases(periods, size, decimate):
+    samples, length = record(900)[: round(periods * PLAIN.period)], round(size * PLAIN.period)
+    parts, start = [demodulate(samples[:length], decimate=decimate, **AUTO)], 0
+    while start + length < len(samples):
+        start = parts[-1].next_index
+        onward = {"start_index": start, "previous_phase": parts[-1].last_phase}
+        parts.append(demodulate(samples[start : start + length], decimate=decimate, **onward, **AUTO))
+    result, linear = join(parts), demodulate(samples, decimate=decimate, **LINEAR)
+    assert 0.95 * len(linear.phase) <= len(result.phase) <= len(linear.phase)
+    assert rms(misses(result)) < 2 * PLAIN.noise_limit
+
+
 @pytest.mark.parametrize(("periods", "size", "decimate"), [(120, 35, 1), (400, 70, 1), (900, 330, 5)])
 def test_blocks_that_hold_the_context_equal_one_call(periods, size, decimate):
     result = in_blocks(record(periods), [size], decimate=decimate, **AUTO)
