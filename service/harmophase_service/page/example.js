@@ -12,7 +12,7 @@ export const EXAMPLE = {
     delta_theta: 0.2,
     sample_rate: 200000,
     n_samples: 20001,
-    tones: [{ amplitude: 6, frequency: 117, phase: -1 }],
+    tones: [{ amplitude: 6, frequency: 117 }],
     noise: 0.005,
     bench: { drive: [{ order: 2, size: 0.04, phase: 0.7 }], crosstalk: [{ order: 1, size: 0.03, phase: 0.5 }] },
   },

@@ -26,7 +26,7 @@ def test_the_example_its_downloads_and_its_curl_call(bench, url):
     assert bench.fits_a_narrow_window()
 
     time, phase = read_phase(bench.download("Phase (CSV)"))
-    np.testing.assert_allclose(phase, 6 * np.sin(2 * np.pi * 117 * time - 1), atol=0.02)
+    np.testing.assert_allclose(phase, 6 * np.sin(2 * np.pi * 117 * time), atol=0.02)
     with bench.page.expect_download() as started:
         bench.page.get_by_label("Download the phase plot as SVG").click()
     assert "Phase φ (rad)" in started.value.path().read_text(encoding="utf-8")
