@@ -65,7 +65,7 @@ class InspectParameters(Parameters):
 
     dtype: str | None = Field(
         None,
-        description="Sample type of headerless binary data: int16, uint16, float32, >i2 (big-endian), …",
+        description="Sample type of headerless data: int16, uint16, int12, float32, >i2 (big-endian), …",
     )
     channels: Whole | None = Field(
         None, description="Number of interleaved channels in headerless binary data."
