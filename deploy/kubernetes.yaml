@@ -25,7 +25,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: harmophase
-          image: harmophase:0.2.0
+          image: harmophase:0.3.0
           ports:
             - {name: http, containerPort: 8000}
           env:
