@@ -1,6 +1,7 @@
 """Splitting, gaps, damage and sample types."""
 
-from concurrent.futures import ThreadPoolExecutor
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 from fractions import Fraction
 
@@ -47,7 +48,7 @@ def test_tiles_and_threads_continue_the_turns():
     assert np.abs(error(instants_within(likelihood, len(samples)), found, phase)).max() < 2e-3
 
 
-def test_ml_on_several_threads_leaves_the_setting_of_blas_alone():
+def blas_threads_while_ml_runs():
     def threads(_=None):
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
@@ -55,8 +56,13 @@ def test_ml_on_several_threads_leaves_the_setting_of_blas_alone():
     whole(likelihood, samples)
     with threadpool_limits(2, user_api="blas"), ThreadPoolExecutor(3) as pool:
         running = [pool.submit(whole, likelihood, samples) for _ in range(6)]
-        meanwhile = [threads(each.result()) for each in running]
-    assert meanwhile == [{2}] * 6
+        return [threads(each.result()) for each in running]
+
+
+def test_ml_on_several_threads_leaves_the_setting_of_blas_alone():
+    # The setting belongs to the process, and after the tests that run a service in it, it stays at 1.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        assert fresh.submit(blas_threads_while_ml_runs).result() == [{2}] * 6
 
 
 def test_the_first_phase_is_within_half_a_turn_of_zero_or_of_the_previous():
