@@ -13,6 +13,8 @@ SampleArray = NDArray[Any]
 """Samples in the integer or float type in which they arrived."""
 
 TURN = 2 * np.pi
+TINY = 1e-300
+"""Keeps a quotient finite."""
 
 
 def wrap(angle: ArrayLike) -> FloatArray:

@@ -2,7 +2,6 @@
 
 import gc
 import ipaddress
-import logging
 import logging.config
 import sys
 from contextlib import nullcontext
@@ -14,7 +13,7 @@ from fastapi import FastAPI
 from harmophase_service.app import create_app
 from harmophase_service.settings import Settings
 from harmophase_service.web.allocator import share_freed_memory_between_threads
-from harmophase_service.web.observability import JsonFormatter, shared_metrics
+from harmophase_service.web.observability import JsonFormatter, service_log, shared_metrics
 from harmophase_service.web.protocol_choice import parser_options
 
 _KEEP_ALIVE_SECONDS = 75
@@ -26,14 +25,13 @@ _WORKER_SILENCE_SECONDS = 60
 def serve(settings: Settings) -> None:
     """Serve until SIGTERM or Ctrl-C, then finish the requests in hand. Workers read the environment anew."""
     logging.config.dictConfig(log_config := _log_config(settings))
-    log = logging.getLogger("harmophase")
     if not settings.api_key and not _is_loopback(settings.host):
-        log.warning(
+        service_log.warning(
             "Serving %s without an API key: anyone who reaches it can use it. Set HARMOPHASE_API_KEY.",
             settings.host,
         )
     with shared_metrics() if settings.workers > 1 else nullcontext():
-        log.info(
+        service_log.info(
             "Serving the workbench on http://%s:%d/ and the API's description at /docs",
             settings.host,
             settings.port,
@@ -90,5 +88,5 @@ def _log_config(settings: Settings) -> dict[str, Any]:
         "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "json"}},
         # uvicorn's info lines quote a WebSocket's query.
         "root": {"handlers": ["stderr"], "level": "WARNING"},
-        "loggers": {"harmophase": {"level": settings.log_level.upper()}},
+        "loggers": {service_log.name: {"level": settings.log_level.upper()}},
     }

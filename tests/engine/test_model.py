@@ -10,7 +10,8 @@ from scipy import special
 from harmophase import Bench, DetectorResponse, Harmonic, HarmophaseError
 from harmophase.model import SignalModel
 from harmophase.model.harmonics import phasor
-from harmophase.model.parameters import DARK, FAMILIES, PSI, RATE, THETA, Term
+from harmophase.model.parameters import DARK, FAMILIES, PSI, Term
+from harmophase.model.signal import CarrierTerms
 from tests.simulator import Hardware
 
 HARDWARE = Hardware(
@@ -85,32 +86,10 @@ def test_the_vector_holds_the_bench():
     np.testing.assert_allclose(bench.signal(2, CARRIER, 1, 1.5), BENCH.signal(2, CARRIER, 1, 1.5), atol=1e-13)
 
 
-def test_the_jacobian_equals_finite_differences():
-    model, time, levels = every_term(), INDEX[None] - 100.0, np.array([[0.1, -0.05]])
-    phase, frequency, step = 0.4 + 0.01 * time, np.linspace(0.1, 9, 20), 1e-7
-
-    def evaluate(values, phase=phase):
-        rows = np.empty((len(values), *time.shape))
-        turn = phasor(values[THETA] + values[RATE] * time)
-        return rows, replace(model, values=values).differentiate(turn, time, phase, levels, rows)
-
-    rows, partials = evaluate(model.values)
-    by_response = model.by_response(frequency)
-    for place, parameter in enumerate(model.parameters):
-        ahead, behind = (model.values + side * step * (np.arange(len(rows)) == place) for side in (1, -1))
-        difference = (evaluate(ahead)[1].signal - evaluate(behind)[1].signal) / (2 * step)
-        np.testing.assert_allclose(rows[place], difference, atol=1e-5, err_msg=parameter.name)
-        gains = [replace(model, values=each).bench.response.at(frequency) for each in (ahead, behind)]
-        difference = np.log(gains[0] / gains[1]) / (2 * step)
-        np.testing.assert_allclose(by_response.get(place, 0), difference, atol=1e-5, err_msg=parameter.name)
-    ahead, behind = (evaluate(model.values, phase + side * step)[1].signal for side in (1, -1))
-    np.testing.assert_allclose(partials.by_phase, (ahead - behind) / (2 * step), atol=1e-6)
-
-
 def test_the_fits_signal_is_the_benchs():
     model = every_term()
-    time, rows = np.zeros((1, len(INDEX))), np.empty((len(model.values), 1, len(INDEX)))
-    found = model.differentiate(phasor(CARRIER[None]), time, time + 0.4, np.zeros((1, 2)), rows).signal
+    terms = CarrierTerms.of(model.bench, model.values[PSI], phasor(CARRIER[None]))
+    found = (1.7 - model.values[DARK]) * terms.base + 0.9 * terms.fringes(model.bench, 0.4, 0.9).template
     expected = BENCH.signal(model.values[PSI], CARRIER, 0.4, 1.7 - model.values[DARK], 0.9)
     np.testing.assert_allclose(found[0], expected, atol=1e-13)
 

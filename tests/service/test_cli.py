@@ -141,12 +141,41 @@ def test_help_in_a_narrow_code_page(code_page):
     assert "Modulation amplitude psim" in " ".join(done.stdout.decode(code_page).split())
 
 
+@pytest.mark.parametrize("run", ["local", "local, long"], indirect=True)
+@pytest.mark.parametrize("command", ["calibrate", "demodulate --calibrate once"])
+def test_verbose_adds_the_decisions_to_standard_error_alone(run, command, caplog):
+    line = f"{command} in.wav {STATED} --json"
+    verbose = run(f"{line} --verbose")
+    decisions = [f"info: {each.getMessage()}" for each in caplog.records if each.levelname == "INFO"]
+    assert decisions
+    caplog.clear()
+    quiet = run(line)
+    assert not caplog.records
+    assert verbose.stdout == quiet.stdout
+    assert verbose.stderr.splitlines() == decisions + quiet.stderr.splitlines()
+
+
+@pytest.mark.parametrize("run", ["local"], indirect=True)
+def test_verbose_shows_the_decisions_before_a_refusal(run):
+    np.save("noise.npy", np.random.default_rng(0).standard_normal(3000))
+    result = run("calibrate noise.npy --verbose", 2)
+    *decisions, refusal = result.stderr.splitlines()
+    assert {each.partition(":")[0] for each in decisions} == {"info"}
+    assert refusal.startswith("error (no_carrier)")
+    assert not result.stdout
+
+
+@pytest.mark.parametrize("run", ["remote"], indirect=True)
+def test_verbose_says_that_a_service_keeps_its_decisions(run):
+    assert "without --url" in run(f"calibrate in.wav {STATED} --verbose").stderr
+
+
 def test_the_options_are_those_of_the_api():
     written = describing.JOBS_FILE.read_text("utf-8")
     assert written == describing.jobs_text(), "Run: python -m harmophase_service.cli.describing"
 
 
-@pytest.mark.parametrize("line", ["--help", "--version", "demodulate --help"])
+@pytest.mark.parametrize("line", ["--help", "--version", "demodulate --help", "calibrate --help"])
 def test_help_imports_neither_the_numerics_nor_the_service(line):
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], *line.split()]
     log = subprocess.run(command, capture_output=True, text=True, check=True).stderr

@@ -81,9 +81,10 @@ def test_no_class_of_the_service_shares_its_name():
     ids=lambda value: getattr(value, "__name__", ""),
 )
 def test_a_reply_describes_the_fields_of_the_engine_s_result(schema, result, added):
-    elsewhere = {replies.Density: {"warnings"}, replies.CalibrationDocument: {"reference_phase"}}.get(
-        schema, set()
-    )
+    elsewhere = {
+        replies.Density: {"warnings"},
+        replies.CalibrationDocument: {"reference_phase", "psi_m_rate"},
+    }.get(schema, set())
     assert (
         set(schema.model_fields) - {"figures"} | elsewhere
         == {field.name for field in dataclasses.fields(result)} | added

@@ -6,16 +6,16 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from harmophase.algorithms import Coefficients, choose_scheme
-from harmophase.calibration.attempts import measure
 from harmophase.calibration.beginning import measure_start
-from harmophase.calibration.nominal import Nominal
-from harmophase.calibration.record import Sliceable, not_one_channel
+from harmophase.calibration.pipeline import measure
 from harmophase.calibration.referenced import calibrate_with_reference
 from harmophase.calibration.report import CalibrationRequest
 from harmophase.calibration.result import Calibration
 from harmophase.checks import one_of, whole
 from harmophase.modulation import MAX_START_INDEX, Rates, check_angle, check_psi_m, resolve_rates
 from harmophase.problems import HarmophaseError
+from harmophase.search.nominal import Nominal
+from harmophase.search.record import Sliceable, not_one_channel
 
 ModelChoice = Literal["auto", "basic"]
 

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from harmophase.calibration.result import Calibration
 
 _PHASES = np.arange(32, dtype=np.float64) * (TURN / 32)
+_MOST_INSTANTS, _MOST_LINES, _MOST_EVALUATIONS = 512, 8192, 30
+"""They bound the work, whatever a document says. A modulation of more lines is taken without its low-pass."""
 
 
 def in_version_1(found: "Calibration") -> "Calibration":
@@ -43,8 +45,12 @@ def _nearest_basic(found: "Calibration") -> "Calibration":
 
     count = 4 * math.ceil(found.bench.bandwidth(found.psi_m, least=math.inf))
     carrier = np.arange(count, dtype=np.float64) * (TURN / count)
+    if count > _MOST_INSTANTS:
+        # Random instants thin a deep modulation out without aliasing.
+        carrier = np.random.default_rng(0).uniform(0, TURN, _MOST_INSTANTS)
     # AC coupling takes the light's mean away, which the offset stands for.
-    bench = replace(found.bench, response=DetectorResponse(found.bench.response.low_pass))
+    low_pass = found.bench.response.low_pass if count <= _MOST_LINES else ()
+    bench = replace(found.bench, response=DetectorResponse(low_pass))
     signal, level = bench.still_signal(found.psi_m, carrier, _PHASES), 1 / bench.visibility
 
     def residual(values: FloatArray) -> FloatArray:
@@ -53,7 +59,9 @@ def _nearest_basic(found: "Calibration") -> "Calibration":
         fringe = np.cos(values[6:, None] + psi_m * np.sin(carrier + lead))
         return np.ravel(gain * (offset + amplitude * fringe) - signal)
 
-    fit = least_squares(residual, np.concatenate([[found.psi_m, 0, level, 1, 0, 0], _PHASES]))
+    fit = least_squares(
+        residual, np.concatenate([[found.psi_m, 0, level, 1, 0, 0], _PHASES]), max_nfev=_MOST_EVALUATIONS
+    )
     psi_m, lead, offset, amplitude, light_sin, light_cos = fit.x[:6].tolist()
     middle = found.dark_offset if found.bench.response.ac_coupling else found.offset
     return replace(

@@ -7,9 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from harmophase.arrays import TURN, FloatArray, SampleArray, wrap
-from harmophase.calibration import refusals
 from harmophase.calibration.beginning import samples_to_start
-from harmophase.calibration.record import Sliceable, Wander, one_channel
 from harmophase.calibration.report import CalibrationRequest
 from harmophase.calibration.result import Calibration
 from harmophase.calibration.sharpening import SharpenedCarrier
@@ -18,6 +16,8 @@ from harmophase.modulation import MIN_SAMPLES_PER_PERIOD, IntensityModulation, c
 from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase.reference import ReferenceCarrier, ReferenceShape, check_reference, survey
 from harmophase.reference.survey import LENGTHS, far_from_expected, mismatch
+from harmophase.search import refusals
+from harmophase.search.record import Sliceable, Wander, one_channel
 
 Measure = Callable[[Sliceable, int, CalibrationRequest, Wander | None], Calibration]
 
@@ -95,7 +95,7 @@ def _on_stretch(
     real = any(each.size > mimicked for each in found.effects if each.name != "intensity_modulation")
     modulation = found.modulation if real else replace(found.modulation, bench=IDEAL_BENCH)
     for _ in range(_ROUNDS):
-        sharpened = SharpenedCarrier(carrier, modulation, 0, found.phase_speed)
+        sharpened = SharpenedCarrier(carrier, modulation, 0)
         sharpened.push(samples)
         corrections = sharpened.correction_at(instants)
         # A change that moves the shifts by less than half the noise of one period harms no output.

@@ -22,6 +22,8 @@ _SLOW_PHASE = 0.3
 _MOTION_ERROR = 0.004
 """Times the cube of the radians a period: the RMS error of `compensated`."""
 _MAX_DOCUMENT_BYTES = 2**20
+_FLICKER_ERROR = 0.25
+"""Radians that a linear algorithm errs by, at most, if the levels change by Um in a period."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ class Calibration:
         from_reference: Whether θ counts from a reference channel's carrier, and not from index 0.
         reference_phase: That carrier's phase at the record's index 0, in radians. It belongs to one record,
             and is not saved.
+        light_speed: The RMS change of the offset and the amplitude in a period ÷ Um; 0 in steady light.
+        psi_m_rate: Radians a sample by which a deep ψm drifts where a tracker starts. It is not saved either.
     """
 
     psi_m: float
@@ -110,6 +114,8 @@ class Calibration:
     phase_speed: float | None = None
     from_reference: bool = False
     reference_phase: float | None = field(default=None, compare=False, repr=False)
+    light_speed: float = 0.0
+    psi_m_rate: float = field(default=0.0, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         light = self.intensity_modulation
@@ -129,9 +135,10 @@ class Calibration:
 
     @property
     def needs_likelihood(self) -> bool:
-        """Whether the bench or the phase's speed calls for `ml`, which `auto` then stands for."""
+        """Whether the bench, or the speed of the phase or the light, calls for `ml` in place of `auto`."""
         speed, noise = self.phase_speed or 0.0, self.residual * math.sqrt(2 / self.samples_per_period)
-        return not self.bench.is_basic or (speed > _SLOW_PHASE and _MOTION_ERROR * speed**3 > noise / 2)
+        error = _MOTION_ERROR * speed**3 * (speed > _SLOW_PHASE) + _FLICKER_ERROR * self.light_speed
+        return not self.bench.is_basic or error > noise / 2
 
     @property
     def version(self) -> int:
@@ -146,7 +153,9 @@ class Calibration:
     def to_dict(self) -> dict[str, Any]:
         """The document: plain JSON types, with `None` for a value that is not finite."""
         document = {"version": self.version, **_plain(asdict(self))}
-        del document["reference_phase"]
+        del document["reference_phase"], document["psi_m_rate"]
+        if not self.light_speed:
+            del document["light_speed"]
         if self.version == BASIC_VERSION and self.phase_speed is None and not self.effects:
             # An empty list of effects would claim that the bench had been examined.
             for key in ("bench", "effects", "phase_speed", "from_reference"):
@@ -322,5 +331,6 @@ def _read(document: Mapping[str, Any]) -> Calibration:
             for each in top.sections("effects")
         ),
         phase_speed=top.optional("phase_speed"),
+        light_speed=top.optional("light_speed") or 0.0,
         from_reference=top.flag("from_reference"),
     )

@@ -16,9 +16,8 @@ from dataclasses import replace
 import numpy as np
 
 from harmophase.arrays import FloatArray, SampleArray
-from harmophase.calibration.block_fit import BlockBuffer, BlockFits, BlockFitter
-from harmophase.calibration.block_model import PSI_M, THETA, THETA_SLOPE, TRACKED
-from harmophase.calibration.pilot import MAX_UNEXPLAINED
+from harmophase.calibration.blocks import PSI_M, THETA, THETA_SLOPE, BlockBuffer, BlockFits, BlockFitter
+from harmophase.calibration.tracker import MOST_UNEXPLAINED
 from harmophase.drift import Drift, knot_before
 from harmophase.modulation import Modulation
 from harmophase.reference import ReferenceCarrier
@@ -32,7 +31,7 @@ _EXACT = 1e-4
 class SharpenedCarrier:
     """One channel's carrier. Push its samples only as far as the reference has settled.
 
-    `phase_speed` and `residual` are a calibration's, where there is one.
+    `residual` is a calibration's, where there is one.
     """
 
     def __init__(
@@ -40,11 +39,10 @@ class SharpenedCarrier:
         carrier: ReferenceCarrier,
         modulation: Modulation,
         start: int,
-        phase_speed: float | None,
         residual: float = 0.0,
     ) -> None:
         self._carrier, self._modulation, self._start = carrier, modulation, start
-        self._fitter = BlockFitter(modulation, phase_speed=phase_speed)
+        self._fitter = BlockFitter(modulation, misfit=residual)
         self._buffer = BlockBuffer(self._fitter.layout, 1)
         # An error in θ reaches the phase much reduced, so one as large as the phase's noise does no harm.
         self._harmless = max(residual * math.sqrt(2 / modulation.samples_per_period), _EXACT)
@@ -73,7 +71,7 @@ class SharpenedCarrier:
         centres, early, late = (firsts + lasts) / 2, carrier.phase_at(firsts), carrier.phase_at(lasts)
         promised = _BIAS_ALLOWANCE * carrier.standard_error_at(centres)
         doubted = np.flatnonzero((promised > self._harmless) & carrier.is_continuous(firsts, lasts))
-        forecast = np.zeros((len(windows), TRACKED))
+        forecast = np.zeros((len(windows), 4))
         forecast[:, PSI_M], forecast[:, THETA] = self._modulation.psi_m, theta + (early + late) / 2
         forecast[:, THETA_SLOPE] = late - early
         fits = BlockFits.failed(forecast)
@@ -82,7 +80,7 @@ class SharpenedCarrier:
             self._fitter.fit(windows[doubted], centres[doubted], np.zeros(1), layout.span, forecast[doubted]),
         )
         weight = promised**2 / (promised**2 + fits.variances[:, THETA])
-        weight[~fits.decided | (fits.unexplained > MAX_UNEXPLAINED)] = 0
+        weight[~fits.decided | (fits.unexplained > MOST_UNEXPLAINED)] = 0
         return np.array(
             [centres, fits.values[:, THETA] - theta, fits.values[:, THETA_SLOPE] / layout.span, weight]
         )

@@ -1,8 +1,8 @@
 """Follow ψm, θ and the clock along a record or an endless stream.
 
 Each block is measured in up to three ways, of which the first that is good enough counts: a quick fit of a
-few of its windows, a quick fit of them all, and the full fit with a search (`recovery`). A Kalman filter
-(`trend`) joins the measurements.
+few of its windows, with steady levels if the calibration found those; a fit of them all in any light; and a
+search near the forecast. A Kalman filter (`trend`) joins the measurements.
 
 The quick fits run on many blocks at once. They start from a straight line, the anchor, which is drawn anew
 only when the filter's own forecast has left it. Blocks that were fitted from an outdated anchor are fitted
@@ -16,23 +16,34 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, SampleArray
-from harmophase.calibration.block_fit import BlockBuffer, BlockFits, BlockFitter
-from harmophase.calibration.block_model import PSI_M, THETA, THETA_SLOPE, TRACKED
-from harmophase.calibration.doubts import MISFIT
-from harmophase.calibration.pilot import MAX_UNEXPLAINED
-from harmophase.calibration.record import Wander, one_channel
-from harmophase.calibration.recovery import recover
+from harmophase.calibration.blocks import (
+    PSI_M,
+    PSI_M_SLOPE,
+    THETA,
+    THETA_SLOPE,
+    BlockBuffer,
+    BlockFits,
+    BlockFitter,
+)
+from harmophase.calibration.doubts import is_distorted
 from harmophase.calibration.result import Calibration
 from harmophase.calibration.trend import Trend
 from harmophase.checks import positive, whole
 from harmophase.drift import Drift
 from harmophase.modulation import MAX_START_INDEX
 from harmophase.problems import HarmophaseError, ResultWarning
+from harmophase.search.record import Wander, one_channel
 
+MOST_UNEXPLAINED = 0.4
+"""Of the fringes' power. The best of the wrong solutions leave about this much."""
 _BLOCK_SAMPLES, _BLOCK_WINDOWS = 4096, (8, 32)
 """A block has about so many samples, within these bounds on its windows of 8 periods."""
-_FEW_WINDOWS, _FEW_SAMPLES = 2, 128
+_DEPTH_WINDOWS = 80
+"""And it has at most this ÷ ψm windows, since the same relative drift moves deep shifts by more radians."""
+_FEW_PERIODS, _FEW_SAMPLES = 16, 128
 """The least that a block's first fit takes. Its noise then adds about 1 % to that of the phase."""
+_STEADY_LIGHT = 0.05
+"""Of the residual, in a period. Light that changes more slowly is first tried as steady."""
 _SETTLING_BLOCKS = 16
 """The first blocks are fitted whole, since the filter has no past to average them with."""
 _ENOUGH = 0.003
@@ -45,6 +56,8 @@ _ROUGH_MISFIT = 1.5
 """On a rough or faint signal, a block may miss this times as much as the calibration did."""
 _PATIENCE = 8
 """After so many blocks in a row with no measurement, only one in as many gets the slow full fit."""
+_COASTED_WINDOWS = 4
+"""The drift of ψm is taken to go on through fewer windows than this that have no measurement."""
 _ANCHOR_REACH = 0.15
 """Radians of shift between the anchor and the forecast, which two Gauss-Newton steps make up for."""
 _MAX_BATCH = 512
@@ -69,6 +82,7 @@ class _Anchor(NamedTuple):
     psi_m: float
     theta: float
     slope: float
+    psi_m_slope: float
     unexplained: float
     """The share of the fringes' power that a good fit misses on this signal."""
 
@@ -86,7 +100,7 @@ class _Measurement(NamedTuple):
 
 
 class Tracker:
-    """Measures ψm and θ in blocks of 64 to 256 periods, starting from a calibration, whose bench it keeps.
+    """Measures ψm and θ in blocks of about 4,000 samples, starting from a calibration, whose bench it keeps.
 
     The blocks lie at fixed indices, so the knots do not depend on how the samples are split among pushes.
 
@@ -100,19 +114,25 @@ class Tracker:
         positive("amplitude", calibration.amplitude)
         self._calibration, self._wander = calibration, wander
         self._start = whole("start_index", start_index, 0, MAX_START_INDEX)
-        self._fitter = BlockFitter(calibration.modulation, wander, calibration.phase_speed)
+        self._fitter = BlockFitter(calibration.modulation, wander, calibration.residual)
+        steady = calibration.light_speed < _STEADY_LIGHT * calibration.residual
+        self._quick_fitter = BlockFitter(calibration.modulation, wander, calibration.residual, steady=steady)
         layout = self._layout = self._fitter.layout
         self._windows = int(np.clip(_BLOCK_SAMPLES // layout.length, *_BLOCK_WINDOWS))
+        self._windows = min(self._windows, max(round(_DEPTH_WINDOWS / calibration.psi_m), 1))
         self._span = self._windows * layout.span
-        few = max(_FEW_WINDOWS, math.ceil(_FEW_SAMPLES / layout.length))
+        few = max(
+            round(_FEW_PERIODS * layout.cells.period / layout.length), math.ceil(_FEW_SAMPLES / layout.length)
+        )
         # A misfit that follows the phase averages out only over many windows.
-        few = self._windows if any(each.code == MISFIT for each in calibration.warnings) else few
+        few = self._windows if is_distorted(calibration) else min(few, self._windows)
         self._few = ((np.arange(few) + 0.5) * self._windows / few).astype(np.int64)
         self._buffer, self._blocks = BlockBuffer(layout, self._windows), 0
         # Times are in blocks since the first sample.
-        self._psi_m, self._theta = Trend(calibration.psi_m), Trend(calibration.theta)
+        self._psi_m = Trend(calibration.psi_m, calibration.psi_m_rate * self._span)
+        self._theta = Trend(calibration.theta)
         self._unexplained = self._calibrated_misfit = 2 * calibration.residual**2
-        self._most_unexplained = max(MAX_UNEXPLAINED, _ROUGH_MISFIT * self._calibrated_misfit)
+        self._most_unexplained = max(MOST_UNEXPLAINED, _ROUGH_MISFIT * self._calibrated_misfit)
         self._failures = 0
         self._anchor, self._batch = self._new_anchor(0.0), _SETTLING_BLOCKS
         self._knots: list[_Knot] = []
@@ -198,7 +218,8 @@ class Tracker:
             if measured.usable:
                 bend = self._update(measured, time, first, length)
             else:
-                self._psi_m.stop()
+                if self._failures * self._windows >= _COASTED_WINDOWS:
+                    self._psi_m.stop()
                 _note(self._held, self._start + first, length)
             if not self._blocks:
                 self._knots.append(self._knot(0, held=not measured.usable))
@@ -213,38 +234,41 @@ class Tracker:
     def _new_anchor(self, time: float) -> _Anchor:
         psi_m = max(self._psi_m.at(time), _LEAST_PSI_M)
         usual = max(self._unexplained, self._calibrated_misfit)
-        return _Anchor(time, psi_m, self._theta.at(time), self._theta.slope, usual)
+        return _Anchor(time, psi_m, self._theta.at(time), self._theta.slope, self._psi_m.slope, usual)
 
     def _has_left(self, anchor: _Anchor, time: float) -> bool:
         theta = abs(self._theta.at(time) - anchor.theta - anchor.slope * (time - anchor.time))
         theta += abs(self._theta.slope - anchor.slope) / 2
-        return abs(self._psi_m.at(time) - anchor.psi_m) + anchor.psi_m * theta > _ANCHOR_REACH
+        psi_m = abs(self._psi_m.at(time) - anchor.psi_m - anchor.psi_m_slope * (time - anchor.time))
+        return psi_m + anchor.psi_m * theta > _ANCHOR_REACH
 
     def _measure(self, blocks: SampleArray) -> list[_Measurement]:
-        """The quick fits: of a few windows, and where that is not good enough, of all."""
+        """Fit a few windows in the calibration's light; where that is not good enough, all in any light."""
         anchor, layout, count = self._anchor, self._layout, blocks.shape[1]
         numbers, half = self._blocks + np.arange(len(blocks)), count * layout.span // 2
         middles = (numbers * self._span + half).astype(np.float64)
-        forecast = np.zeros((len(blocks), TRACKED))
-        forecast[:, PSI_M], forecast[:, THETA_SLOPE] = anchor.psi_m, anchor.slope
+        forecast = np.zeros((len(blocks), 4))
+        forecast[:, PSI_M_SLOPE], forecast[:, THETA_SLOPE] = anchor.psi_m_slope, anchor.slope
+        forecast[:, PSI_M] = anchor.psi_m + anchor.psi_m_slope * (middles / self._span - anchor.time)
         forecast[:, THETA] = anchor.theta + anchor.slope * (middles / self._span - anchor.time)
         fits, moments = BlockFits.failed(forecast), np.zeros(len(blocks))
 
-        def fit(rows: IndexArray, windows: IndexArray) -> None:
+        def fit(fitter: BlockFitter, rows: IndexArray, windows: IndexArray) -> None:
             offsets = windows * layout.span + (layout.span - layout.stride) / 2 - half
             samples = blocks[rows[:, None], windows]
             fits.put(
                 rows,
-                self._fitter.fit(samples, self._start + middles[rows], offsets, self._span, forecast[rows]),
+                fitter.fit(samples, self._start + middles[rows], offsets, self._span, forecast[rows]),
             )
             moments[rows] = (np.square(offsets).mean() + layout.span**2 / 12) / self._span**2
 
         if len(self._few) < count == self._windows:
-            fit(np.flatnonzero(numbers >= _SETTLING_BLOCKS), self._few)
+            fit(self._quick_fitter, np.flatnonzero(numbers >= _SETTLING_BLOCKS), self._few)
+            fit(self._quick_fitter, np.flatnonzero(numbers < _SETTLING_BLOCKS), np.arange(count))
         enough = fits.decided & (fits.standard_error < _ENOUGH)
         enough &= fits.unexplained < 2 * anchor.unexplained + _LEAST_MISFIT
         if not enough.all():
-            fit(np.flatnonzero(~enough), np.arange(count))
+            fit(self._fitter, np.flatnonzero(~enough), np.arange(count))
         surprising = fits.unexplained > min(
             _SURPRISING_MISFIT * anchor.unexplained + _LEAST_MISFIT, self._most_unexplained
         )
@@ -252,9 +276,9 @@ class Tracker:
 
     def _recover(self, block: SampleArray, first: int, time: float) -> _Measurement:
         now = self._new_anchor(time)
-        forecast = np.array([now.psi_m, now.theta, 0.0, now.slope])
-        start = self._start + first
-        fits = recover(self._calibration, block, start, self._span, forecast, now.unexplained, self._wander)
+        forecast = np.array([now.psi_m, now.theta, now.psi_m_slope, now.slope])
+        middle = self._start + first + len(block) * self._layout.span // 2
+        fits = self._fitter.recover(block, middle, self._span, forecast)
         return self._measurements(
             fits, np.zeros(1, dtype=np.bool_), np.array([(len(block) / self._windows) ** 2 / 12])
         )[0]

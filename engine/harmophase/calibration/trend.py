@@ -25,8 +25,8 @@ _LEAST_VARIANCE = 1e-20
 class Trend:
     """It averages vague measurements, and follows at once any that clearly leaves the forecast."""
 
-    def __init__(self, value: float) -> None:
-        self.value, self.slope, self._time = value, 0.0, 0.0
+    def __init__(self, value: float, slope: float = 0.0) -> None:
+        self.value, self.slope, self._time = value, slope, 0.0
         self._covariance = (_FIRST_VARIANCES[0], 0.0, _FIRST_VARIANCES[1])
 
     def at(self, time: float) -> float:

@@ -1,79 +1,82 @@
-"""Widen a pilot's fit to the whole record, in stages that never outrun what is known of the frequency."""
+"""Carry a pilot's solution over the whole record, in stages that reach only as far as its frequency holds."""
 
+import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from harmophase.calibration.fit import ModelFit, fit_windows
-from harmophase.calibration.linearisation import Estimate
-from harmophase.calibration.nominal import Nominal
-from harmophase.calibration.pilot import CONVINCING, MAX_UNEXPLAINED
-from harmophase.calibration.record import Record, WindowLayout, Windows
-from harmophase.calibration.regime import ORDINARY
-from harmophase.calibration.screening import TINY
-from harmophase.model.parameters import PSI, RATE
+from harmophase.calibration.solution import Solution
+from harmophase.likelihood.fit import fit, start
+from harmophase.likelihood.linearisation import filter_margin
+from harmophase.likelihood.selection import adapted
+from harmophase.likelihood.stretches import Layout
+from harmophase.model.parameters import AMPLITUDE, BASIC, PSI, PSI_RATE, RATE
+from harmophase.search.record import Record
 
-STAGE_SAMPLES, FINAL_SAMPLES = 2**12, 2**16
-_STAGE_STEPS, _FINAL_STEPS = 5, 12
-_TRUSTED_SHIFT = 0.05
-"""Radians by which the frequency's standard error may move the shifts across a stage."""
-_GROWTH = (2, 8)
-_WORSENING = (2.0, 0.15)
-"""A wider fit may leave this factor times the narrower one's share unexplained, plus this share."""
-FEW_SAMPLES = 10
-"""With fewer samples a period some wrong solution comes near any signal, and a still phase decides none."""
-_FRINGES_SHARE = 0.25
-"""Of the fitted windows' power. A record that has less elsewhere is dark there, and has not drifted."""
+log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    fit: ModelFit
-    covers_record: bool
-    """False where the rest of the record does not follow the parameters of the fitted stretch."""
-    rival: Estimate | None = None
-    """An alias that fits as well and is hardly farther from the nominal values."""
-
-    @property
-    def is_telling(self) -> bool:
-        """Whether a flaw in it says something about the record. A few fringes can imitate a carrier."""
-        return self.covers_record or self.fit.estimate.period < FEW_SAMPLES
+STAGE_SAMPLES, SURVEY_SAMPLES, FINAL_SAMPLES = 2**12, 2**13, 2**15
+"""Fitted in a stage, in the stage that spans the record and chooses the terms, and in the end."""
+_PERIOD_SAMPLES = (64, 256)
+"""The most samples taken from a period: eight for each radian of ψm, within these bounds."""
+_SAFE_SHIFT, _SIGMAS = 0.5, 4.0
+"""Radians of shift by which the forecast may miss, at so many standard errors, and the fit recover."""
+_GROWTH = (2.5, 64.0)
+"""The least and the most by which a stage lengthens the last. Drift shows in none of the standard errors."""
+_MISFIT_BIAS = 1.0
+"""Radians of shift that a misfit of Um is taken to cost in each stretch."""
+_CHANGED = 2.0
+"""Times the variance, from which on the light or the modulation may have changed."""
+_LOST = (2.0, 0.2)
+"""A stage has lost the carrier if it leaves this many times as much of its power, and this share more."""
 
 
-def widen(record: Record, fit: ModelFit, nominal: Nominal, final_samples: int = FINAL_SAMPLES) -> Solution:
-    layout = WindowLayout.of(fit.estimate.period)
-    centre = float(fit.windows.centres.mean())
-    width = float(np.ptp(fit.windows.starts) + fit.windows.layout.span)
-    if layout.span > record.length:
-        return Solution(fit, True)
-    while True:
-        shift_error = math.sqrt(abs(fit.covariance[RATE, RATE])) * max(1, fit.estimate.values[PSI])
-        width = float(np.clip(_TRUSTED_SHIFT / (shift_error + TINY), *np.multiply(_GROWTH, width)))
-        low = max(0, min(round(centre - width / 2), record.length - round(width)))
-        high = min(record.length, low + round(width))
-        final = high - low == record.length
-        windows = record.windows(layout, low, high, final_samples if final else STAGE_SAMPLES)
-        steps = _FINAL_STEPS if final else _STAGE_STEPS
-        regime = ORDINARY if fit.unexplained < CONVINCING else replace(fit.regime, may_be_fast=True)
-        fixed = nominal.fixed(final=final)
-        wider = fit_windows(windows, fit.estimate, fixed=fixed, steps=steps, regime=regime)
-        if wider and wider.unexplained < _most_unexplained(fit):
-            fit = wider
-        elif wider or _has_fringes(windows, fit):
-            return Solution(fit, False)
-        if final:
-            return Solution(fit, True)
-
-
-def _most_unexplained(narrower: ModelFit) -> float:
-    share, (factor, margin) = narrower.unexplained, _WORSENING
-    # Where a spectral line has vouched for the frequency, a rough fit may go halfway to noise.
-    is_tolerant = narrower.regime.most_unexplained > ORDINARY.most_unexplained
-    return min(
-        factor * share + margin, (1 + share) / 2 if is_tolerant else max(MAX_UNEXPLAINED, share + margin)
+def refitted(record: Record, solution: Solution, low: int, high: int, samples: int) -> Solution:
+    """The solution on about so many samples from index `low` up to `high`."""
+    last, model = solution.fit, solution.fit.model
+    most = (
+        _PERIOD_SAMPLES[1] if samples >= FINAL_SAMPLES else int(np.clip(8 * solution.psi_m, *_PERIOD_SAMPLES))
     )
+    stretches = record.stretches(
+        Layout.of(model.period, most, high - low), low, high, samples, solution.origin
+    )
+    if not len(stretches):
+        return solution
+    own = np.zeros((len(stretches), len(BASIC)))
+    for place in last.unknowns.own:
+        own[:, place] = np.interp(stretches.centres, last.stretches.centres, last.estimate.own[:, place])
+    estimate = start(stretches, model, own, last.residual, fast=True)
+    if model.bench.response.low_pass:
+        stretches = stretches.without_ends(filter_margin(stretches))
+    found = fit(stretches, estimate, last.unknowns, inflation=last.spectrum.inflation)
+    if not (found.variances < _CHANGED * last.variance).all() and samples < FINAL_SAMPLES:
+        found = adapted(found)
+    return replace(solution, fit=found, low=low, high=high)
 
 
-def _has_fringes(windows: Windows, fit: ModelFit) -> bool:
-    return bool((windows.carrier_power > _FRINGES_SHARE * fit.windows.carrier_power[fit.kept].mean()).any())
+def widened(record: Record, solution: Solution) -> Solution:
+    """Over the whole record, or as far as the modulation stays near enough to be followed."""
+    while True:
+        span = solution.high - solution.low
+        reach = round(span * float(np.clip(_growth(solution), *_GROWTH)))
+        low = min(max(solution.low - (reach - span) // 2, 0), max(record.length - reach, 0))
+        high = min(low + reach, record.length)
+        wider = refitted(
+            record, solution, low, high, SURVEY_SAMPLES if reach >= record.length else STAGE_SAMPLES
+        )
+        log.debug("From sample %d to %d: %s.", low, high, wider)
+        if wider is solution or wider.fit.unexplained > min(
+            _LOST[0] * solution.fit.unexplained + _LOST[1], (1 + solution.fit.unexplained) / 2
+        ):
+            return solution
+        if (solution := wider).high - solution.low == record.length:
+            return solution
+
+
+def _growth(solution: Solution) -> float:
+    found, half = solution.fit, (solution.high - solution.low) / 2
+    values, spread = found.model.values, np.sqrt(np.abs(found.covariance.diagonal()))
+    bias = _MISFIT_BIAS * math.sqrt(solution.misfit / len(found.stretches)) / values[AMPLITUDE]
+    noise = _SIGMAS * half * math.hypot(max(values[PSI], 1) * spread[RATE], spread[PSI_RATE])
+    return float(_SAFE_SHIFT / (noise + bias * bool(noise) + 1e-300))

@@ -55,8 +55,8 @@ class Follower:
         for channel, modulation in enumerate(plan.modulations):
             calibration, guide = plan.calibrations[channel] if plan.calibrations else None, None
             if self._carrier:
-                known = (calibration.phase_speed, calibration.residual) if calibration else (None, 0.0)
-                self._sharpened.append(guide := SharpenedCarrier(self._carrier, modulation, start, *known))
+                known = calibration.residual if calibration else 0.0
+                self._sharpened.append(guide := SharpenedCarrier(self._carrier, modulation, start, known))
                 self._feeds.append(_Feed(channel, guide, self._carrier, start))
             if calibration and plan.request.calibrate == "track":
                 self._trackers.append(Tracker(calibration, start, guide.phase_at if guide else None))

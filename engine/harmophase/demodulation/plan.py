@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from harmophase.algorithms import Coefficients, Guards, Scheme, canonical_name, choose_scheme
 from harmophase.calibration import Calibration
+from harmophase.calibration.doubts import is_distorted
 from harmophase.checks import finite
 from harmophase.demodulation.decimation import Decimator
 from harmophase.demodulation.framing import Framing
@@ -75,7 +76,9 @@ class Plan:
 
     def likelihood(self, channel: int, drift: Drift | None = None) -> Likelihood:
         known = self.calibrations[channel] if self.calibrations else None
-        levels = KnownLevels(known.offset, known.amplitude, known.residual) if known else None
+        levels = (
+            KnownLevels(known.offset, known.amplitude, known.residual, is_distorted(known)) if known else None
+        )
         return Likelihood(self.modulations[channel], self.decimator.factor, drift, levels=levels)
 
 

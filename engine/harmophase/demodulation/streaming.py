@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.arrays import FloatArray, SampleArray
-from harmophase.calibration import Calibration, calibrate_start, refusals, samples_to_start
+from harmophase.calibration import Calibration, calibrate_start, samples_to_start
 from harmophase.calibration.measure import ModelChoice
 from harmophase.checks import sample_array
 from harmophase.demodulation.block import (
@@ -38,6 +38,7 @@ from harmophase.modulation import IntensityModulation
 from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase.reference import ReferenceShape, check_reference, survey
 from harmophase.reference.survey import LENGTHS
+from harmophase.search import refusals
 
 _ANY_PERIOD = 32.0
 """Stands in for a reference's N while the other parameters are checked."""

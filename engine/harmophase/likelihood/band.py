@@ -1,119 +1,135 @@
-"""The fit at one bandwidth: from a tile's raw samples to the estimate at its instants."""
+"""`ml` at one bandwidth: from a tile's raw samples to the estimate at its instants.
+
+This solves the equations of `fit` with the constants held, in a loop of its own that is fast and local.
+It works in float32, on samples from which the detector's response has been taken out. And each cell stops
+stepping by what happens around it, so that its result does not depend on the tile that holds it.
+"""
 
 import math
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from harmophase.arrays import BoolArray, FloatArray, SampleArray
 from harmophase.drift import Drift
 from harmophase.likelihood.carrier import CarrierTable
+from harmophase.likelihood.cells import FULL_BAND, LEVEL, PHASE, Cells, Tracks, ratio
 from harmophase.likelihood.equaliser import Equaliser
-from harmophase.likelihood.fringe_shape import FringeCorrection
-from harmophase.likelihood.knots import Knots, Matrix
-from harmophase.likelihood.levels import KnownLevels, QuadratureStrength, held_share
-from harmophase.likelihood.rates import FAINT_SEARCH, RateSearch, highest_rate
-from harmophase.likelihood.readings import Readings, power_of_two, read
-from harmophase.likelihood.refinement import refine
-from harmophase.likelihood.result import PhaseEstimate
-from harmophase.likelihood.spline import evaluate, noise_bandwidth, phase_response, phase_spline
-from harmophase.likelihood.start import starting_coefficients
-from harmophase.likelihood.tile import Tile, local_offset, subtract_offset
+from harmophase.likelihood.rates import highest_rate
+from harmophase.likelihood.readings import Readings, read
+from harmophase.likelihood.result import KnownLevels, PhaseEstimate
+from harmophase.likelihood.start import Starter, quadratures
+from harmophase.model.signal import CarrierTerms
 from harmophase.modulation import Modulation
+from harmophase.numerics.splines import Signal, degrees_of_freedom
+from harmophase.numerics.tracks import Penalty, TrackEquations
 
-_MARGIN_PERIODS, _MARGIN_IF_SHALLOW = 14, 17
-"""A tile's edge disturbs the phase about 4 times less with each period, and by under 1e-6 rad this far in. A
-shallow modulation takes more steps, and each carries the disturbance further."""
-_FLOAT32_PERIOD, _FLOAT32_PSI_M = 16, 30.0
+_MARGIN_PERIODS, _WIDEST_MARGIN = 14, 64
+"""A tile's edge disturbs the phase by under 1e-6 rad this far in. A shallow modulation ties the phase to the
+levels, which carry the disturbance further: by the fifth root of the information that they take."""
+_FLOAT32_PERIOD, _FLOAT32_PSI_M = 8, 30.0
 """From this N on and up to this ψm, float32 rounds the phase by about 1e-7 rad, unless ψm is shallow."""
-_FLOAT32_RANGE, _SIZES_PROBED = 1e6, 64
-"""A tile whose largest sample is further above its usual ones than this needs float64 for their powers."""
+_FAINT_RATE = 4 * np.pi
+"""Radians in a narrowed band's unit of time. Faint fringes allow few trials."""
+_MOST_STEPS, _LONGEST_STEP = 10, 1.0
+_SETTLED_NOISE, _SETTLED_RADIANS = 0.7, 2e-6
+"""What a step leaves undone must be lost in this share of the phase's noise, plus these radians."""
+_NEARBY = np.array([1, 2, 2, 2, 1]) / 8
+"""A mean over neighbouring cells, in which the carrier cancels."""
+_CONTRADICTED = (1.3, 2.0)
+"""No fringe moves the local mean by more Um than the first. By the second, a known offset is given up."""
+_LEAST_AMPLITUDE = 0.5
+"""In standard errors. The fit of mere noise has no amplitude below this."""
 _FLAT = 1e-12
 """An amplitude this far below the offset is rounding error."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Tile:
+    """One stretch. Its samples are less `removed`, a first offset, and all is 0 where they are missing."""
+
+    samples: Signal
+    terms: CarrierTerms
+    present: Signal
+    """The share of each cell's samples."""
+    removed: FloatArray
+    hold: Signal | None
+    """For each cell, the ridge that holds the offset at `removed`, as a share of the samples' own weight."""
 
 
 class Band:
     """The phase up to about half of the carrier's frequency ÷ `narrowing`."""
 
     def __init__(
-        self,
-        modulation: Modulation,
-        quadratures: QuadratureStrength,
-        narrowing: float,
-        drift: Drift | None,
-        levels: KnownLevels | None,
+        self, modulation: Modulation, narrowing: float, drift: Drift | None, levels: KnownLevels | None
     ) -> None:
-        period, psi_m = modulation.samples_per_period, modulation.psi_m
-        stiffening = quadratures.stiffening(period)
-        self.narrowing = narrowing * stiffening
-        self._modulation = modulation
-        self._search = RateSearch(highest_rate(period, psi_m)) if narrowing == 1 else FAINT_SEARCH
-        self._held = levels if levels and levels.are_needed(modulation, quadratures, narrowing) else None
-        self._is_shallow = quadratures.is_shallow or self.holds_offset
-        self._equaliser = Equaliser(modulation, restore_mean=self._held is None)
-        self._correction = (
-            FringeCorrection(modulation, holds_offset=self.holds_offset) if modulation.bench.fringe else None
-        )
-        single = period >= _FLOAT32_PERIOD and psi_m <= _FLOAT32_PSI_M and not self._is_shallow
-        self._exact = Knots(period * narrowing, np.float64, stiffening)
-        self._knots = Knots(period * narrowing, np.float32, stiffening) if single else self._exact
-        self._carrier = CarrierTable(modulation, drift, self._knots, self._equaliser)
-        periods = _MARGIN_IF_SHALLOW if self._is_shallow else _MARGIN_PERIODS
-        self.margin = math.ceil(periods * self._knots.phase_period) + self._equaliser.reach
+        period, psi_m, bench = modulation.samples_per_period, modulation.psi_m, modulation.bench
+        self.narrowing, self.cells = narrowing, Cells(period * narrowing)
+        self._modulation, self._levels, self._equaliser = modulation, levels, Equaliser(modulation)
+        misfit = levels.residual / math.sqrt(narrowing) if levels else 0.0
+        fastest = highest_rate(period, psi_m) if narrowing == 1 else _FAINT_RATE
+        is_distorted = bool(levels and levels.is_distorted)
+        self.starter = Starter(bench, psi_m, self.cells, misfit, fastest, narrowing > 1, is_distorted)
+        self.holds_offset = self.starter.hold > 0
+        single = period >= _FLOAT32_PERIOD and psi_m <= _FLOAT32_PSI_M and not self.starter.is_shallow
+        self._dtype = np.float32 if single else np.float64
+        self._carrier = CarrierTable(modulation, drift, self.cells.length, self._equaliser)
+        weakest, in_mean = quadratures(bench, psi_m)
+        periods = min(_MARGIN_PERIODS * max(in_mean / weakest, 1) ** (1 / 5), _WIDEST_MARGIN)
+        self.margin = math.ceil(periods * self.cells.length / self.cells.cycles(1)) + self._equaliser.reach
         """The samples needed on each side of an instant."""
 
-    @property
-    def holds_offset(self) -> bool:
-        return self._held is not None
-
     def response(self, frequency: FloatArray) -> FloatArray:
-        return phase_response(frequency, self._knots)
+        return PHASE.gain(frequency * self.cells.length, self.cells.cycles(FULL_BAND.phase))
 
     def estimate(self, samples: SampleArray, start: int, instants: FloatArray, lead: int) -> PhaseEstimate:
         """At rising `instants`, counted from `samples[0]`. The first `lead` need only the right turn."""
-        bench, spacing, reach = self._modulation.bench, self._knots.spacing, self._equaliser.reach
-        period = self._modulation.samples_per_period
-        first = max(math.floor(instants[lead]) - self.margin, 0) + reach
-        stop = min(math.ceil(instants[-1]) + self.margin + 1, len(samples)) - reach
-        first += -(start + first) % spacing
-        stop -= (start + stop) % spacing
+        bench, cell, reach = self._modulation.bench, self.cells.length, self._equaliser.reach
+        first = max(math.floor(instants[lead]) - self.margin, 0)
+        stop = min(math.ceil(instants[-1]) + self.margin + 1, len(samples))
+        # Whole cells, which lie at fixed indices of the record. At its ends, they reach beyond the samples.
+        before, after = (start + first + reach) % cell, -(start + stop - reach) % cell
         dark_matters = bench.light or bench.response.ac_coupling
         origin = self._modulation.dark_offset if dark_matters else None
-        readings = read(samples[first - reach : stop + reach], origin, self._equaliser, period)
-        tile, removed, unit = self._tile(readings, start + first)
+        readings = read(
+            samples[first:stop], origin, self._equaliser, self._modulation.samples_per_period, (before, after)
+        )
+        first += reach - before
+        tile = self._tile(readings, start + first)
+        places = ((instants - first + 0.5) / cell).clip(0, tile.present.shape[1])
+        tracks, variance, information, echoes = self._fit(
+            tile, readings, slice(int(places[lead]), int(places[-1]) + 1)
+        )
 
-        places = np.clip((instants - first + 0.5) / spacing, 0, (stop - first) / spacing)
-        span = np.minimum(places.astype(np.intp), len(tile.present) - 1)
-        within = places - span
-        spline = phase_spline(tile.knots)
-        coefficients = starting_coefficients(tile, spline, self._search, self._correction)
-        kept = slice(span[lead], span[-1] + 1)
-        fit = refine(tile, bench, spline, coefficients, kept, self._equaliser.squares)
+        def of_cells(values: Signal) -> FloatArray:
+            between: FloatArray = np.interp(places - 0.5, np.arange(values.shape[1]), values[0])
+            return between
 
-        def at_instants(values: NDArray[Any]) -> FloatArray:
-            before = values[span]
-            joined: FloatArray = before + (values[span + 1] - before) * within
-            return joined
-
-        phase, slope = evaluate(fit.coefficients, span, within)
-        rate = slope * (period / spacing)
-        amplitude = at_instants(fit.amplitude) * unit
-        offset = at_instants(removed - fit.amplitude * fit.template_offset.astype(np.float64) * unit)
-        void = ~(amplitude > _FLAT * np.abs(offset))
-        if readings.missing is not None:
-            void |= self._near_gap(readings.missing, instants - first)
+        (phase,), (slope,) = PHASE.at(tracks.phase, places)
+        offset, amplitude = LEVEL.at(np.concatenate(tracks[1:]), places)[0]
+        rate = slope * (self._modulation.samples_per_period / cell)
+        usual = of_cells(_nearby(variance[:, 1 :: PHASE.spans] + variance[:, 2 :: PHASE.spans]) / 2)
+        least = _LEAST_AMPLITUDE * np.sqrt(usual / cell)
+        void, amplitude = ~(np.abs(amplitude) + least > _FLAT * np.abs(offset)), np.maximum(amplitude, least)
+        if readings.gaps is not None:
+            void |= self._near_gap(readings.gaps, instants - first)
         if bench.response.ac_coupling:
             offset = amplitude / bench.visibility
+        local = np.interp(places * PHASE.spans, np.arange(variance.shape[1]), variance[0])
         with np.errstate(over="ignore"):
             estimate = PhaseEstimate(
                 phase=phase,
                 rate=rate,
                 amplitude=amplitude * readings.unit,
                 offset=offset * readings.unit + readings.origin,
-                misfit=np.sqrt(at_instants(fit.variance)),
-                standard_error=np.sqrt(at_instants(fit.phase_variance) * self._equaliser.noise_gain(rate)),
-                bandwidth=np.full(len(instants), noise_bandwidth(tile.knots) * period),
+                misfit=ratio(np.sqrt(local), amplitude),
+                standard_error=np.sqrt(usual * of_cells(information) * self._equaliser.noise_gain(rate)),
+                first_echo=ratio(of_cells(echoes[:1]), amplitude**2),
+                second_echo=ratio(of_cells(echoes[1:]), amplitude**2),
+                bandwidth=np.full(
+                    len(instants), self._freedoms[0] * self._modulation.samples_per_period / cell
+                ),
             )
         if void.any():
             for values in vars(estimate).values():
@@ -126,36 +142,114 @@ class Band:
         near: BoolArray = np.searchsorted(gaps, places + half) > np.searchsorted(gaps, places - half)
         return near
 
-    def _tile(self, readings: Readings, start: int) -> tuple[Tile, FloatArray, float]:
-        """The tile, the offset that was removed at each knot, and the unit of what is left."""
-        knots, values = self._knots, self._exact.fold(readings.values)
-        terms = self._carrier.at(start, values.shape[1])
-        present = np.full(values.shape[1], knots.spacing, knots.dtype)
-        if readings.missing is not None:
-            known = knots.fold(~readings.missing)
-            terms, present = terms.only_where(known), known.sum(axis=0)
-        base = None if terms.base is None else terms.base.astype(np.float64)
-        removed, held = self._remove_offset(values, base, readings)
-
-        unit = power_of_two(max(-values.min(), values.max()))
-        usual = np.sort(np.abs(values[0, :: max(1, values.shape[1] // _SIZES_PROBED)]))
-        if usual[len(usual) // 4] * _FLOAT32_RANGE < unit:
-            knots, terms, present = self._exact, terms.in_float64(), present.astype(np.float64)
-        values = np.divide(values, unit, out=np.empty(values.shape, knots.dtype), casting="same_kind")
-        tile = Tile(
-            knots, values, terms.shift, terms.gain, terms.base, terms.pickup, present, held, self._is_shallow
+    def _tile(self, readings: Readings, start: int) -> _Tile:
+        """The first offset is taken out in float64, since it may dwarf the fringe."""
+        cells, values, known = self.cells, readings.values[None], readings.known
+        terms = self._carrier.at(start, values.shape[1] // cells.length, self._dtype)
+        present = np.ones((1, values.shape[1] // cells.length), self._dtype)
+        if known is not None:
+            terms, present = terms.only_where(known), self._cell_means(known[None].astype(self._dtype))
+        weights = _nearby(self._cell_means(terms.base).astype(np.float64))
+        mean, hold = ratio(_nearby(self._cell_means(values)), weights), None
+        if self._levels and self.holds_offset:
+            departure = mean - (self._levels.offset - readings.origin) / readings.unit
+            if readings.restored is not None:
+                departure = ratio(_nearby(self._cell_means(values - readings.restored)), weights)
+            bounds = np.multiply(_CONTRADICTED, abs(self._levels.amplitude) / readings.unit)
+            share = np.interp(np.abs(departure), bounds, (1.0, 0.0))
+            mean, hold = mean - share * departure, (share * self.starter.hold).astype(self._dtype)
+        removed = np.pad(mean, ((0, 0), (1, 1)), "edge")
+        samples = cells.level_values(removed, np.float64)
+        samples *= terms.base
+        return _Tile(
+            np.subtract(values, samples, out=samples).astype(self._dtype), terms, present, removed, hold
         )
-        return tile, removed, unit
 
-    def _remove_offset(
-        self, values: Matrix, base: Matrix | None, readings: Readings
-    ) -> tuple[FloatArray, FloatArray | None]:
-        """In float64, since the offset may dwarf the fringe. Returns it, and `Tile.held`."""
-        offset, held = local_offset(self._exact, values, base), None
-        if self._held is not None:
-            coupled = self._modulation.bench.response.ac_coupling
-            departure = offset - (0.0 if coupled else (self._held.offset - readings.origin) / readings.unit)
-            held = held_share(departure, self._held.amplitude / readings.unit)
-            offset -= held * departure
-        subtract_offset(self._exact, values, base, offset)
-        return offset, held
+    def _cell_means(self, values: Signal) -> Signal:
+        means: Signal = values.reshape(1, -1, self.cells.length) @ np.full(
+            self.cells.length, 1 / self.cells.length, values.dtype
+        )
+        return means
+
+    def _fit(self, tile: _Tile, readings: Readings, kept: slice) -> tuple[Tracks, Signal, Signal, Signal]:
+        """The tracks once the `kept` cells have settled, the residual's variance at each knot, and for each
+        cell the phase's variance ÷ that, and the residual's covariances at lags of one and two samples."""
+        cells, dtype, bench, terms = self.cells, self._dtype, self._modulation.bench, tile.terms
+        space, stiffnesses = cells.space(dtype), cells.stiffnesses(FULL_BAND)
+        known = self._levels.amplitude / readings.unit if self._levels else 0.0
+        usual = (self.starter.misfit * known) ** 2 * self.narrowing
+        at_knots = (
+            0.0
+            if tile.hold is None
+            else np.repeat(np.pad(tile.hold, ((0, 0), (0, 1)), "edge"), PHASE.spans, 1)[:, :-2]
+        )
+        phase, offset, amplitude = self.starter(
+            tile.samples, terms, usual, at_knots, known if self.starter.is_frail else None
+        )
+        tracks, moving = Tracks(phase, tile.removed + offset, amplitude), np.ones(amplitude.shape)
+        ridge = None if tile.hold is None else tile.hold * cells.length
+        filled = cells.local_mean(terms.base)
+        curvature = 1 + sum(each.order**2 * each.size for each in bench.fringe)
+        for _ in range(_MOST_STEPS):
+            amplitudes = cells.level_values(tracks.amplitude, dtype)
+            fringes = terms.fringes(bench, cells.phase_values(tracks.phase, dtype), amplitudes)
+            residual = tile.samples - np.multiply(amplitudes, fringes.template, out=amplitudes)
+            residual -= terms.base * cells.level_values(tracks.offset - tile.removed, dtype)
+            slopes = [fringes.by_phase, terms.base, fringes.template]
+            equations = TrackEquations(space, slopes)
+            information = {pair: _nearby(each) for pair, each in equations.information.items()}
+            # λ follows the local information, so the tracks pass the same low-pass whatever the light. The
+            # sides of a gap do not pull on each other.
+            penalties = [
+                Penalty(each * information[a, a] * tile.present) for a, each in enumerate(stiffnesses)
+            ]
+            penalties[1] = replace(penalties[1], ridge=ridge, centre=tile.removed)
+            cholesky = equations.factor(penalties)
+            side = space.project(slopes, residual) + space.pull(penalties, tracks)
+            step = space.split(cholesky.backward(cholesky.forward(side)) * moving[..., None].astype(dtype))
+            step[0] = step[0].clip(-_LONGEST_STEP, _LONGEST_STEP)
+            tracks = Tracks(*map(np.add, tracks, step))
+            for number, (slope, change) in enumerate(zip(slopes, step, strict=True)):
+                residual -= slope * space.values(number, space.splines[number].by_cell(change))
+            white = self._equaliser.whitened(residual, cells.spacing)
+            variance = ratio(cells.local_mean(white * white), filled)
+            variance /= 1 - self._freedoms[2] / cells.length
+
+            size = np.maximum.reduce([np.abs(step[0][:, part :: PHASE.spans]) for part in range(PHASE.spans)])
+            undone = size * (size * np.abs(tracks.amplitude) * (curvature / 2) + np.abs(step[2]))
+            noise = np.sqrt(
+                np.pad(variance[:, :: PHASE.spans], ((0, 0), (1, 0)), "edge") * (2 / cells.period)
+            )
+            excess = ratio(undone, _SETTLED_NOISE * noise + _SETTLED_RADIANS * np.abs(tracks.amplitude)) - 1
+            # Having no jump, this cannot magnify a rounding error.
+            moving = np.minimum(moving, np.minimum(_nearby(np.maximum(excess, 0)) * len(_NEARBY), 1))
+            if not moving[:, kept.start : kept.stop + 2].any():
+                break
+        by_cell = white.reshape(-1, cells.length)
+        echoes = [
+            np.einsum("cs,cs->c", by_cell[:, lag:], by_cell[:, :-lag]) / (cells.length - lag)
+            for lag in (1, 2)
+        ]
+        return tracks, variance, self._phase_variance(information, ridge), np.array(echoes)
+
+    @cached_property
+    def _freedoms(self) -> tuple[float, float, float]:
+        """In a cell: the phase's independent values, a level's, and what all three take from the residual."""
+        phase, levels = map(self.cells.cycles, FULL_BAND)
+        taken = self.cells.freedoms(FULL_BAND, 9) - self.cells.freedoms(FULL_BAND, 8)
+        return degrees_of_freedom(PHASE, phase, 2), degrees_of_freedom(LEVEL, levels), taken
+
+    def _phase_variance(self, information: dict[tuple[int, int], Signal], ridge: Signal | None) -> Signal:
+        """÷ σ². Within the levels' band, the phase has only the information that they leave it."""
+        own, by_offset, by_amplitude = (information[0, other] for other in range(3))
+        offset, between = information[1, 1] + (0 if ridge is None else ridge), information[1, 2]
+        tilt = ratio(between, offset)
+        taken = ratio(by_offset**2, offset) + ratio(
+            (by_amplitude - tilt * by_offset) ** 2, information[2, 2] - tilt * between
+        )
+        whole, shared = self._freedoms[:2]
+        return ratio(shared, own - taken) + ratio(whole - shared, own)
+
+
+def _nearby(values: Signal) -> Signal:
+    return np.convolve(values[0], _NEARBY.astype(values.dtype))[None, 2:-2]

@@ -2,17 +2,16 @@
 
 import math
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 from numpy.typing import NDArray
 
 from harmophase.arrays import TURN, FloatArray
-from harmophase.likelihood.knots import Matrix, span_dot
 from harmophase.model import DetectorResponse
 from harmophase.model.harmonics import phasor
 from harmophase.modulation import Modulation
+from harmophase.numerics.splines import Signal
 
 _USUAL_GAIN, _HIGHEST_GAIN = 20.0, 300.0
 """The inverse is capped at the first, or at what the signal's own band needs, up to the second."""
@@ -40,13 +39,13 @@ class Equaliser:
     """A short filter that inverts the low-pass, and a running sum that inverts the AC coupling.
 
     1 ÷ H = (1 ÷ low-pass) · (1 + ωc ∫). The sum's unknown constant, and the ramp that a wrong dark offset
-    gives it, fall into the offset that is fitted locally. Without `restore_mean` there is no sum.
+    gives it, fall into the offset that is fitted locally.
     """
 
-    def __init__(self, modulation: Modulation, *, restore_mean: bool) -> None:
+    def __init__(self, modulation: Modulation) -> None:
         self._modulation = modulation
         period, bench = modulation.samples_per_period, modulation.bench
-        response = bench.response if restore_mean else DetectorResponse(bench.response.low_pass)
+        response = bench.response
         self._corner = TURN * response.ac_coupling / period
         self._band = bench.bandwidth(modulation.psi_m, least=math.inf)
         self._taps = np.ones(1) if response.is_flat else _design(response, period, self._band)
@@ -54,36 +53,29 @@ class Equaliser:
         self.reach = len(self._taps) // 2
         """The samples lost at each end."""
 
-    def __call__(self, values: FloatArray) -> FloatArray:
-        if not self.reach:
-            return values
-        if self.reach <= _MATRIX_REACH:
-            return self._by_matrices(values)
-        from scipy.signal import oaconvolve
+    def __call__(self, values: FloatArray) -> tuple[FloatArray, FloatArray | None]:
+        """The equalised values, and the running sum's part of them."""
+        if self.reach > _MATRIX_REACH:
+            from scipy.signal import oaconvolve
 
-        equalised: FloatArray = oaconvolve(values, self._taps, "valid")
-        return equalised + self._corner * np.cumsum(equalised)
-
-    def _by_matrices(self, values: FloatArray) -> FloatArray:
-        """The same in a third of the time: each run of outputs is a product of two runs of samples."""
-        run, count = 2 * self.reach, len(values) - 2 * self.reach
-        runs = np.concatenate([values, np.zeros(-len(values) % run)]).reshape(-1, run)
-        taps, summed = self._matrices
-        equalised: FloatArray = runs[:-1] @ summed[:run]
-        equalised += runs[1:] @ summed[run:]
-        if self._corner:
-            weights = self._corner * taps.sum(axis=1)
-            equalised[1:] += np.cumsum(runs[:-2] @ weights[:run] + runs[1:-1] @ weights[run:])[:, None]
-        return equalised.reshape(-1)[:count]
+            values = oaconvolve(values, self._taps, "valid")
+        elif self.reach:
+            # In a third of the time: each run of outputs is a product of two runs of samples.
+            run, count = 2 * self.reach, len(values) - 2 * self.reach
+            runs = np.concatenate([values, np.zeros(-len(values) % run)]).reshape(-1, run)
+            values = (runs[:-1] @ self._matrix[:run] + runs[1:] @ self._matrix[run:]).reshape(-1)[:count]
+        if not self._corner:
+            return values, None
+        restored = np.cumsum(values * self._corner)
+        return values + restored, restored
 
     @cached_property
-    def _matrices(self) -> tuple[FloatArray, FloatArray]:
-        """Samples × outputs: the filter, and the filter followed by the running sum within one run."""
+    def _matrix(self) -> FloatArray:
+        """Samples × outputs."""
         from scipy.linalg import convolution_matrix
 
-        run = 2 * self.reach
-        taps = convolution_matrix(self._taps, 2 * run, "valid").T
-        return taps, taps + self._corner * np.cumsum(taps, axis=1)
+        matrix: FloatArray = convolution_matrix(self._taps, 4 * self.reach, "valid").T
+        return matrix
 
     def overall_gain(self, harmonics: FloatArray) -> NDArray[np.complex128]:
         """Of the detector, the sampling and the equaliser in turn, at harmonics of the carrier. Ideally 1."""
@@ -95,17 +87,13 @@ class Equaliser:
         gain[summed] *= 1 + self._corner / (1 - delay[summed])
         return np.where(harmonics == 0, 1.0, gain)
 
-    def squares(self, residual: Matrix) -> NDArray[Any]:
-        """Each span's sum of squares as it would be before the filter, which amplifies the noise."""
+    def whitened(self, residual: Signal, spacing: int) -> Signal:
+        """With the noise as it was before the filter, which amplifies and colours it."""
         if not self._colours_noise:
-            return span_dot(residual, residual)
-        length, spans = residual.shape
-        runs = -(-length // _WHITENED_RUN)
-        run = length // runs
-        whitening = self._whitening[:run, :run].astype(residual.dtype)
-        white = (whitening @ residual[: runs * run].reshape(runs, run, spans)).reshape(-1, spans)
-        squares: NDArray[Any] = span_dot(white, white) * (length / len(white))
-        return squares
+            return residual
+        run = max(size for size in range(1, _WHITENED_RUN + 1) if not 3 * spacing % size)
+        white: Signal = residual.reshape(-1, run) @ self._whitening[:run, :run].T.astype(residual.dtype)
+        return white.reshape(residual.shape)
 
     @cached_property
     def _whitening(self) -> FloatArray:

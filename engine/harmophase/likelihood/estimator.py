@@ -11,14 +11,13 @@ from harmophase.arrays import TURN, FloatArray, SampleArray
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.band import Band
-from harmophase.likelihood.knots import ratio
-from harmophase.likelihood.levels import KnownLevels, QuadratureStrength
+from harmophase.likelihood.cells import ratio
 from harmophase.likelihood.rates import highest_rate
 from harmophase.likelihood.response import departure
-from harmophase.likelihood.result import PhaseEstimate
+from harmophase.likelihood.result import KnownLevels, PhaseEstimate
 from harmophase.modulation import Modulation
 
-_TILE_SAMPLES, _TILE_PERIODS = 2**18, 2**14
+_TILE_SAMPLES, _TILE_PERIODS = 2**17, 2**13
 """The smaller of these makes a tile, whose arrays then stay in the cache."""
 _MARGINS_PER_TILE, _LARGE_TILE = 8, 2**20
 """A longer margin gets a tile of so many margins, which wastes a fifth of the work, up to this size."""
@@ -64,11 +63,9 @@ class Likelihood:
     ) -> None:
         self.modulation = modulation
         period, psi_m = modulation.samples_per_period, modulation.psi_m
-        self.max_rate = highest_rate(period, psi_m)
-        quadratures = QuadratureStrength.of_modulation(modulation)
-        self._least_information = period * quadratures.weakest
-        narrowings = _narrowings(period, decimate / quadratures.stiffening(period))
-        self._bands = [Band(modulation, quadratures, each, drift, levels) for each in narrowings]
+        self._bands = [Band(modulation, each, drift, levels) for each in _narrowings(period, decimate)]
+        self.max_rate = math.pi if self._bands[0].starter.is_frail else highest_rate(period, psi_m)
+        self._least_information = period * self._bands[0].starter.weakest
         self.length = 2 * max(band.margin for band in self._bands) + 1
 
     def response(self, frequency: FloatArray, phase: FloatArray) -> FloatArray:

@@ -9,17 +9,16 @@ each sum weighted and taken after the offset is fitted. Three Fourier transforms
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.lib.stride_tricks import sliding_window_view
 
 from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray
 from harmophase.interruption import checkpoint
-from harmophase.likelihood.knots import NARROW_PERIODS, Matrix, ratio
-from harmophase.likelihood.tile import Tile
+from harmophase.likelihood.cells import WINDOW_PERIODS, Cells, ratio
 from harmophase.model.harmonics import phasor
+from harmophase.model.signal import CarrierTerms
+from harmophase.numerics.splines import Signal
 
 _PERIODS_TRANSFORMED = 4
 """Puts the trial rates π/2 a period apart, a third of the peak's width."""
@@ -30,11 +29,6 @@ _SIGNIFICANT = 25.0
 _SLOW = TURN
 """Radians a period. A slower rate does little harm if it is false, and needs no proof: only a gain that falls
 with its square from that many variances, which is a Gaussian prior."""
-_LEAST_SHARE = 0.25
-"""And it must explain this share of the power."""
-_MIMICKED_RATE, _MIMICKED_SHARE, _OTHER_SHARE = 2.5 * TURN, 0.8, 0.5
-"""The shares for a shallow modulation, below this rate and above it. Its fringes at one or two turns a period
-look like a first or a second harmonic: in measured sawtooth fringes, such a false rate explains up to 0.7."""
 _PARAMETERS = 4
 """Offset, amplitude, phase and rate."""
 _NEIGHBOURS = 3
@@ -49,73 +43,81 @@ def highest_rate(samples_per_period: float, psi_m: float) -> float:
     return max(np.pi * samples_per_period - TURN * psi_m, np.pi)
 
 
-@dataclass(frozen=True)
-class RateSearch:
-    highest: float
-    """Radians in one `Knots.period`. Up to π there is no search."""
-    least_share: float = _LEAST_SHARE
-
-
-FAINT_SEARCH = RateSearch(highest=2 * TURN, least_share=0.0)
-"""For a narrowed band. Faint fringes hold little of the power, and allow few trials."""
-
-
 def find_rates(
-    tile: Tile, argument: Matrix, explained: NDArray[Any], candidates: IndexArray, search: RateSearch
+    cells: Cells,
+    samples: Signal,
+    terms: CarrierTerms,
+    argument: Signal,
+    explained: Signal,
+    candidates: BoolArray,
+    highest: float,
+    least_share: float,
+    trusts_slow: bool,
 ) -> FloatArray:
     """How much faster than `argument` the fringes run, in radians a knot, at every knot.
 
     It is 0 but at those `candidates` where another rate explains far more than the share `explained`.
+
+    Args:
+        highest: Radians in one `Cells.period`.
+        least_share: Of the power, which a fast rate must explain.
+        trusts_slow: Whether a slow rate is taken without proof.
     """
-    rates = np.zeros(len(tile.present) + 1)
-    if not len(candidates) or search.highest <= np.pi or tile.held is not None:
-        return rates
-    bank = _RateBank(tile, argument, search)
-    fast, proven = np.zeros(len(rates)), np.zeros(len(rates), dtype=np.bool_)
+    bank = _RateBank(cells, samples, terms, argument, highest, least_share)
+    rates, fast = np.zeros((2, *candidates.shape))
+    proven, places = np.zeros(candidates.shape, dtype=np.bool_), np.array(np.nonzero(candidates))
     at_once = max(1, _BINS_AT_ONCE // bank.size)
-    for first in range(0, len(candidates), at_once):
+    for first in range(0, places.shape[1], at_once):
         checkpoint()
-        chosen = candidates[first : first + at_once]
+        chosen = tuple(places[:, first : first + at_once])
         rates[chosen], fast[chosen], proven[chosen] = bank.best(chosen, explained[chosen])
-    proven[1:-1] &= proven[:-2] | proven[2:]
-    rates = np.where(and_neighbours(proven), fast, 0.0 if tile.is_shallow else rates)
+    proven[:, 1:-1] &= proven[:, :-2] | proven[:, 2:]
+    rates = np.where(and_neighbours(proven), fast, rates * trusts_slow)
     # The median of three drops a lone wrong rate and keeps an edge.
-    before, here, after = rates[:-2], rates[1:-1], rates[2:]
-    rates[1:-1] = np.clip(here, np.minimum(before, after), np.maximum(before, after))
-    return rates
+    before, here, after = rates[:, :-2], rates[:, 1:-1], rates[:, 2:]
+    rates[:, 1:-1] = np.clip(here, np.minimum(before, after), np.maximum(before, after))
+    # The outermost windows are half empty.
+    rates[:, 0], rates[:, -1] = rates[:, 1], rates[:, -2]
+    found: FloatArray = rates
+    return found
 
 
 def and_neighbours(marked: BoolArray) -> BoolArray:
-    return np.convolve(marked, np.ones(2 * _NEIGHBOURS + 1))[_NEIGHBOURS:-_NEIGHBOURS] > 0
+    counts = np.cumsum(np.pad(marked, ((0, 0), (_NEIGHBOURS + 1, _NEIGHBOURS))), axis=1)
+    near: BoolArray = counts[:, 2 * _NEIGHBOURS + 1 :] > counts[:, : -2 * _NEIGHBOURS - 1]
+    return near
 
 
 class _RateBank:
-    def __init__(self, tile: Tile, argument: Matrix, search: RateSearch) -> None:
+    def __init__(
+        self,
+        cells: Cells,
+        samples: Signal,
+        terms: CarrierTerms,
+        argument: Signal,
+        highest: float,
+        share: float,
+    ) -> None:
         from scipy import fft
 
-        knots = tile.knots
-        self._least_share, self._is_shallow = search.least_share, tile.is_shallow
-        reach = int(NARROW_PERIODS * knots.period / 2)
-        self.size: int = fft.next_fast_len(math.ceil(_PERIODS_TRANSFORMED * knots.period))
-        self._radians_per_bin = TURN * knots.spacing / self.size
-        self._periods_per_knot = knots.spacing / knots.period
-        self._slow_bins = _SLOW / knots.period / TURN * self.size
-        highest = min(int(search.highest / knots.period / TURN * self.size) + 1, self.size // 2)
-        self._bins = np.arange(-highest, highest + 1)
+        self._least_share, reach = share, int(WINDOW_PERIODS * cells.period / 2)
+        self.size: int = fft.next_fast_len(math.ceil(_PERIODS_TRANSFORMED * cells.period))
+        self._radians_per_bin = TURN * cells.spacing / self.size
+        self._slow_bins = _SLOW / cells.period / TURN * self.size
+        last = min(int(highest / cells.period / TURN * self.size) + 1, self.size // 2)
+        self._bins = np.arange(-last, last + 1)
         self._window = np.hanning(2 * reach + 2)[1:-1].astype(np.float32)
 
-        def around_knots(matrix: NDArray[Any], dtype: type) -> NDArray[Any]:
-            padded: NDArray[Any] = np.pad(matrix.T.astype(dtype, order="C").reshape(-1), reach)
-            return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach)[:: knots.spacing]
+        def around_knots(values: Signal, dtype: type) -> Signal:
+            padded: Signal = np.pad(values.astype(dtype, copy=False), ((0, 0), (reach, reach)))
+            return sliding_window_view(padded, 2 * reach, axis=1)[:, :: cells.spacing]
 
-        back = tile.gain * phasor(-argument)
-        self._samples, self._base = (
-            around_knots(tile.samples, np.float32),
-            around_knots(np.ones_like(tile.gain) if tile.base is None else tile.base, np.float32),
-        )
-        self._back = around_knots(back, np.complex64)
+        self._samples, self._base = around_knots(samples, np.float32), around_knots(terms.base, np.float32)
+        self._back = around_knots(terms.gain * phasor(-argument), np.complex64)
 
-    def best(self, knots: IndexArray, still_share: NDArray[Any]) -> tuple[FloatArray, FloatArray, BoolArray]:
+    def best(
+        self, knots: tuple[IndexArray, ...], still_share: Signal
+    ) -> tuple[FloatArray, FloatArray, BoolArray]:
         """At each of `knots`: the likeliest slow rate, the best of all, and whether that one is proven."""
         explained, power, count = self._explained(knots)
         middle = len(self._bins) // 2
@@ -125,23 +127,21 @@ class _RateBank:
         residual = np.maximum(power - peak, 0)
         noise = residual / np.maximum(count - _PARAMETERS, 1)
         better = (power - still > _BETTER * residual) | (peak > _BETTER * still)
-        mimicked = np.abs(fast) < _MIMICKED_RATE * self._periods_per_knot
-        least = np.where(mimicked, _MIMICKED_SHARE, _OTHER_SHARE) if self._is_shallow else self._least_share
-        proven = better & (peak - still > _SIGNIFICANT * noise) & (peak > least * power)
+        proven = better & (peak - still > _SIGNIFICANT * noise) & (peak > self._least_share * power)
 
         reach = min(round(self._slow_bins), middle)
         prior = _SIGNIFICANT * (np.arange(-reach, reach + 1) / self._slow_bins) ** 2
         slow, _ = self._peak(explained[:, middle - reach : middle + reach + 1] - noise[:, None] * prior)
         return slow * (np.abs(slow) > self._radians_per_bin / 2), fast, proven
 
-    def _peak(self, scores: NDArray[Any]) -> tuple[FloatArray, NDArray[Any]]:
+    def _peak(self, scores: Signal) -> tuple[FloatArray, Signal]:
         """Each row's maximum: its rate, from a parabola through three scores, and its height."""
         rows, best = np.arange(len(scores)), scores[:, 1:-1].argmax(axis=1) + 1
         left, peak, right = (scores[rows, best + side] for side in (-1, 0, 1))
         between = np.clip(ratio(right - left, 2 * (2 * peak - left - right)), -1, 1)
         return (best - scores.shape[1] // 2 + between) * self._radians_per_bin, peak
 
-    def _explained(self, knots: IndexArray) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    def _explained(self, knots: tuple[IndexArray, ...]) -> tuple[Signal, Signal, Signal]:
         """The power explained at each trial rate, the whole power, and the samples' effective number."""
         from scipy import fft
 
@@ -165,6 +165,6 @@ class _RateBank:
         return explained, (samples * samples) @ window, count
 
 
-def _power(values: NDArray[Any]) -> NDArray[Any]:
-    power: NDArray[Any] = values.real**2 + values.imag**2
+def _power(values: Signal) -> Signal:
+    power: Signal = values.real**2 + values.imag**2
     return power

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from harmophase.arrays import TURN, FloatArray
 from harmophase.likelihood.band import Band
-from harmophase.likelihood.levels import QuadratureStrength
 from harmophase.model import DetectorResponse
 from harmophase.modulation import Modulation
 
@@ -58,7 +57,7 @@ def departure(
 @lru_cache(maxsize=4 * _WORKING_POINTS)
 def _measure(modulation: Modulation, place: float, point: int) -> NDArray[np.complex128]:
     period = modulation.samples_per_period
-    band = Band(modulation, QuadratureStrength.of_modulation(modulation), 1.0, None, None)
+    band = Band(modulation, 1.0, None, None)
     orders = np.arange(1, _CYCLE // 2)
 
     def tones(index: FloatArray) -> FloatArray:

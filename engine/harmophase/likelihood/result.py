@@ -1,8 +1,25 @@
-"""What the maximum-likelihood fit gives for each instant."""
+"""What `ml` takes from a calibration, and what it gives for each instant."""
 
 from dataclasses import dataclass
 
 from harmophase.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class KnownLevels:
+    """What a calibration measured, in the samples' unit.
+
+    The levels are always fitted anew along the record. But a rough signal with a shallow modulation shows
+    cos φ only in its local mean, and this offset is then the centre of a prior.
+    """
+
+    offset: float
+    """U0 plus the dark offset."""
+    amplitude: float
+    residual: float
+    """RMS ÷ Um."""
+    is_distorted: bool = False
+    """Whether that residual is more than noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,5 +38,8 @@ class PhaseEstimate:
     """The residual's RMS ÷ Um over about a period and a half. White noise gives σ ÷ Um."""
     standard_error: FloatArray
     """Of the phase, in radians, if the misfit is white noise."""
+    first_echo: FloatArray
+    second_echo: FloatArray
+    """The residual's covariances ÷ Um² at lags of one and of two samples. White noise leaves about none."""
     bandwidth: FloatArray
     """The two-sided noise bandwidth of the phase ÷ the carrier's frequency: about 1, less if it is faint."""

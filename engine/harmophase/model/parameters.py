@@ -14,20 +14,18 @@ class Parameter:
     unit: str
     prior: float
     """The standard deviation of a wide Gaussian prior. It holds only what the samples leave open."""
-    tracked: bool
-    """Whether a short stretch of a record has a value of its own, or shares the whole record's."""
 
 
 BASIC = (
-    Parameter("psi_m", "rad", 1.0, True),
-    Parameter("theta", "rad", 1.0, True),
-    Parameter("carrier_rate", "rad a sample", math.inf, True),
-    Parameter("offset", "level, U0 + dark", 10.0, True),
-    Parameter("amplitude", "level", 10.0, True),
-    Parameter("light_sin", "m1 cos β1", 0.3, False),
-    Parameter("light_cos", "m1 sin β1", 0.3, False),
-    Parameter("dark_offset", "level", math.inf, False),
-    Parameter("psi_m_rate", "rad a sample", math.inf, True),
+    Parameter("psi_m", "rad", 1.0),
+    Parameter("theta", "rad", 1.0),
+    Parameter("carrier_rate", "rad a sample", math.inf),
+    Parameter("offset", "level, U0 + dark", 10.0),
+    Parameter("amplitude", "level", 10.0),
+    Parameter("light_sin", "m1 cos β1", 0.3),
+    Parameter("light_cos", "m1 sin β1", 0.3),
+    Parameter("dark_offset", "level", math.inf),
+    Parameter("psi_m_rate", "rad a sample", math.inf),
 )
 PSI, THETA, RATE, OFFSET, AMPLITUDE, LIGHT_SIN, LIGHT_COS, DARK, PSI_RATE = range(len(BASIC))
 LEVELS = slice(OFFSET, AMPLITUDE + 1)
@@ -71,6 +69,6 @@ class Term:
     def parameters(self) -> tuple[Parameter, ...]:
         family = self.family
         return tuple(
-            Parameter(f"{family.name}_{self.order}_{part}", family.unit, family.prior, False)
+            Parameter(f"{family.name}_{self.order}_{part}", family.unit, family.prior)
             for part in family.parts
         )

@@ -2,17 +2,17 @@
 
 import cmath
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import BoolArray, FloatArray
+from harmophase.arrays import FloatArray
 from harmophase.model.bench import LOWEST_ORDER, VISIBILITY_RANGE, Bench
-from harmophase.model.harmonics import Harmonic, phasor, series
+from harmophase.model.harmonics import Harmonic, Waveform, phasor, series
 from harmophase.model.parameters import (
     AC_COUPLING,
     AMPLITUDE,
@@ -23,7 +23,6 @@ from harmophase.model.parameters import (
     FAMILIES,
     FRINGE,
     HIGHER_LIGHT,
-    LEVELS,
     LIGHT,
     LIGHT_COS,
     LIGHT_SIN,
@@ -37,16 +36,6 @@ from harmophase.model.parameters import (
     Term,
 )
 from harmophase.model.response import DetectorResponse
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Partials:
-    """The signal before the detector's filter, without the dark offset, and how it changes with φ."""
-
-    signal: FloatArray
-    by_phase: FloatArray
-    angle: FloatArray
-    """φ + s."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +55,14 @@ class SignalModel:
         ends = np.cumsum([len(BASIC), *(len(term.family.parts) for term in self.terms)]).tolist()
         return {term: slice(*ends[number : number + 2]) for number, term in enumerate(self.terms)}
 
-    @property
+    @cached_property
     def precision(self) -> FloatArray:
         """Of each parameter's prior."""
         return np.array([parameter.prior for parameter in self.parameters]) ** -2.0
 
     @property
-    def tracked(self) -> BoolArray:
-        return np.array([parameter.tracked for parameter in self.parameters])
+    def period(self) -> float:
+        return float(math.tau / self.values[RATE])
 
     def with_terms(self, terms: Iterable[Term]) -> Self:
         """The model with exactly these terms. New ones start at 0, and so change nothing."""
@@ -117,68 +106,131 @@ class SignalModel:
         visibility = math.copysign(min(max(abs(ratio), VISIBILITY_RANGE[0]), VISIBILITY_RANGE[1]), ratio)
         return Bench(**found, response=response, visibility=visibility)
 
-    def differentiate(
-        self, turn: NDArray[Any], time: FloatArray, phase: FloatArray, levels: FloatArray, out: FloatArray
-    ) -> Partials:
-        """Write ∂u/∂parameter, before the detector's filter, into the rows of `out`.
+    def differentiate(self, at: "OperatingPoint", places: Sequence[int], out: Waveform) -> None:
+        """Write ∂u/∂parameter for these places, before the detector's filter, into the rows of `out`.
 
-        Args:
-            turn: The carrier's phasor, stretches × instants.
-            time: Samples since the instant to which ψm and θ belong.
-            phase: φ at each instant.
-            levels: Stretches × 2: how far each one's offset and amplitude depart from the model's.
-            out: Parameters × stretches × instants. The response's rows become 0; see `by_response`. The dark
-                offset is added behind the filter, and its row leaves out that constant.
+        The rows of the detector's response become 0; see `by_response`.
         """
-        values, bench = self.values, self.bench
-        offset, amplitude = (values[LEVELS] + levels).T[..., None]
-        psi_m = values[PSI] + values[PSI_RATE] * time
-        shift, gain = bench.shift(turn), bench.gain(turn)
-        angle = phase + psi_m * shift
-        fringe_turn = phasor(angle)
-        fringe, by_phase = bench.fringe_at(fringe_turn)
-        light = offset - values[DARK] + amplitude * fringe
-        fringe_height = amplitude * gain
-        by_phase *= fringe_height
-        by_shift = psi_m * by_phase
-        signal = gain * light
+        bench, turn, gain = self.bench, at.turn, at.terms.gain
+        light = at.lit + at.amplitude * at.fringes.fringe
+        by_shift = at.psi_m * at.fringes.by_phase
+        # Behind AC coupling U0 cannot be seen, and is taken to change in proportion to Um.
+        by_dark = (1 - gain) * (at.amplitude / self.values[AMPLITUDE] if bench.response.ac_coupling else 1)
 
-        np.multiply(by_phase, shift, out=out[PSI])
-        out[THETA] = by_shift * bench.shift_slope(turn) + light * series(bench.light, turn, slope=True).imag
-        out[OFFSET] = gain
-        np.multiply(gain, fringe, out=out[AMPLITUDE])
-        np.multiply(light, turn.imag, out=out[LIGHT_SIN])
-        np.multiply(light, turn.real, out=out[LIGHT_COS])
-        np.negative(gain, out=out[DARK])
-        if bench.crosstalk:
-            pickup = bench.pickup(turn)
-            signal += amplitude * pickup
-            out[AMPLITUDE] += pickup
-            out[THETA] += amplitude * series(bench.crosstalk, turn, slope=True).imag
-        np.multiply(out[THETA], time, out=out[RATE])
-        np.multiply(out[PSI], time, out=out[PSI_RATE])
+        @cache
+        def by_theta() -> Waveform:
+            slope = by_shift * bench.shift_slope(turn)
+            for harmonics, factor in ((bench.light, light), (bench.crosstalk, at.amplitude)):
+                if harmonics:
+                    slope += factor * series(harmonics, turn, slope=True).imag
+            return slope
 
-        # A series of sines, Im(c z^k), changes with c by Im z^k and Re z^k; a cosine is Im(i c z^k).
-        factors = {DRIVE: by_shift, HIGHER_LIGHT: light, FRINGE: fringe_height, CROSSTALK: amplitude}
-        powers, fringe_powers = [turn], [1j * fringe_turn] if self.terms else []
-        for term, place in self.places.items():
-            if term.family not in factors:
-                out[place] = 0
-                continue
-            base, known = (fringe_turn, fringe_powers) if term.family is FRINGE else (turn, powers)
-            while len(known) < term.order:
-                known.append(known[-1] * base)
-            np.multiply(factors[term.family], known[term.order - 1].imag, out=out[place.start])
-            np.multiply(factors[term.family], known[term.order - 1].real, out=out[place.start + 1])
-        return Partials(signal=signal, by_phase=by_phase, angle=angle)
+        @cache
+        def power(of_fringe: bool, order: int) -> Waveform:
+            base = at.fringes.turn if of_fringe else turn
+            return base if order == 1 else base * power(of_fringe, order - 1)
+
+        def harmonic(factor: Waveform, term: Term, part: int) -> tuple[Any, Any]:
+            # A series of sines, Im(c z^k), changes with c by Im z^k and Re z^k; one of cosines by Re and −Im.
+            wave = power(term.family is FRINGE, term.order)
+            if term.family is FRINGE:
+                return (-factor, wave.imag) if part else (factor, wave.real)
+            return factor, wave.real if part else wave.imag
+
+        rows: dict[int, Callable[[], tuple[Any, Any]]] = {
+            PSI: lambda: (at.fringes.by_phase, bench.shift(turn)),
+            THETA: lambda: (by_theta(), 1),
+            RATE: lambda: (by_theta(), at.time),
+            OFFSET: lambda: (1 - by_dark, 1),
+            AMPLITUDE: lambda: (gain * at.fringes.fringe + (bench.pickup(turn) if bench.crosstalk else 0), 1),
+            LIGHT_SIN: lambda: (light, turn.imag),
+            LIGHT_COS: lambda: (light, turn.real),
+            DARK: lambda: (by_dark, 1),
+            PSI_RATE: lambda: (at.fringes.by_phase * bench.shift(turn), at.time),
+        }
+        factors = {DRIVE: by_shift, HIGHER_LIGHT: light, FRINGE: at.amplitude * gain, CROSSTALK: at.amplitude}
+        for term, parts in self.places.items():
+            for part in range(2 if term.family in factors else 0):
+                rows[parts.start + part] = partial(harmonic, factors[term.family], term, part)
+        for row, place in zip(out, places, strict=True):
+            first, second = rows[place]() if place in rows else (0, 0)
+            np.multiply(first, second, out=row, casting="same_kind")
 
     def by_response(self, frequency: FloatArray) -> dict[int, NDArray[np.complex128]]:
-        """∂ ln H / ∂parameter at multiples of the carrier's frequency, by the parameter's place."""
+        """∂ ln H / ∂ coefficient at multiples of the carrier's frequency, by the coefficient's place."""
         response = self.bench.response
         return {
             place.start: response.by_low_pass(term.order, frequency)
-            if term.family is LOW_PASS
-            else response.by_ac_coupling(frequency)
             for term, place in self.places.items()
-            if term.family in (LOW_PASS, AC_COUPLING)
+            if term.family is LOW_PASS
         }
+
+
+@dataclass(frozen=True, eq=False)
+class CarrierTerms:
+    """The parts of the model that repeat with the carrier: u = dark + U0 · base + Um · (gain · F + pickup).
+
+    `base` is the light's gain g. Behind AC coupling it is 1, and the part of U0 · g that passes, which the
+    bench's visibility gives, joins `pickup`.
+    """
+
+    shift: Waveform
+    gain: Waveform
+    base: Waveform
+    pickup: Waveform | None
+
+    @classmethod
+    def of(cls, bench: Bench, psi_m: Waveform | float, turn: Waveform) -> "CarrierTerms":
+        """At the carrier's phasors `turn`."""
+        ones = np.ones(turn.shape, turn.real.dtype)
+        gain, pickup = (
+            bench.gain(turn) if bench.light else ones,
+            bench.pickup(turn) if bench.crosstalk else None,
+        )
+        if not (bench.light and bench.response.ac_coupling):
+            return cls(psi_m * bench.shift(turn), gain, gain, pickup)
+        passed = (gain - 1) / bench.visibility
+        return cls(psi_m * bench.shift(turn), gain, ones, passed if pickup is None else pickup + passed)
+
+    def only_where(self, known: Waveform) -> "CarrierTerms":
+        """With 0 wherever `known` is 0, so that those samples have no say in a fit."""
+        pickup = None if self.pickup is None else self.pickup * known
+        return CarrierTerms(self.shift, self.gain * known, self.base * known, pickup)
+
+    def fringes(self, bench: Bench, phase: Waveform, amplitude: Waveform) -> "Fringes":
+        turn = phasor(phase + self.shift)
+        fringe, slope = bench.fringe_at(turn)
+        template = fringe * self.gain
+        if self.pickup is not None:
+            template += self.pickup
+        slope *= self.gain
+        slope *= amplitude
+        return Fringes(turn, fringe, template, slope)
+
+
+@dataclass(frozen=True, eq=False)
+class Fringes:
+    turn: Waveform
+    """exp(i (φ + s))."""
+    fringe: Waveform
+    """F(φ + s)."""
+    template: Waveform
+    """∂u/∂Um."""
+    by_phase: Waveform
+    """∂u/∂φ."""
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """The model at each sample, about which it is differentiated."""
+
+    time: Waveform
+    """Samples since the instant to which ψm and θ belong."""
+    turn: Waveform
+    """The carrier's phasor."""
+    psi_m: Waveform
+    lit: Waveform
+    """U0."""
+    amplitude: Waveform
+    terms: CarrierTerms
+    fringes: Fringes

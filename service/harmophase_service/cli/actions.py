@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from harmophase.problems import HarmophaseError
 from harmophase_service.cli.arguments import api_values
+from harmophase_service.cli.decisions import showing_decisions
 from harmophase_service.cli.running import Invocation, execute
 from harmophase_service.cli.tables import complain, show, show_warnings
 from harmophase_service.client import ServiceUnavailable
@@ -42,14 +43,16 @@ def draw_figures(folder: Path) -> None:
         print(*draw_paper_figures(folder), sep="\n")
 
 
-def run_job(name: str, *, as_json: bool, strict: bool, **given: Any) -> None:
+def run_job(name: str, *, as_json: bool, strict: bool, verbose: bool = False, **given: Any) -> None:
     # Leaving by an exception lets a half-written output be removed.
     for stop in _STOP_SIGNALS:
         signal.signal(stop, lambda number, _: sys.exit(128 + number))
     with _exit_codes():
         common = {key: given.pop(key, None) for key in ("file", "output", "plot", "url", "api_key")}
         invocation = Invocation(JOBS[name], api_values(given), _settings().for_local_use(), **common)
-        with execute(invocation) as outcome:
+        if verbose and invocation.url:
+            complain("note: a service keeps its decisions. To see them, run without --url or HARMOPHASE_URL.")
+        with showing_decisions() if verbose else nullcontext(), execute(invocation) as outcome:
             show(outcome, invocation, as_json=as_json)
             show_warnings(outcome.notable_warnings)
     if strict and any(warning["code"] != LEFTOVER for warning in outcome.document["warnings"]):

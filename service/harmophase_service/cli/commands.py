@@ -136,16 +136,15 @@ def _add_command(name: str, job: str, *extra: inspect.Parameter, summary: str | 
     app.command(name, help=summary or _JOBS[job]["summary"])(command)
 
 
-for _name in (
-    "demodulate",
-    "calibrate",
-    "spectrum",
-    "report",
-    "inspect",
-    "recommend",
-    "weights",
-    "synthesize",
-):
+_VERBOSE = _keyword(
+    "verbose",
+    bool,
+    typer.Option("--verbose", help="Print the calibration's decisions to standard error."),
+    False,
+)
+for _name in ("demodulate", "calibrate"):
+    _add_command(_name, _name, _VERBOSE)
+for _name in ("spectrum", "report", "inspect", "recommend", "weights", "synthesize"):
     _add_command(_name, _name)
 _add_command("tolerance", "tolerance", summary=_JOBS["tolerance"]["summary"] + _LISTS)
 _add_command(

@@ -29,6 +29,7 @@ _UNITS = {
     **dict.fromkeys(("sample_rate", "modulation_frequency"), "Hz"),
     **dict.fromkeys(("phase_uncertainty", "uncertainty", "rounding_error"), "rad"),
     "phase_speed": "rad a period",
+    "light_speed": "Um a period",
     "displacement": "m",
     "asd": "rad/√Hz",
 }

@@ -107,6 +107,7 @@ class CalibrationDocument(Warned, Measured):
     bench: BenchTerms | None = _about("The hardware's terms that the samples support.", None)
     effects: list[BenchEffect] | None = _about("The faults found, the most harmful first.", None)
     phase_speed: float | None = _about("The fastest motion of the phase seen, in radians a period.", None)
+    light_speed: float | None = _about("The RMS change of the levels in a period ÷ Um, if they change.", None)
     from_reference: bool | None = _about("Whether θ counts from a reference channel.", None)
 
 

@@ -27,7 +27,8 @@ _MAX_WARNING_CODES = 100
 _WORKER_CHECK_SECONDS = 1.0
 _METHODS = ("GET", "HEAD", "POST")
 _QUIET_ROUTES = ("/healthz", "/metrics")
-_log = logging.getLogger("harmophase")
+service_log = logging.getLogger("harmophase.service")
+"""Apart from the engine's loggers, which tell every decision of every calibration."""
 
 
 class JsonFormatter(logging.Formatter):
@@ -143,7 +144,7 @@ class Observability:
         try:
             await self._app(scope, receive, observed)
         except Exception as fault:
-            _log.exception("request failed", extra={"fields": {"request_id": request_id.decode()}})
+            service_log.exception("request failed", extra={"fields": {"request_id": request_id.decode()}})
             detail = f"The service failed. Please report the request id {request_id.decode()}."
             refusal = (
                 busy("memory") if isinstance(fault, MemoryError) else Refusal(500, "internal_error", detail)
@@ -170,6 +171,6 @@ class Observability:
         }
         if code := scope.get("refusal"):
             fields["code"] = code
-        _log.log(
+        service_log.log(
             logging.DEBUG if route in _QUIET_ROUTES else logging.INFO, "request", extra={"fields": fields}
         )

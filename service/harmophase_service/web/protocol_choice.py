@@ -19,6 +19,7 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from harmophase_service.settings import MAX_FRAMING_BYTES
+from harmophase_service.web.observability import service_log
 
 _PATIENCE_SECONDS = 5
 _BODY = b"samples"
@@ -40,7 +41,7 @@ def parser_options() -> dict[str, Any]:
         with _echo_server(HttpProtocol) as port:
             _try_requests(port)
     except Exception as failure:
-        logging.getLogger("harmophase").warning(
+        service_log.warning(
             "The fast HTTP parser does not work with this uvicorn (%r), so the slower h11 is used.", failure
         )
         return {"http": "h11", "h11_max_incomplete_event_size": MAX_FRAMING_BYTES}

@@ -8,10 +8,6 @@ import numpy as np
 import pytest
 
 from harmophase import Calibration, HarmophaseError, calibrate, demodulate, spectrum
-from harmophase.calibration.linearisation import Estimate, Nuisance, jacobian
-from harmophase.calibration.record import Record, WindowLayout, polynomials
-from harmophase.model import Bench, DetectorResponse, Harmonic
-from harmophase.model.parameters import OFFSET, RATE
 from tests.signals import codes
 from tests.simulator import PLAIN, SINGLE_FAULTS, Hardware, random_hardware, rms_error
 
@@ -176,36 +172,14 @@ def test_a_bench_is_saved_as_version_2_and_opens_whole(tmp_path):
         Calibration.from_dict(document)
 
 
-@pytest.mark.parametrize("coupling", [0, 0.03])
-def test_the_filtered_jacobian_equals_finite_differences(coupling):
-    """At the solution, where variable projection's Jacobian is exact."""
-    hardware = replace(PLAIN, noise=0, light={1: (0.1, 1.0)}, poles=(-5.0,), ac_coupling=coupling)
-    samples = hardware.record(lambda index: 0.4 + 0 * index, periods=8.2)
-    record = Record(samples, len(samples))
-    windows = record.windows(WindowLayout.of(hardware.period), 0, len(samples), 1)
-    zero, unit = record.scale.zero, record.scale.unit
-    values = [hardware.psi_m, hardware.theta - 0.2, 2 * np.pi / hardware.period, zero + 1.5 / unit, 1 / unit]
-    bench = Bench(light=[Harmonic(1, 0.1, 1.0)], response=DetectorResponse([0.2], coupling))
-    estimate = Estimate(np.array([*values, 0, 0, zero, 0]), origin=0).with_bench(bench)
-    own = Nuisance(np.array([[0.4 * np.sign(polynomials(windows.layout.length)[0, 0])]]), np.zeros((1, 2)))
-
-    def rows(change):
-        return jacobian(windows, replace(estimate, values=estimate.values + change), own, slice(None)).rows[0]
-
-    assert np.abs(rows(0)[-1]).max() < 1e-4
-    # The rate's row rightly leaves the corners where they are in hertz, but the difference moves them too.
-    for place in set(range(len(estimate.values))) - {RATE} - ({OFFSET} if coupling else set()):
-        step = 1e-7 * (np.arange(len(estimate.values)) == place)
-        slope = (rows(-step)[-1] - rows(step)[-1]) / 2e-7
-        np.testing.assert_allclose(rows(0)[1 + place], slope, atol=1e-3 * np.abs(slope).max(), err_msg=place)
-
-
 def test_the_measured_recording_has_crosstalk_and_a_physical_dark_offset(shared):
     samples = np.loadtxt(shared / "recordings" / "eom_vibration.csv")
     result = demodulate(samples, sample_rate=200_000, calibrate="once")
     found = result.calibration
-    # Other fits of this recording put the crosstalk at 14 % of Um.
-    assert {each.name: each.size for each in found.effects}["crosstalk"] == pytest.approx(0.14, abs=0.05)
+    # Other fits put the crosstalk at 14 % of Um. They take U0 as 0, so theirs includes the modulation of U0.
+    light, (crosstalk,) = found.bench.first_light, found.bench.crosstalk
+    lit = (found.offset - found.dark_offset) / found.amplitude
+    assert abs(crosstalk.coefficient + lit * light.coefficient) == pytest.approx(0.14, abs=0.03)
     assert found.offset - found.dark_offset >= found.amplitude
     assert codes(found) == {"calibration_misfit"}
     assert spectrum(result.phase, result.output_rate).tone.thd_db < -36

@@ -4,22 +4,13 @@ import numpy as np
 import pytest
 
 from harmophase import HarmophaseError, calibrate
-from harmophase.calibration.aliases import aliases
-from harmophase.calibration.fit import fit_windows
-from harmophase.calibration.linearisation import Estimate
-from harmophase.calibration.quality import covariance, real_information
-from harmophase.calibration.record import Record, WindowLayout
-from harmophase.model.parameters import (
-    AMPLITUDE,
-    BASIC,
-    DARK,
-    LIGHT_COS,
-    LIGHT_SIN,
-    PSI,
-    PSI_RATE,
-    RATE,
-    THETA,
-)
+from harmophase.likelihood.cells import FULL_BAND
+from harmophase.likelihood.equations import Unknowns
+from harmophase.likelihood.fit import fit, start
+from harmophase.likelihood.stretches import Layout
+from harmophase.model import SignalModel
+from harmophase.model.parameters import AMPLITUDE, BASIC, OFFSET, PSI, RATE, THETA
+from harmophase.search.record import Record
 from tests.engine.calibration.signals import FOUR, nominal, rms, signal, still, tone
 from tests.signals import codes
 from tests.simulator import Hardware
@@ -113,26 +104,11 @@ def test_a_still_phase_at_six_samples_assumes_steady_light_and_says_so():
     assert codes(found) == {"steady_light_assumed"}
 
 
-@pytest.mark.parametrize("period", [3, 4, 6])
-def test_every_alias_gives_the_same_samples(period):
-    values = np.zeros(len(BASIC))
-    values[[PSI, THETA, RATE]] = 2.1, 0.3, 2 * np.pi / period
-
-    def shifts(estimate):
-        return estimate.values[PSI] * np.sin([estimate.carrier_at(index) for index in range(12)])
-
-    true = Estimate(values, origin=15.5)
-    others = aliases(true)
-    assert len(others) > 20
-    for other in others:
-        change = np.exp(1j * (shifts(other) - shifts(true)))
-        np.testing.assert_allclose(change, change[0], atol=1e-9)
-
-
-def test_a_still_phase_that_imitates_half_the_frequency_gets_a_warning():
+def test_a_still_phase_that_imitates_half_the_frequency_is_refused():
     """Five samples a period with three distinct values fit exactly at N = 10 too, with another ψm."""
-    found = calibrate(signal(5, psi_m=3.0, theta=0, periods=600, phase=still(0), noise=1e-4))
-    assert "calibration_alias" in codes(found)
+    with pytest.raises(HarmophaseError) as refusal:
+        calibrate(signal(5, psi_m=3.0, theta=0, periods=600, phase=still(0), noise=1e-4))
+    assert refusal.value.code in ("calibration_ambiguous", UNDETERMINED)
 
 
 def test_a_blind_fit_to_a_small_motion_at_five_samples_is_never_silent():
@@ -168,11 +144,16 @@ def test_a_vague_psi_m_gets_a_warning():
 def fit_of(samples, period, theta):
     """The basic fit with the frequency and the light known."""
     values = np.zeros(len(BASIC))
-    values[[PSI, THETA, RATE]] = 2.1, theta, 2 * np.pi / period
-    windows = Record(samples, len(samples)).windows(WindowLayout.of(period), 0, len(samples), len(samples))
-    return fit_windows(
-        windows, Estimate(values, origin=0), fixed=(RATE, LIGHT_SIN, LIGHT_COS, DARK, PSI_RATE)
-    )
+    values[[PSI, THETA, RATE, AMPLITUDE]] = 2.1, theta, 2 * np.pi / period, 1
+    count = len(samples)
+    stretches = Record(samples, count).stretches(Layout.of(period, period, count), 0, count, count, 0)
+    first = start(stretches, SignalModel(values), np.zeros((len(stretches), len(BASIC))), 0.0, fast=False)
+    return fit(stretches, first, Unknowns(FULL_BAND._replace(levels=0.0), (PSI, THETA, OFFSET, AMPLITUDE)))
+
+
+def variance_in_white_noise(found):
+    """Of ψm, if the residual were white."""
+    return found.variance * found.pooled.covariance(len(BASIC))[PSI, PSI]
 
 
 def test_noise_near_the_carrier_enlarges_the_covariance_to_the_true_scatter():
@@ -182,9 +163,9 @@ def test_noise_near_the_carrier_enlarges_the_covariance_to_the_true_scatter():
     for seed in range(24):
         white = 0.01 * np.random.default_rng(seed).standard_normal(len(clean))
         fits.append(fit_of(clean + np.fft.irfft(np.fft.rfft(white) * in_band), 64, 0.3))
-    scatter = rms([fit.estimate.values[PSI] - 2.1 for fit in fits])
-    assert np.sqrt(fits[0].covariance[PSI, PSI]) < scatter / 2
-    assert np.sqrt(np.mean([covariance(fit)[PSI, PSI] for fit in fits])) == pytest.approx(scatter, rel=0.35)
+    scatter = rms([each.model.values[PSI] - 2.1 for each in fits])
+    assert np.sqrt(variance_in_white_noise(fits[0])) < scatter / 2
+    assert np.sqrt(np.mean([each.covariance[PSI, PSI] for each in fits])) == pytest.approx(scatter, rel=0.35)
 
 
 @pytest.mark.parametrize(("motion", "shares"), [(0.1, (0.3, 0.8)), (3.0, (0.98, 1.0))])
@@ -193,9 +174,9 @@ def test_noise_in_the_fitted_phase_does_not_count_as_information(motion, shares)
 
     def fitted(noise):
         samples = signal(4, theta=0.05, periods=4000, phase=tone(4, motion, bias=0.8), noise=noise)
-        fit = fit_of(samples, 4, 0.05)
-        return fit, fit.variance / fit.estimate.values[AMPLITUDE] ** 2 / fit.covariance[PSI, PSI]
+        found = fit_of(samples, 4, 0.05)
+        return found, found.residual**2 / variance_in_white_noise(found)
 
-    (_, real), (fit, apparent) = fitted(1e-6), fitted(0.05)
+    (_, real), (noisy, apparent) = fitted(1e-6), fitted(0.05)
     assert shares[0] < real / apparent < shares[1] + 0.05
-    assert real_information(fit) == pytest.approx(real / apparent, abs=0.15)
+    assert noisy.real_information == pytest.approx(real / apparent, abs=0.15)

@@ -8,31 +8,31 @@ import numpy as np
 import pytest
 
 from harmophase import HarmophaseError, calibrate, demodulate, spectrum
-from harmophase.calibration.correlation import fit_correlation
-from harmophase.calibration.first_guess import first_guess
-from harmophase.calibration.linearisation import Estimate
-from harmophase.calibration.record import WindowLayout, Windows, polynomials
-from harmophase.calibration.regime import ORDINARY
-from harmophase.calibration.shifts import minima_near
 from harmophase.formats import read_recording
-from harmophase.model import Bench, Harmonic
-from harmophase.model.parameters import BASIC, LEVELS, LIGHT, PSI, RATE, THETA
+from harmophase.likelihood.cells import Cells
+from harmophase.likelihood.fit import start
+from harmophase.likelihood.stretches import Layout, Stretches
+from harmophase.model import Bench, Harmonic, SignalModel
+from harmophase.model.parameters import BASIC, LIGHT, PSI, RATE, THETA
+from harmophase.search.correlation import fit_correlation
+from harmophase.search.shifts import minima_near
 from tests.engine.calibration.signals import TURN, carrierless, fast_tone, rough_signal, tone
 from tests.signals import codes
 from tests.simulator import PLAIN, rms_error
 
-INDEX = np.arange(4 * 256).reshape(4, 256)
+LAYOUT = Layout(stride=1, cells=Cells(32.37), count=5)
+INDEX = np.arange(4 * LAYOUT.length).reshape(4, -1)
 CARRIER = TURN * INDEX / 32.37
 
 
-def windows_of(samples):
-    return Windows.of(WindowLayout.of(32.37), INDEX[:, 0], samples)
+def stretches_of(samples):
+    return Stretches(LAYOUT, INDEX[:, 0].astype(float), samples, np.isfinite(samples))
 
 
 def test_the_map_is_least_at_the_models_own_parameters():
     point, pickup = 40 + 17.5j, Harmonic(1, 0.2, 1.0)
     samples = Bench(crosstalk=[pickup]).signal(abs(point), CARRIER + cmath.phase(point), 0.8, 0.3)
-    best, second, *_ = minima_near(windows_of(samples), TURN / 32.37, 0, 41 + 17j, 5)
+    best, second, *_ = minima_near(stretches_of(samples), 32.37, 41 + 17j, 5)
     assert cmath.rect(best.psi_m, best.theta) == pytest.approx(point)
     assert best.cost < 0.01 < 0.5 < second.cost
     assert best.intensity == pytest.approx(pickup.coefficient, abs=0.03)
@@ -43,11 +43,11 @@ def test_the_first_guess_recovers_the_models_phase_and_levels(peak):
     bench, phase = Bench(light=[Harmonic(1, 0.2, 0.0)]), fast_tone(PLAIN, peak, 40)(INDEX)
     values = np.zeros(len(BASIC))
     values[[PSI, THETA, RATE]], values[LIGHT] = (2.63, 0.3, TURN / 32.37), (0.2, 0)
-    windows = windows_of(bench.signal(2.63, CARRIER + 0.3, phase, 1.4, 0.9))
-    estimate, own, live = first_guess(windows, Estimate(values, origin=0), ORDINARY)
-    assert live.all()
-    assert estimate.values[LEVELS] == pytest.approx((1.4, 0.9), abs=0.03)
-    assert np.abs(np.angle(np.exp(1j * (own.phase @ polynomials(256) - phase)))).mean() < 0.1
+    stretches = stretches_of(bench.signal(2.63, CARRIER + 0.3, phase, 1.4, 0.9))
+    tracks = start(stretches, SignalModel(values), np.zeros((4, len(BASIC))), 0.0, fast=True).tracks
+    assert (tracks.offset.mean(), tracks.amplitude.mean()) == pytest.approx((1.4, 0.9), abs=0.03)
+    found = LAYOUT.cells.phase_values(tracks.phase, np.float64)
+    assert np.abs(np.angle(np.exp(1j * (found - phase)))).mean() < 0.1
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 
 from harmophase import HarmophaseError, demodulate
 from harmophase.calibration import Tracker, calibrate_start, samples_to_start
-from harmophase.calibration.block_fit import BlockFitter
+from harmophase.calibration.blocks import BlockFitter
 from tests.engine.calibration.signals import FOUR, TURN, nominal, phase_error, rms, signal, tone
 from tests.engine.likelihood.direct import true_modulation
 from tests.signals import codes
@@ -172,7 +172,7 @@ def test_the_quick_fit_finds_the_truth_on_a_faulty_bench_within_its_standard_err
     truth = true_modulation(hardware)
     fitter = BlockFitter(truth)
     span = fitter.layout.span
-    blocks = hardware.record(periods=1000)[: 120 * span].reshape(60, 2, span)
+    blocks = hardware.record(periods=2000)[: 120 * span].reshape(60, 2, span)
     forecast = np.tile([truth.psi_m + 0.05, truth.theta - 0.05, 0, 0], (60, 1))
     offsets = np.array([-span / 2 - 0.5, span / 2 - 0.5])
     fits = fitter.fit(blocks, (2 * np.arange(60.0) + 1) * span, offsets, 2 * span, forecast)
@@ -188,12 +188,12 @@ def test_the_samples_may_have_any_size(scale):
     assert drift.psi_m[-1] == pytest.approx(2.05, abs=1e-3)
 
 
-def test_the_quick_fit_follows_a_fast_phase_if_it_is_told_of_one():
+def test_the_quick_fit_follows_a_fast_phase():
     hardware = Hardware()
     truth = true_modulation(hardware)
     span = BlockFitter(truth).layout.span
     blocks = hardware.record(hardware.tone(160, 100), periods=200)[: 24 * span].reshape(24, 1, span)
     forecast = np.tile([truth.psi_m + 0.02, truth.theta - 0.02, 0, 0], (24, 1))
     middles = (np.arange(24) + 0.5) * span - 0.5
-    fits = BlockFitter(truth, phase_speed=10).fit(blocks, middles, np.zeros(1), span, forecast)
+    fits = BlockFitter(truth).fit(blocks, middles, np.zeros(1), span, forecast)
     np.testing.assert_allclose(fits.values[:, :2] - [truth.psi_m, truth.theta], 0, atol=1e-3)

@@ -92,8 +92,13 @@ def test_each_channel_starts_from_its_own_saved_calibration(saved):
 
 def test_a_stream_gives_each_channel_its_own_warning_of_one_code():
     both = np.array([SAMPLES, SAMPLES])
-    both[0, 15_000:25_000] = both[0, 35_000:42_000] = both[1, 45_000:55_000] = np.nan
+    both[0, 15_000:25_000] = both[0, 35_000:44_000] = both[1, 45_000:55_000] = np.nan
     stream = StreamDemodulator(psi_m=2.4, samples_per_period=16, calibrate="track")
     parts = [*map(stream.push, np.array_split(both, 8, axis=1)), stream.finish()]
     held = {w.channel: w.ranges for w in join(parts).warnings if w.code == "tracking_held"}
-    assert held == {0: ((16384, 24575), (36864, 40959)), 1: ((45056, 53247),)}
+    gaps, block = {0: [(15_000, 25_000), (35_000, 44_000)], 1: [(45_000, 55_000)]}, 4096
+    assert held.keys() == gaps.keys()
+    for channel, ranges in gaps.items():
+        # The tracker holds the whole blocks that lie in a gap.
+        inside = (np.array(held[channel]) - ranges) * (1, -1)
+        assert ((inside >= 0) & (inside < block)).all()

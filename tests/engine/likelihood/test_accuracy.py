@@ -7,7 +7,12 @@ import pytest
 
 from harmophase.demodulation.decimation import Decimator
 from harmophase.drift import Drift
-from harmophase.likelihood import KnownLevels, Likelihood, stretch_phases
+from harmophase.likelihood import KnownLevels, Likelihood
+from harmophase.likelihood.cells import PHASE, Cells
+from harmophase.likelihood.fit import start
+from harmophase.likelihood.stretches import Layout, Stretches
+from harmophase.model import SignalModel
+from harmophase.model.parameters import BASIC, PSI, RATE, THETA
 from harmophase.modulation import Modulation
 from tests.engine.likelihood.direct import estimate, instants_within, true_modulation
 from tests.simulator import PLAIN, SINGLE_FAULTS, TURN, random_hardware
@@ -206,10 +211,15 @@ def test_a_slow_tone_needs_no_correction_however_distorted_the_fringe():
 
 
 def test_short_stretches_get_a_first_phase_at_any_rate():
-    index = np.arange(round(8 * PLAIN.period))
+    layout = Layout(stride=1, cells=Cells(PLAIN.period), count=5)
+    index = np.arange(layout.length)
     rates = np.array([0, 1.5, -4, 12, 40])[:, None]
     phases = 0.7 + rates * index / PLAIN.period
     shift = PLAIN.psi_m * np.sin(TURN * index / PLAIN.period + PLAIN.theta)
-    found = stretch_phases(5 + 2 * np.cos(phases + shift), shift, PLAIN.period)
+    samples, values = 5 + 2 * np.cos(phases + shift), np.zeros(len(BASIC))
+    values[[PSI, THETA, RATE]] = PLAIN.psi_m, PLAIN.theta, TURN / PLAIN.period
+    stretches = Stretches(layout, np.zeros(len(rates)), samples, np.isfinite(samples))
+    first = start(stretches, SignalModel(values), np.zeros((len(rates), len(BASIC))), 0.0, fast=True)
+    found = PHASE.at(first.tracks.phase, (index + 0.5) / layout.cells.length)[0]
     wrong = (found - phases)[:, 40:-40]
     assert np.abs(wrong - TURN * np.rint(wrong[:, :1] / TURN)).max() < 0.3

@@ -23,6 +23,7 @@ from harmophase_service.jobs import JOBS
 from harmophase_service.settings import Settings
 from tests.servers import is_up, refused, server_process, serving, wait_for
 from tests.signals import fringe, ramp
+from tests.simulator import PLAIN
 
 SMALL = {"psi_m": 2, "samples": fringe(ramp(0, 0.123456789), 41, 2).tolist()}
 
@@ -160,6 +161,17 @@ def test_two_workers_share_their_metrics_and_log_no_secrets(tmp_path):
     assert [line["status"] for line in lines if line["message"] == "request"].count(200) == 30
     assert "sesame" not in log.read_text("utf-8")
     assert str(SMALL["samples"][0])[:10] not in log.read_text("utf-8")
+
+
+def test_a_calibration_logs_its_request_and_none_of_its_decisions(tmp_path):
+    log = tmp_path / "log"
+    with log.open("w") as file, server_process(log=file, log_level="debug") as (_, url):
+        body = {"samples": PLAIN.record(periods=100).tolist()}
+        assert httpx.post(f"{url}/v1/calibrate", json=body, timeout=60).is_success
+        wait_for(lambda: "/v1/calibrate" in log.read_text("utf-8"))
+    greeting, *lines = (json.loads(line) for line in log.read_text("utf-8").splitlines())
+    assert greeting["message"].startswith("Serving")
+    assert {line["message"] for line in lines} == {"request"}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the workers through /proc")

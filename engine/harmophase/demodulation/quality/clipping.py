@@ -17,6 +17,8 @@ _CLIPPED = 0.004
 _TOWERING, _NEIGHBOURS, _NEAR = 12, 3, 0.1
 """A clipped value is so many times as common as the next few within this share of Um. A crest makes 2.4, and
 one on which the modulation turns makes 5 to 10."""
+_LONE_PILE = 6
+"""Where the next values do not repeat at all, rounding has built no pile, and so many equal ones suffice."""
 _RAILS = {-1: {0, *(-(2**bits) for bits in range(7, 64))}, 1: {2**bits - 1 for bits in range(7, 65)}}
 """The lowest and the highest codes of ADCs."""
 
@@ -54,7 +56,8 @@ def _towers(samples: SampleArray, level: float, sign: int, reach: float) -> bool
     """Whether far more samples have the extreme value than any of the next ones within `reach`."""
     near = samples[samples > level - reach] if sign > 0 else samples[samples < level + reach]
     counts = np.unique(near, return_counts=True)[1][::-sign]
-    return len(counts) > _NEIGHBOURS and bool(counts[0] >= _TOWERING * counts[1 : _NEIGHBOURS + 1].max())
+    beside = counts[1 : _NEIGHBOURS + 1].max(initial=0)
+    return len(counts) > _NEIGHBOURS and bool(counts[0] >= (_TOWERING * beside if beside > 1 else _LONE_PILE))
 
 
 def _is_clipped(

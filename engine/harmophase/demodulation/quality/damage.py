@@ -31,7 +31,7 @@ class Damage:
 
 
 def assess_damage(
-    survey: TraceSurvey, misfitting: BoolArray, explained: Doubt | None, *, open_end: bool
+    survey: TraceSurvey, misfitting: BoolArray, explained: Doubt | None, distortion: float, *, open_end: bool
 ) -> Damage:
     """`explained` is the doubt about the `misfitting` segments. With an `open_end`, windows will follow."""
     screening, until = survey.screening, survey.core.stop
@@ -41,7 +41,7 @@ def assess_damage(
     if survey.incidents is None:
         return Damage([], variance, until)
     incidents, surplus = _most_serious(survey.incidents)
-    found = diagnose(survey, incidents, misfitting[screening.segment_of(incidents.first)])
+    found = diagnose(survey, incidents, misfitting[screening.segment_of(incidents.first)], distortion)
     worst = screening.segment_of(incidents.worst)
     np.add.at(variance, worst, _WRONG_WINDOWS * found.error**2 / np.maximum(screening.counts[worst], 1))
 

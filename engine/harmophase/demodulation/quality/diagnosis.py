@@ -43,6 +43,9 @@ _SUDDEN = 8
 """Windows. A break of the phase at one instant shows in fewer."""
 _CODES = 2.0
 """By so many codes of the converter a window's samples may change together."""
+_JOLT, _LARGEST_JOLT = 5.0, 2.0
+"""Radians for each Um of a steady misfit: the most by which measured sawtooth fringes move the phase. Beyond
+the second, a turn may have slipped."""
 _THETA_TRIALS = 4
 _MIMICKED_BY_SPEED = (causes.MISFIT, causes.MODULATION_STEP, causes.PHASE_JUMP, causes.FADE, causes.GLITCH)
 
@@ -59,8 +62,13 @@ class Diagnosis:
     """About the largest phase error in it, in radians."""
 
 
-def diagnose(survey: TraceSurvey, incidents: Incidents, misfitting: BoolArray) -> Diagnosis:
-    """`misfitting` tells for each incident whether it begins where the samples steadily miss the model."""
+def diagnose(
+    survey: TraceSurvey, incidents: Incidents, misfitting: BoolArray, distortion: float
+) -> Diagnosis:
+    """`misfitting` tells for each incident whether it begins where the samples steadily miss the model.
+
+    `distortion` is the misfit ÷ Um that a calibration has warned of.
+    """
     signs, shows, brief = _Signs(survey, incidents), incidents.show, incidents.brief
     look, harmful, changed, keeps_turns = signs.look, signs.harmful, signs.changed, signs.keeps_turns
     too_fast = causes.TOO_FAST if survey.trace.estimate is None else causes.TOO_FAST_FOR_SAMPLING
@@ -94,7 +102,7 @@ def diagnose(survey: TraceSurvey, incidents: Incidents, misfitting: BoolArray) -
     ]
     applies = np.array([condition for _, condition, _ in rules])
     sound = np.array([np.broadcast_to(joined, len(incidents)) for _, _, joined in rules])
-    rule, warned = applies.argmax(axis=0), applies.max(axis=0)
+    rule, warned = applies.argmax(axis=0), applies.max(axis=0) & ~signs.are_jolts(distortion)
     found = [rules[number][0] if any_rule else None for number, any_rule in zip(rule, warned, strict=True)]
     if np.count_nonzero(shows(Symptom.FAST) & (signs.usual_misfit < _ROUGH)) > 1:
         # A phase that is too fast again and again garbles its windows in many ways, all for that one reason.
@@ -139,6 +147,14 @@ class _Signs:
             self.error > self._tolerated + chance, self._incidents.show(~Symptom.OUTLIER)
         )
         return holds
+
+    def are_jolts(self, distortion: float) -> BoolArray:
+        """A fringe that is rough all along, as a sawtooth is, jolts the phase whenever it passes an edge."""
+        incidents = self._incidents
+        size = np.maximum(incidents.level_change, incidents.phase_change)
+        slight = (size < min(_JOLT * distortion, _LARGEST_JOLT)) & (distortion > _ROUGH)
+        explained: BoolArray = slight & ~incidents.show(~Symptom.OUTLIER) & ~self.shifted
+        return explained
 
     @cached_property
     def clipped(self) -> BoolArray:

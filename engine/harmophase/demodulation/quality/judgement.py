@@ -6,6 +6,7 @@ import numpy as np
 
 from harmophase.arrays import BoolArray
 from harmophase.calibration import Calibration
+from harmophase.calibration.doubts import is_distorted
 from harmophase.demodulation.quality import causes, steady
 from harmophase.demodulation.quality.bridge import SIDE
 from harmophase.demodulation.quality.damage import assess_damage
@@ -38,7 +39,8 @@ def judge(survey: TraceSurvey, calibration: Calibration | None, *, open_end: boo
     edges, ripple = survey.screening.edges, survey.ripple
     misfit = np.maximum(steady.repeating_misfit(survey, survey.misfit, ripple), steady.gross_misfit(survey))
     explained = steady.explain_misfit(survey, misfit, calibration) if misfit.any() else None
-    damage = assess_damage(survey, misfit > 0, explained, open_end=open_end)
+    distortion = calibration.residual if calibration and is_distorted(calibration) else 0.0
+    damage = assess_damage(survey, misfit > 0, explained, distortion, open_end=open_end)
     # A jump of the phase is no motion.
     sound = damage.variance < HARMFUL**2 / SEGMENT
     if lasting := [

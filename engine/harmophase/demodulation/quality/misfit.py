@@ -26,6 +26,8 @@ _LARGEST_POWER = 1e4
 """Of Um²: a misfit far beyond any that means something."""
 _LARGEST_BEAT = 3.0
 """Times `ml`'s misfit. A larger change of the amplitude with so little misfit is the light's own."""
+_TAKEN, _WEAKEST_ECHO = 3.0, 0.45
+"""Values a period; and the echo of a foreign sine as strong as the noise, which a test must reveal."""
 _SPECTRUM_SAMPLES, _SPECTRUM_PERIODS, _LEAST_SPECTRUM = 2048, 16, 64
 _LOWER_QUARTILE = np.log(4 / 3)
 """Of the periodogram of white noise, as a share of its mean."""
@@ -65,7 +67,8 @@ def measure_misfit(trace: Trace, screening: Screening, damaged: BoolArray | None
 
     segments = screening.segment_of(firsts)
     pooled = min(max(_LEAST_PAIRS, _POOLED_FREEDOM // max(freedom, 1)), pairs)
-    table = _measure_pairs(trace, around, screening.amplitude[segments] ** 2)
+    coloured = _coloured_share(trace, screening, damaged)[segments]
+    table = _measure_pairs(trace, around, screening.amplitude[segments] ** 2, coloured)
     scatter, covariance, interpolation, differing, noise, pull, weight = _moving_means(table, pooled)
     # Half of the frames' noise is shared with a linear algorithm, which leaves room for chance.
     disagreement = differing - noise * (
@@ -81,7 +84,24 @@ def measure_misfit(trace: Trace, screening: Screening, damaged: BoolArray | None
     return SteadyMisfit(*found.take(nearest - pooled // 2, axis=1, mode="clip"))
 
 
-def _measure_pairs(trace: Trace, around: IndexArray, power: FloatArray) -> FloatArray:
+def _coloured_share(trace: Trace, screening: Screening, damaged: BoolArray | None) -> FloatArray:
+    """For each segment, the share of `ml`'s residual that may be more than white noise."""
+    if trace.estimate is None:
+        return np.ones(len(screening.counts))
+    estimate, period = trace.estimate, trace.kernel.grid.step
+    table = np.nan_to_num([estimate.first_echo, estimate.second_echo, estimate.misfit**2])
+    table = table.clip(-_LARGEST_POWER, _LARGEST_POWER) * (True if damaged is None else ~damaged)
+    first, second, power = np.add.reduceat(table, screening.edges[:-1], axis=1)
+    # The tracks take a few values from each period, and leave that as an echo of the opposite sign.
+    chance = _TAKEN / period + _SIGNIFICANT / np.sqrt(np.maximum(screening.counts, 1) * period)
+    echo = np.hypot(first, second) / (power + 1e-300)
+    share: FloatArray = np.where(
+        chance > _WEAKEST_ECHO, 1, np.minimum(echo / _WEAKEST_ECHO / 2, 1) * (echo > chance)
+    )
+    return share
+
+
+def _measure_pairs(trace: Trace, around: IndexArray, power: FloatArray, coloured: FloatArray) -> FloatArray:
     """A column for each pair of frames. `around` holds their windows with one more on each side."""
     fit, pairs = fit_frames(trace, around[1:3].reshape(-1)), len(power)
 
@@ -101,7 +121,7 @@ def _measure_pairs(trace: Trace, around: IndexArray, power: FloatArray) -> Float
         return np.array([variance, covariance, interpolation, differing, noise, pull, weight])
     # `ml` follows the phase more closely than a parabola, so only the misfit that it finds too is real.
     own = trace.estimate.misfit[around[1]] ** 2
-    real = np.minimum(own / (variance + 1e-300), 1)
+    real = np.minimum(own / (variance + 1e-300), 1) * coloured
     # Its own levels are too smooth to show a beat with another carrier, but those of the frames do.
     beat = (fit.amplitude[:pairs] - fit.amplitude[pairs:]) ** 2 / (2 * power)
     differing, noise = np.minimum(beat * real, _LARGEST_BEAT**2 * own), own * both(fit.amplitude_leverage)

@@ -1,0 +1,279 @@
+"""Candidate carriers and their starting values, in rounds from the cheapest to the most thorough."""
+
+import cmath
+import itertools
+import logging
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from harmophase.arrays import TURN, FloatArray
+from harmophase.interruption import checkpoint
+from harmophase.likelihood.stretches import Layout, Stretches
+from harmophase.model.parameters import DRIVE
+from harmophase.modulation import MIN_SAMPLES_PER_PERIOD
+from harmophase.search import refusals
+from harmophase.search.correlation import LONGEST_LAG, CorrelationFit, fit_correlation
+from harmophase.search.ellipse import fit_ellipse
+from harmophase.search.lines import LineSpectrum, spaced_lags
+from harmophase.search.nominal import Nominal
+from harmophase.search.record import Excerpt, Record
+from harmophase.search.shifts import MAPPED_PSI_M, LocalMinimum, local_minima, minima_near
+
+log = logging.getLogger(__name__)
+
+SHORTEST_BLIND_PERIOD, BLIND_PSI_M = 3.9, 125.0
+_BLIND_BANDS = [(SHORTEST_BLIND_PERIOD, 16.5)] + [(4.0**power, 4.1 * 4.0**power) for power in range(2, 9)]
+"""Of periods. They overlap a little, and each has an excerpt and lags that suit it."""
+_NOMINAL_BAND = 0.06
+_SPECTRUM_SAMPLES = 68
+"""A period's samples that the line spectrum needs: two for each harmonic it scores, across a whole band."""
+_MOST_COST, _COST_FACTOR, _COST_MARGIN = 0.92, 2.0, 0.12
+"""The map's grid and its still phase can make the true minimum cost this much more than the lowest."""
+_PROMISING_COST, _DOUBTFUL_COST = 0.2, 0.6
+"""A map below the first is fitted at once. Of those below the second, the best wait for all other maps."""
+_MOST_STARTS, _NEAREST = 6, 2
+"""So many of a map's minima are fitted, among them so many of those nearest the nominal values."""
+_DEEP_PSI_M, _DEEP_REACH = 0.75 * MAPPED_PSI_M, (0.1, 12.0)
+"""The correlation gives a deep modulation to a few per cent. A map reaches this share, or radians, off."""
+_LEAST_SHARE, _LEAST_PROMISE, _CORRELATED = 0.3, 0.15, 6
+"""A candidate's promise is the strength of its correlation times the share of it that the model explains.
+Those are fitted that reach this share, and this much of the best one's promise, but no more than so many."""
+_SHORT_LAG = 0.1
+"""Periods. A fast tone in step with the carrier spoils longer lags."""
+_PILOT_SAMPLES, _PILOT_STRETCHES, _PILOT_PERIODS = 2048, 8, 8
+"""A pilot has so many samples and stretches at least, each of so many periods. If its period is only stated,
+or a deep modulation magnifies that period's error, it has half as many samples in one run."""
+_PILOT_PERIOD = (48, 256)
+"""It takes four samples from a period for each radian of ψm, within these bounds."""
+_ROUGH = 0.4
+"""RMS ÷ Um: the misfit that a start allows for where nothing is known of it."""
+
+
+@dataclass(frozen=True)
+class _Effort:
+    periods: int
+    samples: tuple[int, int]
+    """An excerpt has so many periods, within these bounds on the samples read."""
+    samples_a_period: int
+    lags: int
+    candidates: int
+    least_depth: float
+    """Of a candidate's lines. Those of a slow, clear signal are about as large as the squares' mean."""
+
+
+_QUICK = _Effort(384, (4096, 2**15), _SPECTRUM_SAMPLES, lags=6, candidates=3, least_depth=0.1)
+_THOROUGH = _Effort(2048, (4096, 2**17), 1100, lags=10, candidates=10, least_depth=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The constants from which a fit of the `stretches` may start. θ belongs to the index `origin`."""
+
+    stretches: Stretches
+    origin: int
+    period: float
+    at: LocalMinimum
+    misfit: float
+    """RMS ÷ Um that it is expected to leave."""
+    source: str
+    drive: tuple[complex, ...] = ()
+    """The coefficients of the drive's harmonics from the second on, if they are to be fitted."""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A period to be tried on an excerpt."""
+
+    record: Record
+    nominal: Nominal
+    excerpt: Excerpt
+    place: int
+    period: float
+    is_measured: bool = True
+    """Whether the period holds all along the excerpt, as one does that was read from its lines."""
+
+    def _pilot(self, psi_m: float) -> tuple[Stretches, int]:
+        """Stretches all along the excerpt, so that they see the phase at many values; or a few in a row."""
+        first, span = self.excerpt.first, self.excerpt.span
+        layout = Layout.of(self.period, int(np.clip(4 * psi_m, *_PILOT_PERIOD)), span, _PILOT_PERIODS)
+        if psi_m > _DEEP_PSI_M or not self.is_measured:
+            span = min(span, layout.span * max(round(_PILOT_SAMPLES / 2 / layout.length), 1))
+            first = min(self.excerpt.lively_part(span, self.place), self.record.length - span)
+        origin, budget = first + span // 2, max(_PILOT_SAMPLES, _PILOT_STRETCHES * layout.length)
+        return self.record.stretches(layout, first, first + span, budget, origin), origin
+
+    def mapped(self) -> list[Start]:
+        """The minima that the map cannot tell from its lowest, and the nominal values."""
+        nominal, period = self.nominal, self.period
+        stretches, origin = self._pilot(0)
+        if not len(stretches):
+            return []
+        reach = min(max(MAPPED_PSI_M, 1.25 * (nominal.psi_m or 0)), 3 * MAPPED_PSI_M)
+        minima = local_minima(stretches, period, reach)
+        minima = [
+            each
+            for each in minima
+            if each.cost < min(_COST_FACTOR * minima[0].cost + _COST_MARGIN, _MOST_COST)
+        ]
+        if nominal.psi_m and minima:
+            if nominal.period and abs(period / nominal.period - 1) < _NOMINAL_BAND:
+                theta = nominal.carrier_at(origin, period)
+                minima.append(replace(minima[0], psi_m=nominal.psi_m, theta=theta, intensity=0))
+            near = sorted(minima, key=lambda each: nominal.distance(each.psi_m, each.theta, origin, period))
+            minima = list(dict.fromkeys([*near[: _NEAREST + 1], *minima]))
+        power = float(stretches.carrier_power.mean())
+        return [
+            Start(stretches, origin, period, each, min(math.sqrt(each.cost * power), _ROUGH), "the map")
+            for each in minima[:_MOST_STARTS]
+        ]
+
+    @cached_property
+    def _carrier(self) -> FloatArray:
+        index = self.excerpt.first + np.arange(float(len(self.excerpt.values))) * self.excerpt.stride
+        return self.record.carrier(index, self.period)
+
+    def correlate(self, longest_lag: float) -> CorrelationFit:
+        checkpoint()
+        return fit_correlation(
+            self.excerpt.values, self._carrier, self.period / self.excerpt.stride, longest_lag
+        )
+
+    def _start(self, at: LocalMinimum, source: str, drive: tuple[complex, ...] = ()) -> list[Start]:
+        """From values whose θ belongs to index 0."""
+        stretches, origin = self._pilot(at.psi_m)
+        at = replace(at, theta=at.theta + TURN * (origin / self.period % 1))
+        return [Start(stretches, origin, self.period, at, _ROUGH, source, drive)] if len(stretches) else []
+
+    def correlated(self, found: CorrelationFit) -> list[Start]:
+        """A deep modulation is refined on the map, and its drive's distortion is as large as a fringe."""
+        at = LocalMinimum(
+            1 - found.share, found.psi_m, found.theta, float(np.nanmean(self.excerpt.values)), found.intensity
+        )
+        starts = self._start(at, "the correlation", (0j, 0j) if found.psi_m > TURN else ())
+        if starts and found.psi_m > _DEEP_PSI_M:
+            rough, reach = starts[0], min(_DEEP_REACH[0] * found.psi_m, _DEEP_REACH[1]) + 1
+            minima = minima_near(
+                rough.stretches, self.period, cmath.rect(rough.at.psi_m, rough.at.theta), reach
+            )
+            return [replace(rough, at=each) for each in minima[:1] if each.cost < _MOST_COST] + starts
+        if starts and (psi_m := self.nominal.psi_m):
+            starts.append(replace(starts[0], at=replace(starts[0].at, psi_m=psi_m)))
+        return starts
+
+    def elliptic(self) -> list[Start]:
+        found = fit_ellipse(self.excerpt.values, self._carrier, self.period / self.excerpt.stride)
+        if found is None:
+            return []
+        psi_m, theta = cmath.polar(found.shift[0])
+        orders = np.arange(2, DRIVE.orders.start + 2)
+        drive = found.shift[orders - 1] * np.exp(-1j * orders * theta) / psi_m
+        at = LocalMinimum(0.0, psi_m, theta, found.offset, found.intensity * cmath.rect(1, -theta))
+        return self._start(at, "the ellipse", tuple(drive.tolist()))
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Yields lists of starts that share a period, from samples near the index `place`."""
+
+    record: Record
+    nominal: Nominal
+    place: int
+
+    @cached_property
+    def _bands(self) -> list[list[tuple[float, float]]]:
+        """The one around a stated period, and then all."""
+        stated, width = self.nominal.period, 1 + _NOMINAL_BAND
+        near = [[(max(stated / width, MIN_SAMPLES_PER_PERIOD), stated * width)]] if stated else []
+        return near + [_BLIND_BANDS] * (not self.nominal.period_is_exact)
+
+    def usual(self) -> Iterator[list[Start]]:
+        """By the map on short excerpts; then, for a deep, fast, faint or rough signal, on long ones."""
+        if self.nominal.period:
+            yield self.at_period(self.nominal.period)
+        doubtful = []
+        for band in itertools.chain(*self._bands):
+            for candidate in _candidates(self.record, self.nominal, self.place, band, _QUICK):
+                if (starts := candidate.mapped()) and _least_cost(starts) < _PROMISING_COST:
+                    yield starts
+                elif starts:
+                    doubtful.append(starts[:2])
+        yield from [each for each in sorted(doubtful, key=_least_cost) if _least_cost(each) < _DOUBTFUL_COST][
+            :2
+        ]
+        for number in range(len(self._bands)):
+            for candidate, found in self._promising(number, LONGEST_LAG):
+                yield candidate.correlated(found) + candidate.elliptic()
+
+    def last_resort(self) -> Iterator[list[Start]]:
+        """For a fast tone that keeps in step with the carrier, and for a faint phase that stands still."""
+        for number in range(len(self._bands)):
+            yield from (
+                candidate.correlated(found) for candidate, found in self._promising(number, _SHORT_LAG)
+            )
+            mapped = filter(None, (each.mapped()[:2] for each in self._thorough(number)[:_CORRELATED]))
+            yield from sorted(mapped, key=_least_cost)[:2]
+
+    def at_period(self, period: float) -> list[Start]:
+        if not MIN_SAMPLES_PER_PERIOD <= period <= self.record.length / refusals.MIN_PERIODS:
+            return []
+        excerpt = _excerpt(self.record, self.place, period, _QUICK)
+        starts = Candidate(
+            self.record, self.nominal, excerpt, self.place, period, self.nominal.period_is_exact
+        ).mapped()
+        return [each for each in starts if each.at.cost < _DOUBTFUL_COST]
+
+    @cached_property
+    def _thorough(self) -> Callable[[int], list[Candidate]]:
+        @cache
+        def in_bands(number: int) -> list[Candidate]:
+            """The likeliest of each band come first."""
+            lists = [
+                _candidates(self.record, self.nominal, self.place, band, _THOROUGH)
+                for band in self._bands[number]
+            ]
+            return list(filter(None, itertools.chain(*itertools.zip_longest(*lists))))
+
+        return in_bands
+
+    def _promising(self, number: int, longest_lag: float) -> list[tuple[Candidate, CorrelationFit]]:
+        fits = [(each, each.correlate(longest_lag)) for each in self._thorough(number)]
+        fits = sorted(
+            (each for each in fits if each[1].share > _LEAST_SHARE), key=lambda each: -each[1].promise
+        )
+        return [each for each in fits[:_CORRELATED] if each[1].promise > _LEAST_PROMISE * fits[0][1].promise]
+
+
+def _least_cost(starts: list[Start]) -> float:
+    return min(each.at.cost for each in starts)
+
+
+def _excerpt(record: Record, place: int, period: float, effort: _Effort) -> Excerpt:
+    stride = math.ceil(period / effort.samples_a_period)
+    return record.excerpt(place, np.clip(effort.periods * period / stride, *effort.samples) * stride, stride)
+
+
+def _candidates(
+    record: Record, nominal: Nominal, place: int, band: tuple[float, float], effort: _Effort
+) -> list[Candidate]:
+    """The likeliest periods of a band whose lines stand out. A stated period needs no line."""
+    checkpoint()
+    low, high = band[0], min(band[1], record.length / refusals.MIN_PERIODS)
+    if low > high:
+        return []
+    excerpt, stated = _excerpt(record, place, high, effort), nominal.period or 0.0
+    periods = [stated] * (effort is _THOROUGH and low <= stated <= high)
+    if not nominal.period_is_exact:
+        lags = spaced_lags(1, (low + high) / 4 / excerpt.stride, effort.lags)
+        block = math.ceil(high / excerpt.stride / _SPECTRUM_SAMPLES)
+        spectrum = LineSpectrum.of(excerpt.values, lags, excerpt.stride, block)
+        # Aliases double the candidates at small N.
+        likeliest = spectrum.candidates(low, high, effort.candidates * (1 + (low < 8)))
+        periods = [each for each in likeliest if spectrum.stands_out(each, effort.least_depth)] + periods
+    log.debug(
+        "Between %.6g and %.6g samples a period, the candidates are %s.", low, high, np.round(periods, 4)
+    )
+    return [Candidate(record, nominal, excerpt, place, each) for each in periods]
