@@ -76,7 +76,7 @@ def _is_a_sine(found: Fit) -> bool:
         return float(np.square(residual).sum() / (stretches.counts - design.shape[2]).sum())
 
     chance = price(2) / stretches.counts.sum() + _SINE_MARGIN
-    return min(variance(turn), variance(turn**2)) < found.sound_variance * (1 + chance)
+    return bool(min(variance(turn), variance(turn**2)) < found.sound_variance * (1 + chance))
 
 
 def require_determined(findings: Findings, without_terms: Solution, nominal: Nominal) -> Findings:
