@@ -64,8 +64,8 @@ def _is_a_sine(found: Fit) -> bool:
 
     That is the drive itself, or a resonance. Ever fainter modulations fit it.
     """
-    stretches = found.stretches[found.sound]
-    turn = carrier_on(stretches, found.model, found.estimate.own[found.sound])[1][..., None]
+    stretches = found.stretches[found.follows]
+    turn = carrier_on(stretches, found.model, found.estimate.own[found.follows])[1][..., None]
     slow = legendre.legvander(np.linspace(-1, 1, stretches.layout.length), _WANDER_DEGREE)
     values = (stretches.values * stretches.usable)[..., None]
 
@@ -76,7 +76,7 @@ def _is_a_sine(found: Fit) -> bool:
         return float(np.square(residual).sum() / (stretches.counts - design.shape[2]).sum())
 
     chance = price(2) / stretches.counts.sum() + _SINE_MARGIN
-    return bool(min(variance(turn), variance(turn**2)) < found.sound_variance * (1 + chance))
+    return bool(min(variance(turn), variance(turn**2)) < found.variance * (1 + chance))
 
 
 def require_determined(findings: Findings, without_terms: Solution, nominal: Nominal) -> Findings:

@@ -53,9 +53,10 @@ def prune(record: Record, solution: Solution, request: CalibrationRequest) -> Fi
             break
     if not final.beats_no_carrier:
         raise refusals.unexplained(request.nominal.period, BLIND_PSI_M)
-    distortion = 0.0 if request.fit_bench else final.fit.residual * math.sqrt(proposal.explained)
+    if not request.fit_bench:
+        return Findings(final, final.fit.residual * math.sqrt(proposal.explained), (), 0.0)
     unresolved = tuple(sorted({term.family.effect for term in proposal.unresolved}))
-    return Findings(final, distortion, unresolved, proposal.latitude)
+    return Findings(final, 0.0, unresolved, proposal.latitude)
 
 
 def _final(record: Record, solution: Solution, found: Fit, *, drifting: bool) -> Solution:
