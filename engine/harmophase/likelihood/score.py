@@ -30,6 +30,8 @@ PHASE_BANDS = (0.06, 0.12, 0.25, FULL_BAND.phase)
 LEVEL_BANDS = (0.0, 0.015, 0.06, FULL_BAND.levels)
 _RUNG = 2.2
 """About the factor from one of these bandwidths to the next."""
+_MOST_RUNGS = 2.0
+"""Beyond so many, wider tracks have taken all of a misfit that they can."""
 _TRACK_PRICE = 2.0
 _MISFIT_TAKEN = 1.3
 """A misfit is slow like a track, and has only a few shapes in each period. So every further freedom of the
@@ -50,7 +52,7 @@ def comparable_variance(found: Fit, slowest: float) -> float:
     The tracks of a faster carrier have more freedom than those of the `slowest` period, and pay for it.
     """
     counts, spectrum = found.stretches.counts.sum(), found.spectrum
-    rungs = math.log(slowest / found.model.period, _RUNG)
+    rungs = min(math.log(slowest / found.model.period, _RUNG), _MOST_RUNGS)
     prices = (1 - float(found.pooled.freedom[0] / counts)) * (_TRACK_PRICE * spectrum.inflation - 1)
     misfit = (1 - spectrum.white_share) * (_MISFIT_TAKEN**rungs - 1)
     return found.sound_variance * float(1 + misfit) * math.exp(prices * (1 - found.model.period / slowest))

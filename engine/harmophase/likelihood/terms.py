@@ -134,7 +134,9 @@ def with_best_terms(
     # A term is not resolved if the others that are on offer could stand in for it.
     alone, together = regression.statistics(chosen, chosen), regression.statistics([*blocks], chosen)
     unresolved = frozenset(term for term in chosen if term and together[term] < _UNRESOLVED * alone[term])
-    if chosen and not low_pass and regression.statistics(chosen, [None])[None] > regression.prices[None]:
+    # Beside a misfit that no terms remove, the probes always find something to imitate.
+    may_be_filtered = chosen and not low_pass and markup == 1
+    if may_be_filtered and regression.statistics(chosen, [None])[None] > regression.prices[None]:
         unresolved |= {FIRST_POLE}
     if chosen:
         common = [term for term in blocks if term.order <= _COMMON_ORDERS and term != COUPLING]
