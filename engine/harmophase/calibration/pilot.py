@@ -41,6 +41,8 @@ CONVINCING = 0.08
 """With less than this share of the carrier's power unexplained, no other start needs to be tried."""
 _STIFF = Bandwidths(phase=PHASE_BANDS[-2], levels=0.0)
 """A phase of the full band could follow a carrier of half the frequency, and hide a wrong period."""
+_QUICK = Bandwidths(phase=PHASE_BANDS[-1], levels=0.0)
+"""A fast phase is hundreds of radians large, so that a narrower band would bend it by more than a radian."""
 _STEPS, _INFLATION = 10, 4.0
 """A pilot's misfit is seldom white, which gives the priors so much more weight."""
 _ENOUGH = 0.01
@@ -119,7 +121,7 @@ def _fit_pilot(record: Record, nominal: Nominal, given: Start, *, is_wanted: boo
     if is_wanted and not best.leaves_less_than(CONVINCING):
         fast = started(0.0, fast=True)
         if np.abs(np.diff(fast.tracks.phase)).max() > _FAST_STEP:
-            best = min(best, fitted(fast), key=lambda each: each.fit.sound_variance)
+            best = min(best, fitted(fast, _QUICK), key=lambda each: each.fit.sound_variance)
     if is_wanted and _ROUGH < best.misfit_share < _HOPELESS:
         model = best.fit.model.with_terms({*best.fit.model.terms, *ROUGH_TERMS * best.sweeps})
         best = fitted(replace(best.fit.estimate, model=model), _SLOW)

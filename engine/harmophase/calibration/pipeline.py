@@ -36,6 +36,8 @@ _TIE_SIGMAS, _TIE_SHARE, _CLEAR_GAIN = 8.0, 0.1, 0.02
 """Variances tie within so many ÷ √(degrees of freedom), plus this share, of which so much of Um² decides."""
 _ABSORBED_MISFIT = (15.0, 0.003)
 """The true solution may leave this many times the misfit of another, up to this share of Um²."""
+_SIGNAL_SHARE = 0.2
+"""Of the signal's power. Fits to the same samples share their noise, and do not tie beyond this."""
 _SAME_SHIFTS, _SAME_SIGMAS, _SAME_PERIOD = 0.1, 3.0, 0.01
 """Solutions are one within these radians plus these standard errors and the misfit, and this share of N."""
 _CLOSE_SECOND = (1.5, 0.02)
@@ -127,6 +129,8 @@ def _ties(solutions: list[Solution]) -> list[Solution]:
     margin = least * _TIE_SIGMAS / math.sqrt(best.fit.pooled.freedom[0]) + 1e-12
     margin += min(_TIE_SHARE * least, _CLEAR_GAIN * unit)
     margin += min(_ABSORBED_MISFIT[0] * best.misfit, _ABSORBED_MISFIT[1] * unit)
+    if all(np.array_equal(each.fit.stretches.values, best.fit.stretches.values) for each in ranked):
+        margin = min(margin, _SIGNAL_SHARE * best.fit.modulated_power)
     return [each for each in ranked if variances[each] <= least + margin]
 
 
