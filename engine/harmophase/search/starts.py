@@ -241,10 +241,13 @@ class Search:
 
     def _promising(self, number: int, longest_lag: float) -> list[tuple[Candidate, CorrelationFit]]:
         fits = [(each, each.correlate(longest_lag)) for each in self._thorough(number)]
+        # A fast tone's sidebands can outshine the stated period, which is always tried.
+        stated = [each for each in fits if each[0].period == self.nominal.period]
         fits = sorted(
             (each for each in fits if each[1].share > _LEAST_SHARE), key=lambda each: -each[1].promise
         )
-        return [each for each in fits[:_CORRELATED] if each[1].promise > _LEAST_PROMISE * fits[0][1].promise]
+        best = [each for each in fits[:_CORRELATED] if each[1].promise > _LEAST_PROMISE * fits[0][1].promise]
+        return best + [each for each in stated if all(each[0] is not other for other, _ in best)]
 
 
 def _least_cost(starts: list[Start]) -> float:
