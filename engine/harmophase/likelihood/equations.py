@@ -14,7 +14,7 @@ from harmophase.arrays import FloatArray, IndexArray
 from harmophase.likelihood.cells import Bandwidths, Tracks
 from harmophase.likelihood.linearisation import Estimate, Reduced
 from harmophase.model import SignalModel
-from harmophase.model.parameters import BASIC
+from harmophase.model.parameters import BASIC, LIGHT
 from harmophase.numerics.stepwise import inverse
 
 ROUNDING = {np.dtype(np.float32): 1e-12, np.dtype(np.float64): 1e-15}
@@ -37,6 +37,13 @@ class Unknowns:
     def places(self, model: SignalModel) -> IndexArray:
         terms = range(len(BASIC), len(model.values) if self.shared else 0)
         return np.array([*sorted({*self.shared, *self.own}), *terms], dtype=np.intp)
+
+
+def prior_centres(model: SignalModel) -> FloatArray:
+    """Of the basic parameters: where they are now, but for the light, which is expected to be unmodulated."""
+    centres = model.values[: len(BASIC)].copy()
+    centres[LIGHT] = 0
+    return centres
 
 
 def usual_variance(variances: FloatArray) -> FloatArray:

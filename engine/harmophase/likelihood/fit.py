@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from harmophase.arrays import BoolArray, FloatArray
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.cells import FULL_BAND, PHASE, Tracks
-from harmophase.likelihood.equations import Pooled, Unknowns, usual_variance
+from harmophase.likelihood.equations import Pooled, Unknowns, prior_centres, usual_variance
 from harmophase.likelihood.linearisation import Estimate, Linearisation, Reduced, carrier_on, droop, linearise
 from harmophase.likelihood.rates import highest_rate
 from harmophase.likelihood.residual import ResidualSpectrum
@@ -206,8 +206,7 @@ def fit(
 
     A rough fit stops as soon as a step gains less than the share `enough` of the sum of squares.
     """
-    places, anchor = unknowns.places(estimate.model), estimate.model.values[: len(BASIC)].copy()
-    anchor[LIGHT] = 0
+    places, anchor = unknowns.places(estimate.model), prior_centres(estimate.model)
     if not unknowns.bandwidths.levels:
         phase, *levels = estimate.tracks
         estimate = replace(estimate, tracks=Tracks(phase, *(0 * each for each in levels)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from harmophase.arrays import FloatArray
 from harmophase.likelihood.cells import FULL_BAND, Bandwidths
-from harmophase.likelihood.equations import Pooled, Unknowns
+from harmophase.likelihood.equations import Pooled, Unknowns, prior_centres
 from harmophase.likelihood.fit import Fit, fit, refit
 from harmophase.likelihood.linearisation import Estimate, filter_margin, linearise
 from harmophase.likelihood.poles import ResponseSearch
@@ -24,8 +24,6 @@ from harmophase.likelihood.terms import (
     with_best_terms,
 )
 from harmophase.model.parameters import (
-    BASIC,
-    LIGHT,
     PSI,
     THETA,
     Term,
@@ -51,17 +49,15 @@ def propose(
     """The choice that scores best on the linearisation about a fit.
 
     Without terms, the fit keeps those that it has. With `only`, it may take or drop no others, and it
-    never takes those `barred`. The
-    phase's bandwidth stays within `widest_band`, as far as the narrowest does.
-    `with_low_pass` takes a low-pass even where other terms score better.
+    never takes those `barred`. The phase's bandwidth stays within `widest_band`, as far as the narrowest
+    does. `with_low_pass` takes a low-pass even where other terms score better.
     """
     stretches, model, inflation = found.stretches, found.model, found.spectrum.inflation
     trial = model.with_terms({*model.terms, *(offered_terms(model) - barred if with_terms else ())})
     estimate, poles = replace(found.estimate, model=trial), ResponseSearch(model)
     widest = replace(found.unknowns, own=DRIFTING)
     linear = linearise(stretches, estimate, widest.places(trial), poles.probes if with_terms else None)
-    anchor, noise = trial.values[: len(BASIC)].copy(), np.array(found.variance * inflation)
-    anchor[LIGHT] = 0
+    anchor, noise = prior_centres(trial), np.array(found.variance * inflation)
     reduced = cache(lambda bandwidths: linear.reduce(bandwidths, noise, linear.information))
 
     @cache

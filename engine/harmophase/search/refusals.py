@@ -4,7 +4,7 @@ from harmophase.problems import HarmophaseError
 from harmophase.sample_coding import miscoding
 
 MIN_PERIODS = 8
-UNDECIDED = AMBIGUOUS, UNDETERMINED = "calibration_ambiguous", "calibration_undetermined"
+AMBIGUOUS, UNDETERMINED = "calibration_ambiguous", "calibration_undetermined"
 CODES = (
     "too_short_to_calibrate",
     "no_signal",
