@@ -118,7 +118,14 @@ class Workbench:
         self.visited = set()
         self.page.on("console", lambda line: self.errors.append(line.text) if line.type == "error" else None)
         self.page.on("pageerror", lambda error: self.errors.append(str(error)))
-        context.on("request", lambda request: self.requests.append(request.url))
+        context.on("request", self._note)
+
+    def _note(self, request):
+        self.requests.append(request.url)
+
+    def close(self):
+        self.page.close()
+        self.page.context.remove_listener("request", self._note)
 
     def check_conduct(self):
         """`provoked` holds the statuses or network errors for which the browser may log its own line."""
