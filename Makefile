@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# The tests start a hundred interpreters. Without bytecode files, each would compile the project again.
+PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest
 RECORDINGS ?= ../shared/recordings
 REQUESTS ?= 100000
 SEEDS ?= development
@@ -15,11 +17,11 @@ run: .venv/run-installed
 	$(BIN)/harmophase serve
 
 test: .venv/test-installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(PYTEST) --numprocesses 2 --dist worksteal
 
 # The releases' own programs, examples and clients against this tree. It needs the repository's history.
 released: .venv/test-installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest releases --tb=short
+	$(PYTEST) releases --tb=short
 
 lint: .venv/test-installed
 	$(BIN)/ruff check .

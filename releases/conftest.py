@@ -4,6 +4,7 @@ from contextlib import ExitStack
 import pytest
 
 from releases.versions import RELEASES, TREE, MissingHistoryError, Version
+from tests.conftest import certificates_on_demand  # noqa: F401
 
 
 @pytest.fixture(scope="session")
