@@ -8,7 +8,7 @@ import numpy as np
 
 from harmophase.algorithms import Coefficients
 from harmophase.analysis import simulated_error
-from harmophase.arrays import TURN, FloatArray, wrap
+from harmophase.arrays import ANY_ANGLE, TURN, FloatArray, wrap
 from harmophase.calibration.conventions import with_enough_light
 from harmophase.calibration.doubts import Findings, doubts
 from harmophase.calibration.effects import effects_of
@@ -33,8 +33,6 @@ from harmophase.problems import HarmophaseError
 from harmophase.search.nominal import Nominal
 from harmophase.search.record import Record
 
-_ANY_ANGLE = math.pi / math.sqrt(3)
-"""The standard deviation of an angle of which nothing is known."""
 _DISTORTION_BIAS = 0.5
 """Radians of ψm and θ that a distortion of RMS Um is taken to cost."""
 _CLEAR_LIGHT, _LEAST_LIGHT = 5.0, 1e-5
@@ -158,7 +156,7 @@ class _StandardErrors:
 
     def uncertainty(self, record: Record, period: float, frequency: float | None) -> Uncertainty:
         findings, values, bias, unit = self._findings, self._values, self._bias, record.scale.unit
-        unfollowed = (_UNFOLLOWED_PSI * values[PSI], _ANY_ANGLE)
+        unfollowed = (_UNFOLLOWED_PSI * values[PSI], ANY_ANGLE)
         is_followed = findings.covers(record) and not (any(findings.wander) and findings.is_partial)
         psi_m_drift, theta_drift = findings.wander if is_followed else unfollowed
         rate_variance = findings.solution.fit.covariance[RATE, RATE]
@@ -169,13 +167,13 @@ class _StandardErrors:
         across = self.of({LIGHT_SIN: -math.sin(lead), LIGHT_COS: math.cos(lead)}, bias)
         return Uncertainty(
             psi_m=self.of({PSI: 1}, bias, psi_m_drift, findings.latitude),
-            theta=min(math.hypot(self.theta_at_zero, bias / max(1, values[PSI]), theta_drift), _ANY_ANGLE),
+            theta=min(math.hypot(self.theta_at_zero, bias / max(1, values[PSI]), theta_drift), ANY_ANGLE),
             samples_per_period=period_error,
             modulation_frequency=None if frequency is None else frequency * period_error / period,
             offset=self.of({OFFSET: 1}, bias * values[AMPLITUDE]) * unit,
             amplitude=self.of({AMPLITUDE: 1}, bias * values[AMPLITUDE]) * unit,
             intensity_modulation=IntensityUncertainty(
-                along, min(across / depth, _ANY_ANGLE) if depth else _ANY_ANGLE
+                along, min(across / depth, ANY_ANGLE) if depth else ANY_ANGLE
             ),
             dark_offset=self.of({DARK: 1}) * unit,
         )

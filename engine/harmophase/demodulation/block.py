@@ -2,24 +2,30 @@
 
 import math
 from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 
 from harmophase.analysis.response import Gain, LinearGain, PhaseResponse
-from harmophase.arrays import TURN, FloatArray, SampleArray, wrap
-from harmophase.demodulation.channel import ChannelPass
+from harmophase.arrays import TURN, FloatArray, SampleArray, or_zero, wrap
+from harmophase.demodulation.channel import GroupPass, group_size, in_order, usual_threads
 from harmophase.demodulation.framing import NOTICEABLE_LOSS, Frame
 from harmophase.demodulation.kernel import Kernel
-from harmophase.demodulation.notices import by_channel, without_consequences
+from harmophase.demodulation.notices import by_channel
 from harmophase.demodulation.plan import Plan
-from harmophase.demodulation.quality.doubts import Extent, word
 from harmophase.demodulation.quality.error_bar import ErrorBar
+from harmophase.demodulation.quality.events import Events
+from harmophase.demodulation.quality.wording import Extent, word
 from harmophase.demodulation.result import Demodulation
 from harmophase.demodulation.unwrapping import last_finite, turns_between
-from harmophase.demodulation.watch import Watch
+from harmophase.demodulation.watch import GroupWatch, Watch
 from harmophase.problems import HarmophaseError, ResultWarning
 
 _WRAP_BLOCK = 2**15
+_LEAST_PUSH = 2**12
+"""Samples of a channel that a stream's groups allow for, however short its first block is."""
+_THREADED = 2**20
+"""With fewer samples in all, threads cost more than they save."""
 _LEVELS = ("amplitude", "offset")
 
 
@@ -46,7 +52,10 @@ def demodulate_block(
     first_index, step = grid.centre(windows.start + decimate.length // 2), grid.step * decimate.factor
     found = _BlockValues(plan, len(channels), len(windows), count)
 
-    if watch is not None and (count or (final and watch.channels)):
+    previous = np.array(previous_phases, dtype=np.float64)
+    if watch is not None and (count or (final and watch.groups)):
+        if not watch.groups:
+            watch.begin(_groups(kernels, max(channels.shape[1], _LEAST_PUSH)))
         channels, start = watch.with_context(channels, start)
         # An empty last block still has the windows to judge that waited for later ones.
         windows = windows if count else range(watch.swept_until, watch.swept_until)
@@ -54,49 +63,60 @@ def demodulate_block(
     extent = Extent(
         start, last_phase, max(start + channels.shape[1] - 1, last_phase + 1), decimate.length // 2
     )
-    waiting = watch is not None and final and bool(watch.channels) and grid.first_from(start) < windows.start
-    for number, kernel in enumerate(kernels if count or waiting else ()):
-        channel = ChannelPass(
+    groups = watch.groups if watch else [(each, None) for each in _groups(kernels, channels.shape[1])]
+    waiting = watch is not None and final and grid.first_from(start) < windows.start
+
+    def run(group: tuple[slice, GroupWatch | None]) -> None:
+        rows, kernel = group[0], kernels[group[0].start]
+        one = GroupPass(
             kernel,
-            channels[number],
+            channels[rows],
             start,
             windows,
-            *found.arrays_of(number),
-            calibration=plan.calibrations[number] if plan.calibrations else None,
-            lost=lost,
-            watch=None if watch is None else watch.channels[number],
-            final=final,
+            *found.arrays_of(rows),
+            plan.calibrations[rows],
+            lost,
+            group[1],
+            final,
         )
-        found.keep_errors(number, channel.run(previous_phases[number], request.threads))
-        if channel.doubts:
-            found.warnings[number] = without_consequences(word(channel.doubts, kernel, extent))
+        found.keep_errors(rows, one.run(previous[rows], 1 if threads > 1 else request.threads))
+        if one.events:
+            for number, warnings in word(Events.joined(one.events), kernel, extent).items():
+                found.warnings[rows.start + number] = warnings
+
+    threads = min(request.threads or usual_threads(), len(groups)) if channels.size > _THREADED else 1
+    list(in_order(run, groups if count or waiting else [], threads))
     if watch is not None:
-        for number, each in enumerate(watch.channels):
-            found.warnings[number] = each.news(found.warnings[number], extent, final)
+        watch.news(found.warnings, extent, final)
         if count:
             watch.forget(grid, windows, grid.start(frame.following))
 
     shape, output = (*samples.shape[:-1], count), decimate(found.phase)
-    last_phases = tuple(map(_anchor, output, found.phase[:, : count * decimate.factor], previous_phases))
+    last_phases = _anchor(output, found.phase[:, : count * decimate.factor], previous)
     extras = {name: values.reshape(shape) for name, values in found.extras(output).items()}
     if not request.unwrap:
         _wrap_in_place(output.reshape(-1))
+    responses = {
+        each: PhaseResponse(_gain(each), grid.step, decimate.taps) for each in dict.fromkeys(kernels)
+    }
     return Demodulation(
         phase=output.reshape(shape),
         first_index=first_index,
         step=step,
         algorithm=plan.algorithm,
         next_index=next_index,
-        last_phases=last_phases,
-        warnings=by_channel(found.warnings),
+        last_phases=_optional(last_phases),
+        warnings=by_channel([found.warnings.get(each, ()) for each in range(len(channels))])
+        if found.warnings
+        else (),
         sample_rate=plan.sample_rate,
         amplitude=extras.get("amplitude"),
         offset=extras.get("offset"),
         displacement=extras.get("displacement"),
         calibrations=plan.calibrations,
-        phase_uncertainties=tuple(found.errors),
+        phase_uncertainties=_optional(found.errors),
         uncertainty=extras.get("uncertainty"),
-        responses=tuple(PhaseResponse(_gain(kernel), grid.step, decimate.taps) for kernel in kernels),
+        responses=tuple(map(responses.__getitem__, kernels)),
     )
 
 
@@ -109,23 +129,25 @@ class _BlockValues:
         self.phase = np.empty((channels, windows))
         self._levels = np.empty((2, channels, windows)) if include & set(_LEVELS) else None
         self._uncertainty = np.full((channels, outputs), np.nan) if "uncertainty" in include else None
-        self.errors: list[float | None] = [None] * channels
-        self.warnings: list[Sequence[ResultWarning]] = [()] * channels
+        self.errors = np.full(channels, np.nan)
+        self.warnings: dict[int, list[ResultWarning]] = {}
 
-    def arrays_of(self, channel: int) -> tuple[FloatArray, FloatArray | None, FloatArray | None]:
+    def arrays_of(self, rows: slice) -> tuple[FloatArray, FloatArray | None, FloatArray | None]:
         """The phase, the levels and the uncertainty that a pass fills with one value a window."""
-        levels = None if self._levels is None else self._levels[:, channel]
+        levels = None if self._levels is None else self._levels[:, rows]
         if self._uncertainty is None or self._decimate.factor > 1:
-            return self.phase[channel], levels, None
-        return self.phase[channel], levels, self._uncertainty[channel]
+            return self.phase[rows], levels, None
+        return self.phase[rows], levels, self._uncertainty[rows]
 
-    def keep_errors(self, channel: int, bar: ErrorBar) -> None:
-        self.errors[channel] = bar.rms
-        if self._decimate.factor > 1 and self.errors[channel] is not None:
-            errors = bar.of_outputs(self._decimate, self._outputs)
-            self.errors[channel] = math.sqrt(errors @ errors / self._outputs)
+    def keep_errors(self, rows: slice, bar: ErrorBar) -> None:
+        if not self._outputs:
+            return
+        self.errors[rows] = bar.rms
+        if self._decimate.factor > 1:
+            errors = bar.of_outputs(self._decimate, self._outputs) + 0 * self.errors[rows, None]
+            self.errors[rows] = np.sqrt(np.square(errors).mean(axis=1))
             if self._uncertainty is not None:
-                self._uncertainty[channel] = errors
+                self._uncertainty[rows] = errors
 
     def extras(self, output: FloatArray) -> dict[str, FloatArray]:
         """By name, the arrays that were asked for beside the decimated phase `output`."""
@@ -147,17 +169,32 @@ def _gain(kernel: Kernel) -> Gain:
     return LinearGain(kernel.scheme, kernel.modulation, kernel.drift)
 
 
-def _anchor(output: FloatArray, consumed: FloatArray, previous_phase: float | None) -> float | None:
-    """Bring a record's first output into (−π, π], and return the phase that the next block continues from."""
+def _groups(kernels: Sequence[Kernel], samples: int) -> list[slice]:
+    """Neighbouring channels that share a kernel, as many as make a batch."""
+    groups, first, size = [], 0, group_size(samples)
+    for _, members in groupby(kernels):
+        stop = first + len(list(members))
+        groups += [slice(each, min(each + size, stop)) for each in range(first, stop, size)]
+        first = stop
+    return groups
+
+
+def _optional(values: FloatArray) -> tuple[float | None, ...]:
+    return tuple([None if math.isnan(each) else each for each in values.tolist()])
+
+
+def _anchor(output: FloatArray, consumed: FloatArray, previous_phase: FloatArray) -> FloatArray:
+    """Bring a record's first outputs into (−π, π], and return the phases that the next block continues from."""
     last = last_finite(consumed, previous_phase)
-    if previous_phase is not None:
+    if not (begins := np.isnan(previous_phase)).any():
         return last
-    first = last_finite(output[::-1], None)
-    if first is None or last is None:
-        return None
-    if shift := TURN * turns_between(first, None):
-        output += shift
-    return last + shift
+    shift = np.where(
+        begins, TURN * turns_between(last_finite(output[:, ::-1], previous_phase), previous_phase), 0
+    )
+    last = last + shift
+    if shift.any():
+        output += or_zero(shift)[:, None]
+    return last
 
 
 def _wrap_in_place(phase: FloatArray) -> None:
@@ -167,7 +204,7 @@ def _wrap_in_place(phase: FloatArray) -> None:
 
 def standing_warnings(plan: Plan, kernels: Sequence[Kernel]) -> tuple[ResultWarning, ...]:
     """The warnings that hold for the whole record."""
-    of_kernels = dict.fromkeys(warning for kernel in kernels for warning in kernel.warnings)
+    of_kernels = dict.fromkeys(warning for kernel in dict.fromkeys(kernels) for warning in kernel.warnings)
     return (*plan.warnings, *of_kernels, *by_channel([each.warnings for each in plan.calibrations]))
 
 

@@ -9,41 +9,59 @@ from harmophase.arrays import BoolArray, FloatArray, SampleArray
 from harmophase.modulation import Modulation
 
 _EXACT_INTEGERS = 2**53
+_SAFE_SIZES = (1e-100, 1e100)
 
 
 @dataclass(frozen=True, eq=False)
 class Converted:
-    """`samples = origin + unit · values`. Missing samples have the value 0."""
+    """Channels × samples, with `samples = origin + unit · values`. Missing samples have the value 0."""
 
     values: FloatArray
     origin: float
-    unit: float
+    unit: FloatArray | None
+    """A column; `None` where it is 1 throughout."""
     missing: BoolArray | None
-    lowest: float
-    """The extremes of the finite samples, in their own unit; ±inf where there is none."""
-    highest: float
+    extremes: FloatArray
+    """Each channel's lowest and highest finite sample; ±inf where it has none."""
+    size: FloatArray
+    """The larger magnitude of those two."""
+
+
+def light_origin(modulation: Modulation) -> float:
+    """The reading from which the sums count. Only a modulated light cares where it is."""
+    return modulation.dark_offset if modulation.bench.light or modulation.bench.crosstalk else 0.0
+
+
+def without_pedestal(samples: SampleArray, modulation: Modulation) -> tuple[SampleArray, FloatArray | float]:
+    """Integers that float64 would round, less each channel's lowest; and that column."""
+    bench = modulation.bench
+    if samples.dtype.kind == "f" or samples.dtype.itemsize < 8 or bench.light or bench.crosstalk:
+        return samples, 0.0
+    lowest = samples.min(axis=1, keepdims=True)
+    lowest *= np.abs(lowest.astype(np.float64)) > np.maximum(
+        samples.max(axis=1, keepdims=True).astype(np.float64) - lowest, _EXACT_INTEGERS / 2
+    )
+    return (samples - lowest, lowest.astype(np.float64)) if lowest.any() else (samples, 0.0)
 
 
 def convert(samples: SampleArray, modulation: Modulation) -> Converted:
-    missing = None
-    if samples.dtype.kind == "f":
-        with np.errstate(over="ignore", invalid="ignore"):
-            samples = np.ascontiguousarray(samples, dtype=np.float64)
-    lowest, highest = samples.min().item(), samples.max().item()
-    if not (math.isfinite(lowest) and math.isfinite(highest)):
-        missing = ~np.isfinite(samples)
-        lowest = float(samples.min(where=~missing, initial=np.inf))
-        highest = float(samples.max(where=~missing, initial=-np.inf))
-        samples = np.where(missing, 0.0, samples)
-    size = max(-lowest, highest, abs(modulation.dark_offset), 0)
-    origin, unit = 0.0, 1.0
-    if modulation.bench.light or modulation.bench.crosstalk:
-        origin = modulation.dark_offset
-    elif samples.dtype.kind != "f" and highest - lowest < _EXACT_INTEGERS < size:
-        samples = samples - samples.dtype.type(lowest)
-        return Converted(samples.astype(np.float64, order="C"), lowest, unit, None, lowest, highest)
-    values = np.ascontiguousarray(samples, dtype=np.float64)
-    if size and not 1e-100 < size < 1e100:
-        unit = math.ldexp(1.0, math.frexp(size)[1] - 1)
+    if samples.dtype.kind == "f" and samples.dtype.itemsize > 8:
+        with np.errstate(over="ignore"):
+            samples = samples.astype(np.float64)
+    if samples.strides[1] != samples.itemsize or not samples.dtype.isnative:
+        samples = samples.astype(np.float64, order="C")
+    extremes, missing = np.array([samples.min(axis=1), samples.max(axis=1)], dtype=np.float64), None
+    size = np.maximum(-extremes[0], extremes[1])
+    if not math.isfinite(largest := size.max()):
+        known = np.isfinite(samples)
+        extremes[0] = samples.min(axis=1, where=known, initial=np.inf)
+        extremes[1] = samples.max(axis=1, where=known, initial=-np.inf)
+        samples, missing = np.where(known, samples, 0), ~known
+        largest = (size := np.maximum(-extremes[0], extremes[1]).clip(0)).max()
+    values, origin, unit = samples.astype(np.float64, copy=False), light_origin(modulation), None
+    if max(largest, abs(origin)) > _SAFE_SIZES[1] or size.min() < _SAFE_SIZES[0]:
+        unit = np.ldexp(1.0, np.frexp(np.maximum(size, abs(origin)))[1] - 1)[:, None]
         values = values / unit
-    return Converted(values - origin / unit if origin else values, origin, unit, missing, lowest, highest)
+    if origin:
+        values = values - (origin if unit is None else origin / unit)
+    return Converted(values, origin, unit, missing, extremes, size)

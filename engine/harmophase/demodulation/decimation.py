@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from harmophase.arrays import FloatArray
+from harmophase.arrays import FloatArray, tiles
 from harmophase.demodulation.kernel import StridedFilter
 
 MAX_FACTOR = 100_000
@@ -53,10 +53,9 @@ class Decimator:
         count = (values.shape[1] - self.length) // self.factor + 1
         result = np.empty((len(values), count))
         size = max(_BLOCK // self.factor, 4 * _OUTPUTS_SPANNED)
-        for row, out in zip(values, result, strict=True):
-            for start in range(0, count, size):
-                block = row[start * self.factor : (start + size - 1) * self.factor + self.length]
-                out[start : start + size] = self._block(block)
+        for rows, part in tiles(len(values), count, size, _OUTPUTS_SPANNED):
+            used = slice(part.start * self.factor, (part.stop - 1) * self.factor + self.length)
+            result[rows, part] = self._block(values[rows, used])
         return result
 
     def _block(self, values: FloatArray) -> FloatArray:
@@ -64,6 +63,6 @@ class Decimator:
         with np.errstate(over="ignore", invalid="ignore"):
             result: FloatArray = self._filter(np.where(missing, 0.0, values))[0]
         if missing.any():
-            before = np.concatenate([[0], np.cumsum(missing)])
-            result[before[self.length :: self.factor] > before[: -self.length : self.factor]] = np.nan
+            before = np.pad(np.cumsum(missing, axis=1), ((0, 0), (1, 0)))
+            result[before[:, self.length :: self.factor] > before[:, : -self.length : self.factor]] = np.nan
         return result

@@ -47,19 +47,28 @@ class StridedFilter:
         self._matrix = np.concatenate([*parts.transpose(1, 0, 2), *([last] if self._rest else [])])
 
     def __call__(self, values: FloatArray) -> FloatArray:
-        """The sums, rows × windows, for finite values that end with the last window."""
-        count = (len(values) - self.length) // self.step + 1
+        """The sums, rows × … × windows, for finite values, … × samples, that end with the last window."""
+        count = (values.shape[-1] - self.length) // self.step + 1
         if self.step > self.length:
-            return self._matrix @ sliding_window_view(values, self.length)[:: self.step].T
+            return _applied(self._matrix, sliding_window_view(values, self.length, -1)[..., :: self.step, :])
         rows, frames = self.rows, count + self._parts - 1
-        products = self._matrix @ values[: frames * self.step].reshape(frames, self.step).T
-        sums = products[:rows, :count]
+        products = _applied(
+            self._matrix, values[..., : frames * self.step].reshape(*values.shape[:-1], frames, self.step)
+        )
+        sums = products[:rows, ..., :count]
         for part in range(1, self._parts):
-            sums += products[part * rows : (part + 1) * rows, part : part + count]
+            sums += products[part * rows : (part + 1) * rows, ..., part : part + count]
         if self._rest:
-            sums[:, :-1] += products[-rows:, self._parts :]
-            sums[:, -1] += self._tail @ values[-self._rest :]
+            sums[..., :-1] += products[-rows:, ..., self._parts :]
+            sums[..., -1] += self._tail @ values[..., -self._rest :].T
         return sums
+
+
+def _applied(weights: FloatArray, windows: FloatArray) -> FloatArray:
+    """Rows × … × windows, from rows × Q and … × windows × Q."""
+    sums = np.empty((len(weights), *windows.shape[:-1]))
+    np.matmul(weights, windows.swapaxes(-1, -2), out=sums.swapaxes(0, -2))
+    return sums
 
 
 Sums = Callable[[FloatArray, range], FloatArray]
@@ -76,7 +85,9 @@ class Kernel:
     typical: LinearAlgorithm
     """The first window's algorithm."""
     sums: Sums
-    """From finite values that span exactly these windows to the rows Um sin φ, Um cos φ and U0."""
+    """From finite values that span exactly these windows to the rows Um sin φ, Um cos φ and U0.
+
+    Values may be channels × samples, and each row is then channels × windows."""
     warnings: tuple[ResultWarning, ...]
     likelihood: Likelihood | None = None
     """If set, this gives the phase at the windows' centres, and the scheme only stands in for it."""
@@ -196,9 +207,11 @@ class _DriftingSums:
         else:
             at[0], at[1] = self.drift.at(centres)
             at[3] = self.drift.theta_rate(centres, grid.step / 4)
-        view, sums = sliding_window_view(values, grid.length), np.empty((_ROWS, len(windows)))
-        rest = later if self.lattice is None else self.lattice.apply(view, starts, at, sums)
-        sums[:, rest] = self.designer.window_by_window(view, starts[rest], at[:, rest], centres[rest])
+        sums = np.empty((_ROWS, *values.shape[:-1], len(windows)))
+        for channel in np.ndindex(values.shape[:-1]):
+            view, out = sliding_window_view(values[channel], grid.length), sums[:, *channel]
+            rest = later if self.lattice is None else self.lattice.apply(view, starts, at, out)
+            out[:, rest] = self.designer.window_by_window(view, starts[rest], at[:, rest], centres[rest])
         return sums
 
 
@@ -211,9 +224,9 @@ class _LagSeries:
 
     def __call__(self, values: FloatArray, windows: range) -> FloatArray:
         starts, lags = self.grid.locate(windows.start, np.arange(len(windows)))
-        products = self.series @ sliding_window_view(values, self.grid.length)[starts].T
+        products = _applied(self.series, sliding_window_view(values, self.grid.length, -1)[..., starts, :])
         polynomials = chebyshev.chebvander(2 * lags, self.terms - 1).T
         sums: FloatArray = np.einsum(
-            "trw,tw->rw", products.reshape(self.terms, -1, len(windows)), polynomials
+            "t...w,tw->...w", products.reshape(self.terms, -1, *products.shape[1:]), polynomials
         )
         return sums

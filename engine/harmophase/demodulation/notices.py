@@ -24,10 +24,9 @@ _PLACED = {
     "modulation_step": "calibration_partial",
 }
 """For a warning with ranges, the calibration's warning that says the same without them."""
-_LASTING = frozenset(
-    each.code
-    for each in (*causes.AFTERMATH, causes.GAP, causes.FADE, causes.CLIPPING, causes.TOO_FAST, causes.MISFIT)
-)
+_LASTING = frozenset(each.code for each in vars(causes).values() if isinstance(each, ResultWarning)) - {
+    causes.MOTION.code
+}
 """The warnings that can hold for all later phases."""
 _CONSEQUENCES = frozenset(each.code for each in (causes.MISFIT, causes.MOTION))
 _EXPLANATIONS = frozenset(

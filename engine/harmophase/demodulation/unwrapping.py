@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import TURN, FloatArray
+from harmophase.arrays import TURN, BoolArray, FloatArray, or_zero
 
 _DROPPED_BITS = 16
 """Of a float32. The other 16 choose a tabulated tangent, which is then within 2⁻⁸ of the wanted one."""
@@ -51,38 +51,56 @@ def _arctangents() -> FloatArray:
         return np.arctan(_tangents(np.arange(1 << (32 - _DROPPED_BITS), dtype=np.uint32)))
 
 
-def turns_between(angle: float, reference: float | None) -> int:
-    """The turns to add to `angle` to bring it within π of `reference`, or into (−π, π] without one."""
-    return -math.ceil((angle - (reference or 0.0)) / TURN - 0.5)
+def turns_between(angle: FloatArray, reference: FloatArray) -> FloatArray:
+    """The turns to add to `angle` to bring it within π of `reference`, or into (−π, π] where that is NaN."""
+    return np.floor((or_zero(reference) - angle) / TURN + 0.5)
 
 
-def unwrap(sine: FloatArray, cosine: FloatArray, previous_phase: float | None, out: FloatArray) -> None:
-    """Write the angles of these finite pairs to `out`, each within π of the one before.
+def unwrap(sine: FloatArray, cosine: FloatArray, previous_phase: FloatArray, out: FloatArray) -> None:
+    """Write the angles of these finite pairs to `out`, each within π of the one before it in its row.
 
-    The first follows `previous_phase`, or lies in (−π, π].
+    The first follows `previous_phase`, or lies in (−π, π] where that is NaN. `out` must be contiguous.
     """
-    if len(out) < _LEAST_FOR_TABLE:
+    if out.size < _LEAST_FOR_TABLE:
         np.arctan2(sine, cosine, out=out)
-        turns = np.empty(len(out))
-        turns[0] = turns_between(out[0], previous_phase)
-        np.rint((out[:-1] - out[1:]) / TURN, out=turns[1:])
-        out += TURN * turns.cumsum()
+        turns = np.empty(out.shape)
+        turns[:, 0] = turns_between(out[:, 0], previous_phase)
+        np.rint((out[:, :-1] - out[:, 1:]) / TURN, out=turns[:, 1:])
+        out += TURN * turns.cumsum(axis=1)
         return
     with np.errstate(divide="ignore", over="ignore"):
         np.divide(sine, cosine, out=out)
-    arctan_in_place(out)
+    arctan_in_place(flat := out.reshape(-1))
     # The arctangent jumps by π only where the cosine changes its sign. Those places are few.
-    negative = np.signbit(cosine)
-    changes = (negative[1:] != negative[:-1]).nonzero()[0]
-    half_turns = np.empty(len(changes) + 1)
-    half_turns[0] = negative[0] + 2 * turns_between(out[0] + np.pi * negative[0], previous_phase)
-    np.copysign(1, out[changes] - out[changes + 1], out=half_turns[1:])
-    ends = np.concatenate([[-1], changes, [len(out) - 1]])
-    out += (np.pi * half_turns.cumsum()).repeat(ends[1:] - ends[:-1])
+    negative, begins = np.signbit(cosine), np.ones(out.shape, dtype=np.bool_)
+    np.not_equal(negative[:, 1:], negative[:, :-1], out=begins[:, 1:])
+    runs = begins.reshape(-1).nonzero()[0]
+    half_turns = np.copysign(1, flat[runs - 1] - flat[runs]).cumsum()
+    rows = np.searchsorted(runs, np.arange(len(out) + 1) * out.shape[1])
+    firsts = negative[:, 0] + 2 * turns_between(out[:, 0] + np.pi * negative[:, 0], previous_phase)
+    half_turns += (firsts - half_turns[rows[:-1]]).repeat(rows[1:] - rows[:-1])
+    flat += (np.pi * half_turns).repeat(np.concatenate([runs[1:], [len(flat)]]) - runs)
 
 
-def last_finite(phase: FloatArray, default: float | None) -> float | None:
-    if len(phase) and not math.isnan(phase[-1]):
-        return float(phase[-1])
-    finite = ~np.isnan(phase[::-1])
-    return float(phase[-1 - finite.argmax()]) if finite.any() else default
+def unwrap_across(
+    void: BoolArray, sine: FloatArray, cosine: FloatArray, previous_phase: FloatArray, out: FloatArray
+) -> None:
+    """As `unwrap`, with NaN for the `void` pairs. The turns are counted as if those were not there."""
+    latest = np.maximum.accumulate(np.where(void, 0, np.arange(1, void.shape[1] + 1)), axis=1)
+    before = or_zero(previous_phase)[:, None]
+    held = (
+        np.take_along_axis(np.hstack([wave(before), values]), latest, axis=1)
+        for wave, values in ((np.sin, sine), (np.cos, cosine))
+    )
+    unwrap(next(held), next(held), previous_phase, out)
+    out[void] = np.nan
+
+
+def last_finite(phase: FloatArray, default: FloatArray) -> FloatArray:
+    """Of each row."""
+    if not phase.shape[1]:
+        return default
+    if not math.isnan(phase[:, -1].sum()):
+        return phase[:, -1].copy()
+    last = phase[np.arange(len(phase)), -1 - np.isnan(phase[:, ::-1]).argmin(axis=1)]
+    return np.where(np.isnan(last), default, last)

@@ -12,11 +12,11 @@ import numpy as np
 from harmophase.arrays import FloatArray, SampleArray
 from harmophase.demodulation.grid import WindowGrid
 from harmophase.demodulation.notices import lasts_beyond, one_for_each_cause, without_consequences
-from harmophase.demodulation.quality.doubts import Extent
 from harmophase.demodulation.quality.error_bar import ErrorBar
 from harmophase.demodulation.quality.judgement import MARGIN, Judgement
 from harmophase.demodulation.quality.screening import extremes_of
 from harmophase.demodulation.quality.survey import RIPPLE_WINDOWS
+from harmophase.demodulation.quality.wording import Extent
 from harmophase.demodulation.sweep import Trace
 from harmophase.problems import ResultWarning
 
@@ -32,26 +32,22 @@ _UNUSUAL = 1.6
 """Times the extremes of the last judgement. For noise that is about 6σ, just below an outlier."""
 
 
-class ChannelWatch:
-    """`wait` is the number of samples after which a judgement is due in any case."""
+class GroupWatch:
+    """Of the channels that are judged together. After `wait` samples a judgement is due in any case."""
 
-    def __init__(self, wait: int) -> None:
+    def __init__(self, channels: int, wait: int) -> None:
         self._wait = wait
-        self.latest: Judgement | None = None
+        self.has_judged = self._alarmed = False
         self.judged_until = 0
         """The first window for which warnings may still come."""
-        self.lasting: dict[str, ResultWarning] = {}
-        """By code, the first warning that holds for all later phases."""
         self._seen = range(0)
         """From the stream's first window to the last one of the latest judgement."""
-        self._alarmed = False
-        self._history = np.empty((2, 0))
-        """The rows phase and Um of the last windows of `_seen`."""
+        self._extremes = self._variances = np.empty(0)
+        self._history = np.empty((2, channels, 0))
+        """The phase and Um of the last windows of `_seen`."""
 
     def glance_at(self, trace: Trace) -> None:
-        assert self.latest is not None
-        extremes = zip(extremes_of(trace), self.latest.extremes, strict=True)
-        self._alarmed = self._alarmed or not all(now <= _UNUSUAL * then for now, then in extremes)
+        self._alarmed = self._alarmed or not (extremes_of(trace) <= self._extremes).all()
 
     def is_due(self, stop: int, step: float) -> bool:
         """Whether the windows up to `stop` must be judged now. A young stream is whenever it has tripled."""
@@ -60,45 +56,33 @@ class ChannelWatch:
             return True
         return new >= min(2 * len(self._seen), _MOST_NEW_WINDOWS) or new * step >= self._wait
 
-    def remember(self, trace: Trace, judgement: Judgement) -> None:
-        latest = slice(-RIPPLE_WINDOWS, None)
-        levels = np.array([trace.phase[latest], trace.amplitude[latest].astype(np.float64) * trace.unit])
-        self._history = np.concatenate([self.before(trace.windows.start), levels], axis=1)[:, latest]
-        self._seen = range(self._seen.start if self.latest else trace.windows.start, trace.windows.stop)
-        self.latest, self.judged_until = judgement, judgement.judged_until
-        self._alarmed = judgement.damaged is not None
+    def remember(self, judgement: Judgement) -> None:
+        survey, latest = judgement.survey, slice(-RIPPLE_WINDOWS, None)
+        trace = survey.trace
+        levels = np.array([trace.phase[:, latest], trace.amplitude[:, latest] * trace.unit[:, None]])
+        self._history = np.concatenate([self.before(trace.windows.start), levels], axis=-1)[..., latest]
+        self._seen = range(self._seen.start if self.has_judged else trace.windows.start, trace.windows.stop)
+        self._extremes = _UNUSUAL * extremes_of(trace, survey.first_screening)
+        self._variances, self.judged_until = judgement.error_bar.averaged(), judgement.judged_until
+        self.has_judged, self._alarmed = True, survey.events is not None
 
     def before(self, window: int) -> FloatArray:
-        """The rows phase and Um of the remembered windows before this one."""
-        return self._history[:, : max(self._history.shape[1] - max(self._seen.stop - window, 0), 0)]
+        """The phase and Um of the remembered windows before this one."""
+        return self._history[..., : max(self._history.shape[-1] - max(self._seen.stop - window, 0), 0)]
 
-    def error_bar(self, windows: range, count: int) -> ErrorBar:
-        """For windows that are not judged yet, of which `count` have a phase."""
-        assert self.latest is not None
-        return self.latest.error_bar.continued(windows, count)
-
-    def news(self, warnings: Sequence[ResultWarning], extent: Extent, final: bool) -> list[ResultWarning]:
-        """A block's warnings, less what earlier ones explain. The last block repeats the lasting ones."""
-        if not (warnings or (final and self.lasting)):
-            return []
-        holding = [
-            replace(each, ranges=((each.ranges[-1][0], extent.last),))
-            for each in self.lasting.values()
-            if each.ranges
-        ]
-        news = [each for each in without_consequences([*holding, *warnings]) if final or each in warnings]
-        for each in news:
-            if lasts_beyond(each, extent.last_phase):
-                self.lasting.setdefault(each.code, each)
-        return list(one_for_each_cause(news))
+    def error_bar(self, windows: range, counts: FloatArray) -> ErrorBar:
+        """For windows that are not judged yet, of which each channel has `counts` with a phase."""
+        return ErrorBar(np.array([windows.start, windows.stop], dtype=np.float64), counts, self._variances)
 
 
 class Watch:
     """Pass the same one with each block of a stream. It keeps the latest samples as context for the next."""
 
     def __init__(self) -> None:
-        self.channels: list[ChannelWatch] = []
-        """Empty before the first block with a phase."""
+        self.groups: list[tuple[slice, GroupWatch]] = []
+        """With their channels. Empty before the first block with a phase."""
+        self._lasting: dict[int, dict[str, ResultWarning]] = {}
+        """By channel and code, the first warning that holds for all later phases."""
         self._wait = 0
         self.oldest_index = 0
         """The record index of the first sample that the checks may look at again."""
@@ -108,12 +92,28 @@ class Watch:
         self._held = range(0)
         """The record indices of the samples at the buffer's beginning."""
 
+    def begin(self, groups: Sequence[slice]) -> None:
+        self._wait = max(_WAITING_SAMPLES // groups[-1].stop, _LEAST_WAIT)
+        self.groups = [(each, GroupWatch(each.stop - each.start, self._wait)) for each in groups]
+
+    def news(self, warnings: dict[int, list[ResultWarning]], extent: Extent, final: bool) -> None:
+        """Take from a block's warnings what earlier ones explain. The last block repeats the lasting ones."""
+        for channel in {*warnings, *(self._lasting if final else ())}:
+            new, lasting = warnings.get(channel, []), self._lasting.setdefault(channel, {})
+            holding = [
+                replace(each, ranges=((each.ranges[-1][0], extent.last),))
+                for each in lasting.values()
+                if each.ranges
+            ]
+            news = [each for each in without_consequences([*holding, *new]) if final or each in new]
+            for each in news:
+                if lasts_beyond(each, extent.last_phase):
+                    lasting.setdefault(each.code, each)
+            warnings[channel] = list(one_for_each_cause(news))
+
     def with_context(self, channels: SampleArray, start: int) -> tuple[SampleArray, int]:
         """A block's samples behind those kept from earlier ones, and the record index of the first."""
         stop = start + channels.shape[1]
-        if not self.channels:
-            self._wait = max(_WAITING_SAMPLES // len(channels), _LEAST_WAIT)
-            self.channels = [ChannelWatch(self._wait) for _ in channels]
         if not self._held or start > self._held.stop:
             self._buffer, self._held, self.oldest_index = channels.copy(), range(start, stop), start
         elif stop > self._held.stop:
@@ -129,10 +129,10 @@ class Watch:
         """After a block, keep only the context of the windows that are not judged or not consumed yet."""
         self.swept_until = windows.stop
         first = grid.first_from(next_index)
-        for channel in self.channels:
+        for _, group in self.groups:
             # A decimated phase that is still to come needs the warnings on its windows again.
-            channel.judged_until = min(channel.judged_until, first)
-        first = min(channel.judged_until for channel in self.channels)
+            group.judged_until = min(group.judged_until, first)
+        first = min(group.judged_until for _, group in self.groups)
         wanted = max(grid.start(max(first - MARGIN, 0)), next_index - 2 * self._wait)
         self.oldest_index = min(max(self.oldest_index, wanted), self._held.stop)
         if self._buffer.shape[1] > 2 * (self._held.stop - self.oldest_index + self._wait):

@@ -86,7 +86,7 @@ class Likelihood:
         samples: SampleArray,
         start: int,
         instants: FloatArray,
-        previous_phase: float | None = None,
+        previous_phase: FloatArray | float | None = None,
         threads: int | None = 1,
     ) -> PhaseEstimate:
         """The estimate at `instants`. It does not depend on how the record is split, to 1e-6 rad.
@@ -99,6 +99,16 @@ class Likelihood:
             previous_phase: The last phase before the first instant. Without it the first lies in (−π, π].
             threads: How many tiles are fitted at once.
         """
+        if samples.ndim > 1:
+            each = [
+                [
+                    *vars(
+                        self.solve(row, start, instants, None if np.isnan(before) else before, threads)
+                    ).values()
+                ]
+                for row, before in zip(samples, previous_phase, strict=True)
+            ]
+            return PhaseEstimate(*np.array(each).swapaxes(0, 1))
         period, margin = self.modulation.samples_per_period, self._bands[-1].margin
         usual = min(_TILE_SAMPLES, _TILE_PERIODS * period)
         length = max(usual, min(_MARGINS_PER_TILE * margin, _LARGE_TILE), margin)

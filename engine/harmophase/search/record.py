@@ -1,6 +1,5 @@
 """Bounded reading of a record: scaled excerpts, and stretches to fit."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from harmophase.arrays import TURN, BoolArray, FloatArray, SampleArray
+from harmophase.arrays import GOLDEN, TURN, BoolArray, FloatArray, SampleArray
 from harmophase.checks import sample_array
 from harmophase.likelihood.stretches import Layout, Stretches
 from harmophase.numerics.splines import Signal
@@ -37,8 +36,6 @@ _RAIL_EXCESS = 4
 _PIECES = 4
 _WILD = 1e4
 """Scaled samples beyond this are glitches or markers of missing data."""
-_GOLDEN = (math.sqrt(5) - 1) / 2
-"""Its multiples are the farthest from repeating."""
 
 Wander = Callable[[FloatArray], FloatArray]
 """From sample indices, counted from the first sample, to the radians that a reference adds to the carrier."""
@@ -191,7 +188,7 @@ class Record:
         room = (high - low) // layout.span
         count = min(room, max(_FEWEST_STRETCHES, min(budget // layout.length, MAX_READ // layout.span)))
         # Uneven steps, so that neither a tone nor a wrong frequency can keep in step with the stretches.
-        slot, within = (high - low) // count, np.square(np.arange(count)) * _GOLDEN % 1
+        slot, within = (high - low) // count, np.square(np.arange(count)) * GOLDEN % 1
         within[-1] = count > 1
         starts = low + np.arange(count) * slot + (within * (slot - layout.span)).astype(np.int64)
         rows = [self._read(start, layout.length, layout.stride).copy() for start in starts.tolist()]

@@ -1,91 +1,84 @@
-"""Does the phase behind a disturbance continue the phase before it, or its mirror image?
+"""Score how a track behind an event goes on from the track before it: smoothly, or by a step.
 
-Half a period of lost samples turns θ into θ + π, which gives the samples of −φ. They fit the model perfectly,
-so only the phase's continuity can tell. One cubic with a step is fitted through the windows on both sides.
+A track is a straight line, plus a smooth random course, plus white noise: a Gaussian process. Nothing is known
+of that course's length or size, so the likelihood is summed over a ladder of each. A still phase is then held
+to its line, and a lively one may swing. A score is −2 ln of that likelihood, so lower is better.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
-from harmophase.arrays import BoolArray, FloatArray, IndexArray, wrap
-from harmophase.demodulation.sweep import Trace
+from harmophase.arrays import BoolArray, FloatArray, IndexArray
 
-SIDE = 8
-"""Windows on each side of a disturbance that are taken as sound."""
-_DEGREE = 3
+SIDE = 12
+"""Windows on each side of an event."""
 _LEAST_SIDE = 4
-_LOST_PERIODS = 1.6
-"""A mirror image may be early or late by so many periods, those that were lost or repeated."""
-_BETTER = 2.5
-"""The ratio of two sums of squares at which the smaller is taken as the truth: 4σ in noise."""
-_SMOOTH, _FAR_BETTER = 0.02, 15.0
-"""Where the cubic misses the phase by more than this RMS, a mirror image is ruled out only at this ratio."""
-_ROUNDING = 1e-12
-
-
-@dataclass(frozen=True, eq=False)
-class Bridge:
-    """One value for each disturbance. Without windows on both sides, `spanned` is false and the rest void."""
-
-    spanned: BoolArray
-    jump: FloatArray
-    """The size of the phase's step, in radians, whole turns included."""
-    jump_error: FloatArray
-    rate_change: FloatArray
-    """By how much the phase's steps next to the disturbance differ between its two sides."""
-    mirrored: BoolArray
-    """The mirror image joins up, and the phase itself does not."""
-    mirror_misfit: FloatArray
-    """The RMS by which the mirror image misses the cubic."""
-    unmirrored: BoolArray
-    """The phase joins up clearly better than its mirror image."""
-    level_step: FloatArray
-    """The larger step of the amplitude and the offset, less three standard errors, in the trace's unit."""
+_LENGTHS = 1.5 * 2.0 ** np.arange(6)
+"""Windows over which the course stays correlated."""
+_POWERS = 10.0 ** np.arange(-1, 12)
+"""Its variance ÷ that of the noise."""
+_ROUNDING = 1e-6
 
 
 def sides(first: IndexArray, last: IndexArray) -> IndexArray:
-    """Disturbances × 2 SIDE: the windows before and behind each. They may lie outside the trace."""
-    return np.concatenate(
-        [first[:, None] - np.arange(SIDE, 0, -1), last[:, None] + 1 + np.arange(SIDE)], axis=1
-    )
+    """Events × 2 SIDE: the windows before and behind each. They may lie outside the trace."""
+    return np.hstack([first[:, None] - np.arange(SIDE, 0, -1), last[:, None] + 1 + np.arange(SIDE)])
 
 
-def bridge(trace: Trace, first: IndexArray, last: IndexArray) -> Bridge:
-    wanted = sides(first, last)
-    windows = wanted.clip(0, len(trace.windows) - 1)
-    phase = trace.phase[windows]
-    known = (windows == wanted) & ~np.isnan(phase)
-    spanned = known.reshape(-1, 2, SIDE).sum(axis=2).min(axis=1) >= _LEAST_SIDE
-    behind = np.arange(2 * SIDE) >= SIDE
+class Bridge:
+    """Of `tracks`, which are tracks × events × the `windows` of `sides`. Those not `known` are left out.
 
-    phase = phase - np.pi * np.rint(np.fmax.reduce(phase, axis=1, keepdims=True) / np.pi)
-    series = np.stack(
-        [phase, np.where(behind, -phase, phase), trace.amplitude[windows], trace.offset[windows]], 2
-    )
-    series[~known] = 0
-    reach = (last - first)[:, None] / 2 + SIDE
-    time = (wanted - (first + last)[:, None] / 2) / reach
-    terms = np.stack([*(time**power for power in range(_DEGREE + 1)), np.broadcast_to(behind, time.shape)], 2)
-    solver = np.linalg.pinv(terms * known[..., None])
-    fitted = solver @ series
-    squares = (np.square(series - terms @ fitted) * known[..., None]).sum(axis=1) + _ROUNDING**2
-    steps, leverage = fitted[:, -1], np.square(solver[:, -1]).sum(axis=1, keepdims=True) + _ROUNDING
-    errors = np.sqrt(squares * leverage / np.maximum(known.sum(axis=1, keepdims=True) - _DEGREE - 2, 1))
+    Attributes:
+        spanned: Whether an event has windows enough on both sides. Else its other values mean nothing.
+        step, error: Tracks × events: the step across the event, and its standard error.
+        free: The score if the step may have any size.
+    """
 
-    # The sums of squares with the step held at whole turns, or within the time that a loss would skip.
-    speed = np.abs(fitted[:, 1, 1]) / reach[:, 0]
-    straight = squares[:, 0] + wrap(steps[:, 0]) ** 2 / leverage[:, 0]
-    beyond = np.maximum(np.abs(wrap(steps[:, 1])) - _LOST_PERIODS * speed, 0)
-    mirror = squares[:, 1] + beyond**2 / leverage[:, 0]
-    return Bridge(
-        spanned=spanned,
-        jump=np.abs(steps[:, 0]),
-        jump_error=errors[:, 0],
-        rate_change=np.abs(series[:, SIDE - 2 : SIDE + 2, 0] @ np.array([1, -1, -1, 1])),
-        mirrored=spanned & (mirror * _BETTER < straight) & (mirror < _BETTER * squares[:, 1]),
-        mirror_misfit=np.sqrt(mirror / (2 * SIDE)),
-        unmirrored=spanned
-        & (straight * np.where(straight < 2 * SIDE * _SMOOTH**2, _BETTER, _FAR_BETTER) < mirror),
-        level_step=(np.abs(steps[:, 2:]) - 3 * errors[:, 2:]).max(axis=1) * spanned,
-    )
+    def __init__(self, tracks: FloatArray, windows: IndexArray, known: BoolArray) -> None:
+        self.spanned: BoolArray = known.reshape(-1, 2, SIDE).sum(axis=2).min(axis=1) >= _LEAST_SIDE
+        known = known | ~self.spanned[:, None]
+        layouts, layout = np.unique((windows - windows[:, :1] + 1) * known, axis=0, return_inverse=True)
+        variances, bases = _components(layouts)
+        weights = 1 / (1 + variances[layout][:, :, None] * _POWERS[:, None])
+        values = np.where(known & self.spanned[:, None], tracks, 0)
+        values = bases[layout] @ np.moveaxis(values, 0, -1)[:, None]
+        behind = bases[..., SIDE:].sum(axis=-1, keepdims=True)[layout]
+
+        def summed(products: FloatArray) -> FloatArray:
+            """Tracks × events × courses."""
+            return np.moveaxis((weights @ products).reshape(len(known), -1, products.shape[-1]), -1, 0)
+
+        self._information = summed(behind**2)
+        self._steps = summed(behind * values) / self._information
+        self._freedom = known.sum(axis=1, keepdims=True) - 2
+        self._left = np.maximum(summed(values**2) - self._steps**2 * self._information, 0) + _ROUNDING**2
+        self._prices = -np.log(weights).sum(axis=-1).reshape(len(known), -1)
+        self.free, shares = self._score(self._left)
+        self.step: FloatArray = (shares * self._steps).sum(axis=-1)
+        variance = self._left / self._freedom / self._information + (self._steps - self.step[..., None]) ** 2
+        self.error: FloatArray = np.sqrt((shares * variance).sum(axis=-1))
+
+    def joined(self, track: int, latitude: FloatArray, step: FloatArray | float = 0.0) -> FloatArray:
+        """The score if the track's step lies within `latitude` of `step`."""
+        beyond = np.abs(self._steps[track] - np.asarray(step)[..., None]) - latitude[:, None]
+        return self._score(self._left[track] + np.maximum(beyond, 0) ** 2 * self._information[0])[0]
+
+    def _score(self, squares: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """With each course's share of the likelihood."""
+        scores = self._freedom * np.log(squares) + self._prices
+        best = scores.min(axis=-1, keepdims=True)
+        likelihoods = np.exp((best - scores) / 2)
+        total = likelihoods.sum(axis=-1, keepdims=True)
+        return (best - 2 * np.log(total))[..., 0], likelihoods / total
+
+
+def _components(layouts: IndexArray) -> tuple[FloatArray, FloatArray]:
+    """Layouts × lengths × …: the course's independent parts beside a line, by their variances and weights.
+
+    A layout holds the times of the windows, and 0 for those that are left out.
+    """
+    known, time = (layouts > 0)[..., None], layouts[..., None].astype(np.float64)
+    line = np.concatenate([known, time], axis=-1)
+    beside_line = (known * np.eye(2 * SIDE) - line @ np.linalg.pinv(line))[:, None]
+    covariance = np.exp(-np.square((time - time.swapaxes(1, 2))[:, None] / _LENGTHS[:, None, None]) / 2)
+    variances, vectors = np.linalg.eigh(beside_line @ covariance @ beside_line)
+    return np.maximum(variances, 0), vectors.swapaxes(-1, -2) @ beside_line

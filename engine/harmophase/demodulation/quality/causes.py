@@ -1,5 +1,7 @@
 """What the checks can find, in the words of their warnings. `{place}` stands for "near sample 1234"."""
 
+from dataclasses import replace
+
 from harmophase.problems import ResultWarning
 
 GAP = ResultWarning(
@@ -107,13 +109,14 @@ CALIBRATED_REMEDY = (
 TRACKED_REMEDY = "The signal departs from the model. See plot=fit."
 FRINGE_REMEDY = "The fringes are not sinusoidal, which only algorithm=ml corrects."
 
-AFTERMATH = {
-    MIRRORED: "is probably negated, and may be off by whole turns",
-    CARRIER_JUMP: "is wrong, and may be negated or off by whole turns",
-    PHASE_JUMP: "may be negated or off by whole turns",
-    GLITCH: "may be negated or off by whole turns",
-    MODULATION_STEP: "may be wrong",
-    LEVEL_STEP: "may be wrong",
-}
-"""What becomes of the phase behind damage across which it does not join up, if not just a loss of turns."""
+NEGATED = "is probably negated, and may be off by whole turns"
+WRONG = "is wrong, and may be negated or off by whole turns"
+MAYBE_WRONG = "may be wrong"
+MAYBE_NEGATED = "may be negated or off by whole turns"
 LOST_TURNS = "may be off by whole turns"
+"""What may become of the phase behind an event."""
+
+
+def with_detail(cause: ResultWarning, **details: str) -> ResultWarning:
+    """With all of its message filled in but the place."""
+    return replace(cause, message=cause.message.format(place="{place}", **details))

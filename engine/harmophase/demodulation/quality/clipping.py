@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmophase.arrays import IndexArray, SampleArray
+from harmophase.arrays import BoolArray, FloatArray, IndexArray, SampleArray, or_zero
+from harmophase.demodulation.quality import causes
 from harmophase.demodulation.quality.frames import fit_frames, is_blind_to_psi_m
 from harmophase.demodulation.quality.ripple import spread
 from harmophase.demodulation.quality.screening import Screening
 from harmophase.demodulation.sweep import Trace
+from harmophase.problems import ResultWarning
 
 _LEAST_PILE = 3
 _FRAMES = 64
@@ -25,31 +27,47 @@ _RAILS = {-1: {0, *(-(2**bits) for bits in range(7, 64))}, 1: {2**bits - 1 for b
 
 @dataclass(frozen=True, eq=False)
 class Clipping:
-    levels: tuple[float, ...]
-    windows: IndexArray
-    """Those whose middle period holds a clipped sample."""
+    levels: dict[int, list[float]]
+    """By channel."""
+    windows: BoolArray
+    """Channels × windows: whether its middle period holds a clipped sample."""
 
-    @property
-    def description(self) -> str:
-        return " and ".join(f"{level:.9g}" for level in self.levels)
+    def cause(self, channel: int) -> ResultWarning:
+        levels = " and ".join(f"{level:.9g}" for level in self.levels[channel])
+        return causes.with_detail(causes.CLIPPING, detail=levels)
 
 
-def find_clipping(trace: Trace, screening: Screening) -> Clipping | None:
-    grid, found = trace.kernel.grid, {}
-    lowest = min(each.lowest for each in trace.extremes)
-    highest = max(each.highest for each in trace.extremes)
-    for level, sign in ((lowest, -1), (highest, 1)) if lowest < highest else ():
-        chunks = [each.chunk for each in trace.extremes if level in (each.lowest, each.highest)]
-        piles = [chunk.start + (trace.samples[chunk] == level).nonzero()[0] for chunk in chunks]
-        if sum(map(len, piles)) >= _LEAST_PILE:
-            nearest = np.rint((np.concatenate(piles) - (grid.length - 1) / 2) / grid.step).astype(np.int64)
-            windows = nearest.clip(0, len(trace.windows) - 1)
-            fullest = trace.samples[chunks[np.argmax([len(each) for each in piles])]]
-            if _is_clipped(
-                trace, screening, np.unique(windows[spread(len(windows), _FRAMES)]), fullest, level, sign
-            ):
-                found[level] = windows
-    return Clipping(tuple(found), np.unique(np.concatenate([*found.values()]))) if found else None
+def find_clipping(screening: Screening) -> Clipping | None:
+    trace, grid, found = screening.trace, screening.trace.kernel.grid, None
+    levels = np.array([trace.extremes[0].min(axis=1), trace.extremes[1].max(axis=1)])
+    holds = (trace.extremes == levels[..., None]) & (levels[0] < levels[1])[:, None]
+    piles = np.zeros(holds.shape, dtype=np.int64)
+    for side, number in np.argwhere(holds.any(axis=1)).tolist():
+        on_level = trace.samples[:, trace.chunks[number]] == _as_sample(levels[side, :, None], trace)
+        piles[side, :, number] = np.bincount(
+            on_level.ravel().nonzero()[0] // on_level.shape[1], minlength=len(on_level)
+        )
+    for side, channel in np.argwhere((piles * holds).sum(axis=2) >= _LEAST_PILE).tolist():
+        level, samples = float(levels[side, channel]), trace.samples[channel]
+        chunks = [trace.chunks[number] for number in np.flatnonzero(holds[side, channel]).tolist()]
+        places = np.concatenate([each.start + np.flatnonzero(samples[each] == level) for each in chunks])
+        windows = np.rint((places - (grid.length - 1) / 2) / grid.step).astype(np.int64)
+        windows, fullest = (
+            windows.clip(0, len(trace.windows) - 1),
+            trace.chunks[piles[side, channel].argmax()],
+        )
+        some = np.unique(windows[spread(len(windows), _FRAMES)])
+        if _is_clipped(screening, channel, some, samples[fullest], level, 2 * side - 1):
+            found = found or Clipping({}, np.zeros(trace.phase.shape, dtype=np.bool_))
+            found.levels.setdefault(channel, []).append(level)
+            found.windows[channel, windows] = True
+    return found
+
+
+def _as_sample(levels: FloatArray, trace: Trace) -> SampleArray:
+    """A comparison in the samples' own type is several times as fast."""
+    with np.errstate(invalid="ignore"):
+        return levels.astype(trace.samples.dtype)
 
 
 def _towers(samples: SampleArray, level: float, sign: int, reach: float) -> bool:
@@ -61,27 +79,28 @@ def _towers(samples: SampleArray, level: float, sign: int, reach: float) -> bool
 
 
 def _is_clipped(
-    trace: Trace, screening: Screening, windows: IndexArray, chunk: SampleArray, level: float, sign: int
+    screening: Screening, channel: int, windows: IndexArray, chunk: SampleArray, level: float, sign: int
 ) -> bool:
-    fit = fit_frames(trace, windows)
+    trace, unit = screening.trace, screening.trace.unit[channel]
+    fit = fit_frames(trace, np.full(len(windows), channel), windows)
     piled = (fit.samples == level) & ~np.isnan(fit.variance)
     if np.count_nonzero(piled) < _LEAST_PILE:
         return False
     # A frame's own levels bend to its clipped samples, so those of its whole segment are taken.
     segments, used = screening.segment_of(windows), piled.any(axis=0)
-    amplitude = screening.amplitude[segments]
-    offset = np.add.reduceat(np.nan_to_num(trace.offset), screening.edges[:-1])[segments]
-    offset = offset / np.maximum(screening.counts[segments], 1)
+    amplitude = screening.amplitude[channel, segments]
+    offset = np.add.reduceat(or_zero(trace.offset[channel]), screening.edges[:-1])[segments]
+    offset = offset / np.maximum(screening.counts[channel, segments], 1)
     misfit = np.sqrt(np.mean(fit.variance[used] / amplitude[used] ** 2))
     if misfit > 1:
         return False
-    code = _code_size(fit.samples) / (trace.unit * amplitude[used].mean())
+    code = _code_size(fit.samples) / (unit * amplitude[used].mean())
     if level in _RAILS[sign] and is_blind_to_psi_m(trace.kernel):
         # At small N a still phase bends the model to the clipped samples, but its crest passes the rail.
-        past = 1 + sign * (offset - (level - trace.origin) / trace.unit) / amplitude
+        past = 1 + sign * (offset - (level - trace.origin[channel]) / unit) / amplitude
         if past[used].mean() > _CLIPPED + code + misfit:
             return True
-    excess = sign * (fit.fringe - (fit.values + trace.offset[windows] - offset) / amplitude)[piled]
+    excess = sign * (fit.fringe - (fit.values + trace.offset[channel, windows] - offset) / amplitude)[piled]
     # An algorithm that errs in the phase errs as much in the levels.
     chance = 3 * misfit / np.sqrt(len(excess)) + np.abs(fit.correction[used]).mean()
     # Without noise, a periodic signal repeats its extreme, but always at the same point of the fringe.
@@ -90,7 +109,7 @@ def _is_clipped(
         return True
     # A surge of the light leaves the segment's levels too low, but then the pile itself is proof. That takes
     # more of the fringe than rounding puts on one code, where a lingering phase builds a pile of any height.
-    reach = _NEAR * trace.unit * amplitude[used].mean()
+    reach = _NEAR * unit * amplitude[used].mean()
     return bool(span > _CLIPPED + code and _towers(chunk, level, sign, reach))
 
 

@@ -1,21 +1,18 @@
 """The expected error of the phase, segment by segment and through decimation."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import BoolArray, FloatArray
+from harmophase.arrays import ANY_ANGLE, TINY, BoolArray, FloatArray, or_zero
 from harmophase.calibration import Calibration
 from harmophase.demodulation.decimation import Decimator
 from harmophase.demodulation.quality.frames import degrees_of_freedom
-from harmophase.demodulation.quality.noise import ANY_PHASE, amplitude_noise, amplitude_wander
-from harmophase.demodulation.quality.ripple import Ripple
+from harmophase.demodulation.quality.screening import Screening
 from harmophase.demodulation.quality.sensitivity import Sensitivity
-from harmophase.demodulation.quality.survey import TraceSurvey
+from harmophase.demodulation.quality.survey import Survey
 
 _ERROR_PER_MISFIT, _ERROR_PER_FOREIGN = 0.35, 0.15
 """Radians for a misfit of Um at a noise gain of 1, if it repeats with the carrier and if it does not.
@@ -29,6 +26,9 @@ _FEW_WINDOWS = 16
 """With fewer, the frames' residuals measure the noise better than the amplitude's scatter does."""
 _USABLE_THETA = 0.3
 """A larger standard error of θ stems from carrying it back to a distant index 0, not from the fit."""
+_WANDER_POINTS, _WANDER_SEGMENTS = 8, 4
+"""The amplitude's wander is read at so many windows of a segment, and over so many segments."""
+_NOISE, _DENSITY, _DAMAGE, _SYSTEMATIC = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,149 +37,152 @@ class ErrorBar:
 
     edges: FloatArray
     counts: FloatArray
-    """The windows that have a phase."""
-    noise: FloatArray
-    density: FloatArray
-    """The noise's variance if its density at low frequencies held for all."""
-    damage: FloatArray
-    """What a few damaged windows add to the mean."""
-    systematic: FloatArray
-    """What no averaging removes."""
+    """Channels × segments: the windows that have a phase."""
+    variances: FloatArray
+    """Four such tables: of the noise; of that noise if its density at low frequencies held for all; what a few
+    damaged windows add to the mean; and what no averaging removes."""
 
     def within(self, windows: range) -> "ErrorBar":
+        if (windows.start, windows.stop) == (self.edges[0], self.edges[-1]):
+            return self
         edges = self.edges.clip(windows.start, windows.stop)
-        counts = self.counts * (edges[1:] - edges[:-1]) / (self.edges[1:] - self.edges[:-1])
-        return ErrorBar(edges, counts, self.noise, self.density, self.damage, self.systematic)
+        counts = self.counts * ((edges[1:] - edges[:-1]) / (self.edges[1:] - self.edges[:-1]))
+        return ErrorBar(edges, counts, self.variances)
 
-    def continued(self, windows: range, count: int) -> "ErrorBar":
-        """The mean variances, for later windows of which `count` have a phase."""
-        edges = np.array([windows.start, windows.stop], dtype=np.float64)
-        return ErrorBar(edges, np.array([float(count)]), *self._means)
-
-    @cached_property
-    def _means(self) -> tuple[FloatArray, ...]:
-        variances = self.noise, self.density, 0 * self.damage, self.systematic
-        return tuple(each.mean(keepdims=True) for each in variances)
+    def averaged(self) -> FloatArray:
+        """The variances of one segment that stands for all, without the damage."""
+        means: FloatArray = self.variances.mean(axis=-1, keepdims=True)
+        means[_DAMAGE] = 0
+        return means
 
     @classmethod
     def joined(cls, parts: Sequence["ErrorBar"]) -> "ErrorBar":
         if len(parts) == 1:
             return parts[0]
         edges = np.concatenate([parts[0].edges[:1], *(part.edges[1:] for part in parts)])
-        names = ("counts", "noise", "density", "damage", "systematic")
-        return cls(edges, *(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+        return cls(
+            edges, np.hstack([part.counts for part in parts]), np.dstack([part.variances for part in parts])
+        )
 
     @property
-    def rms(self) -> float | None:
-        """Over all undecimated phases; `None` if there is none, or the noise cannot be measured."""
-        counts, variance = self.counts, self.noise + self.damage + self.systematic
-        if math.isnan(power := counts @ variance):
-            counts = counts * ~np.isnan(variance)
-            power = counts @ np.nan_to_num(variance)
-        return math.sqrt(power / total) if (total := counts.sum()) else None
+    def rms(self) -> FloatArray:
+        """Over each channel's undecimated phases; NaN if it has none, or its noise cannot be measured."""
+        variance = self.variances[_NOISE] + self.variances[_DAMAGE] + self.variances[_SYSTEMATIC]
+        counts = self.counts * ~np.isnan(variance)
+        total = counts.sum(axis=1)
+        rms: FloatArray = np.sqrt((counts * or_zero(variance)).sum(axis=1) / np.where(total, total, np.nan))
+        return rms
 
     def of_windows(self, amplitude: NDArray[np.float32], damaged: BoolArray | None) -> FloatArray:
         """For each window. A segment's noise is shared out by 1 / amplitude², and its damage to its cause."""
-        segment = np.repeat(np.arange(len(self.counts)), np.diff(self.edges).astype(np.int64))
-        known = ~np.isnan(amplitude)
-        counts = np.bincount(segment, known, len(self.counts))
+        lengths = np.diff(self.edges).astype(np.int64)
+        lengths, variances = lengths[lengths > 0], self.variances[..., lengths > 0]
+        known, firsts = ~np.isnan(amplitude), lengths.cumsum() - lengths
 
-        def shared(variance: FloatArray, weights: FloatArray) -> FloatArray:
-            weights = np.where(known, weights, 0)
-            totals = np.maximum(np.bincount(segment, weights, len(counts)), 1e-300)
-            shares: FloatArray = (variance * counts)[segment] * (weights / totals[segment])
-            return shares
+        def scaled(weights: FloatArray, among: BoolArray) -> FloatArray:
+            """So that their mean in each segment is 1."""
+            weights = np.where(among, weights, 0)
+            totals, counts = np.add.reduceat(np.array([weights, among]), firsts, axis=-1)
+            shares: FloatArray = weights / (totals / np.maximum(counts, 1) + TINY).repeat(lengths, axis=1)
+            return np.where(among, shares, 1)
 
-        weights = 1 / (amplitude.astype(np.float64) ** 2 + 1e-60)
-        variance = self.systematic[segment] + shared(
-            self.noise, weights if damaged is None else weights * (~damaged + 1e-90)
+        noise, _, damage, variance = variances.repeat(lengths, axis=-1)
+        variance += noise * scaled(
+            1 / (amplitude.astype(np.float64) ** 2 + 1e-60), known if damaged is None else known & ~damaged
         )
         if damaged is not None:
-            variance += shared(self.damage, np.where(damaged, 1, 1e-30))
-        return np.sqrt(variance)
+            variance += damage * scaled(np.where(damaged, 1, 1e-30), known)
+        rms: FloatArray = np.sqrt(variance)
+        return rms
 
     def of_outputs(self, decimator: Decimator, count: int) -> FloatArray:
         """For each of `count` decimated phases, from the windows under the main lobe of the low-pass."""
-        centres = self.edges[0] + decimator.length / 2 + decimator.factor * np.arange(count)
-        variance = np.minimum(self.noise, self.density * decimator.bandwidth) + self.systematic
-        variance += self.damage * decimator.bandwidth
-        integral = np.concatenate([[0], np.cumsum(np.nan_to_num(variance) * np.diff(self.edges))])
-        before, after = (
-            np.interp(centres + side * decimator.factor, self.edges, integral) for side in (-1, 1)
+        noise, density, damage, systematic = self.variances
+        variance = or_zero(
+            np.minimum(noise, density * decimator.bandwidth) + systematic + damage * decimator.bandwidth
         )
-        errors: FloatArray = np.sqrt(np.maximum(after - before, 0) / (2 * decimator.factor))
+        integral = np.pad(np.cumsum(variance * np.diff(self.edges), axis=1), ((0, 0), (1, 0)))
+        bounds = self.edges[0] + decimator.length / 2 + decimator.factor * np.arange(-1, count + 1)
+        segment = np.searchsorted(self.edges, bounds, "right") - 1
+        reached = integral[:, segment] + variance[:, segment] * (bounds - self.edges[segment])
+        errors: FloatArray = np.sqrt(np.maximum(reached[:, 2:] - reached[:, :-2], 0) / (2 * decimator.factor))
         return errors
 
 
-def _calibration_error(calibration: Calibration | None, sensitivity: Sensitivity) -> float:
-    """The RMS phase error that the standard errors of ψm and θ stand for."""
-    if calibration is None:
-        return 0.0
-    psi_m, theta = calibration.uncertainty.psi_m, calibration.uncertainty.theta
-    from_psi_m = min(psi_m, calibration.psi_m) * sensitivity.by_psi_m
-    return math.hypot(from_psi_m, theta * sensitivity.by_theta if theta < _USABLE_THETA else 0)
+def _calibration_variance(calibrations: Sequence[Calibration], sensitivity: Sensitivity) -> FloatArray:
+    """A column: the mean square phase error that the standard errors of ψm and θ stand for."""
+    psi_m, theta = np.array(
+        [(min(each.uncertainty.psi_m, each.psi_m), each.uncertainty.theta) for each in calibrations]
+    ).T
+    theta = np.where(theta < _USABLE_THETA, theta, 0)
+    return np.array((psi_m * sensitivity.by_psi_m) ** 2 + (theta * sensitivity.by_theta) ** 2)[:, None]
 
 
 def error_bar(
-    survey: TraceSurvey, ripple: Ripple, damage: FloatArray, calibration: Calibration | None
+    survey: Survey, ripple: FloatArray, damage: FloatArray, calibrations: Sequence[Calibration]
 ) -> ErrorBar:
-    """Add up the variances, of which `damage` is one."""
+    """Add up the variances, of which `damage` is one. `ripple` is each channel's RMS error from that."""
     trace, screening, sensitivity, misfit = survey.trace, survey.screening, survey.sensitivity, survey.misfit
-    noise = survey.noise
+    noise, freedom = screening.noise, degrees_of_freedom(trace.kernel)
     density: FloatArray | float = sensitivity.slow_density
     if trace.estimate is not None:
-        density = 1 / np.fmin(np.fmin.reduceat(trace.estimate.bandwidth, screening.edges[:-1]), 1)
-    elif degrees_of_freedom(trace.kernel):
-        few = np.isnan(noise) | ((screening.counts < _FEW_WINDOWS) & (misfit.scatter > 0))
-        noise = np.where(few, misfit.scatter * sensitivity.noise, noise)
-        if degrees_of_freedom(trace.kernel) >= _FEW_FREEDOMS:
+        density = 1 / np.fmin(np.fmin.reduceat(trace.estimate.bandwidth, screening.edges[:-1], axis=1), 1)
+    elif freedom:
+        white = misfit.scatter * sensitivity.noise
+        noise = np.where(np.isnan(noise) | ((screening.counts < _FEW_WINDOWS) & (white > 0)), white, noise)
+        if freedom >= _FEW_FREEDOMS:
             # A narrow line can move the sums along the phase alone, where the amplitude does not show it.
-            noise = np.maximum(noise, misfit.scatter * sensitivity.noise / 2)
-    # Without noise to dither it, the rounding of a still signal is a constant error.
-    rounding = survey.rounding * sensitivity.noise
-    rounding = np.where(noise < rounding / 2, rounding, 0)
+            noise = np.maximum(noise, white / 2)
     # These are different views of the same errors, and each is blind to some, so the largest counts.
-    views = [
-        survey.ramp_error,
-        rounding,
-        misfit.psi_m_error * sensitivity.by_psi_m,
-        _unexplained(survey, noise, density),
-    ]
-    seen = np.fmax(np.maximum.reduce(views, initial=ripple.phase_error) ** 2, misfit.disagreement - noise**2)
-    variance = np.minimum(noise**2, ANY_PHASE**2)
-    return ErrorBar(
-        edges=(trace.windows.start + screening.edges).astype(np.float64),
-        counts=screening.counts,
-        noise=variance,
-        density=variance * density,
-        damage=damage,
-        systematic=np.minimum(seen + _calibration_error(calibration, sensitivity) ** 2, ANY_PHASE**2),
-    )
+    views = np.maximum(survey.ramp_error, misfit.psi_m_error * sensitivity.by_psi_m)
+    views = np.maximum(np.maximum(views, ripple[:, None]), _unexplained(survey, noise, density))
+    if trace.samples.dtype.kind != "f":
+        # Without noise to dither it, the rounding of a still signal is a constant error.
+        rounding = survey.rounding * sensitivity.noise
+        views = np.maximum(views, rounding * (noise < rounding / 2))
+    systematic = np.fmax(views**2, misfit.disagreement - noise**2)
+    if calibrations:
+        systematic += _calibration_variance(calibrations, sensitivity)
+    variance = np.minimum(noise**2, ANY_ANGLE**2)
+    variances = np.array([variance, variance * density, damage, np.minimum(systematic, ANY_ANGLE**2)])
+    return ErrorBar((trace.windows.start + screening.edges).astype(np.float64), screening.counts, variances)
 
 
-def _unexplained(survey: TraceSurvey, noise: FloatArray, density: FloatArray | float) -> FloatArray:
+def _unexplained(survey: Survey, noise: FloatArray, density: FloatArray | float) -> FloatArray:
     """The RMS error from what the frames hold besides the model and white noise."""
     misfit, gain = survey.misfit, float(survey.trace.kernel.typical.noise_gain)
     error = _ERROR_PER_MISFIT * gain * misfit.repeating
-    implied = (
-        _FOREIGN * noise * np.sqrt(np.maximum(density, 1)) / survey.sensitivity.noise
-        + misfit.interpolation
-        + survey.motion_error
-    )
+    has_room = degrees_of_freedom(survey.trace.kernel) >= _FEW_FREEDOMS
+    if survey.coloured is not None and has_room:
+        return np.maximum(error, _ERROR_PER_MISFIT * gain * misfit.scatter * np.sqrt(survey.coloured))
+    implied = noise * (_FOREIGN / survey.sensitivity.noise * np.sqrt(np.maximum(density, 1)))
+    foreign = misfit.scatter > implied + misfit.interpolation + survey.motion_error
+    if not (foreign.any() or error.any()):
+        return error
     # One segment's noise is too uncertain to tell, so most of them must agree.
-    foreign = misfit.scatter > implied
-    if 2 * np.count_nonzero(foreign) > len(foreign):
-        error = np.maximum(error, _ERROR_PER_FOREIGN * gain * misfit.scatter * foreign)
+    foreign &= 2 * foreign.sum(axis=1, keepdims=True) > foreign.shape[1]
+    error = np.maximum(error, _ERROR_PER_FOREIGN * gain * misfit.scatter * foreign)
     if not error.any():
-        return np.zeros(len(error))
+        return error
     # A foreign signal beats with the carrier's harmonics, and moves the amplitude as much as the phase.
     # Without one, a slow change of the amplitude is the light's own and does no harm.
-    scatter = np.maximum(noise, amplitude_noise(survey.screening, survey.sensitivity))
-    beat = np.sqrt(
-        np.fmax(amplitude_wander(survey.trace, survey.screening, survey.damaged) - 2 * scatter**2, 0)
+    scatter = np.maximum(noise, survey.screening.amplitude_noise)
+    beat = np.sqrt(np.fmax(_amplitude_wander(survey.screening) - 2 * scatter**2, 0))
+    largest = _LARGEST_BEAT if has_room else _LARGEST_HIDDEN_BEAT
+    return np.maximum(error, np.minimum(beat, largest * error / _ERROR_PER_MISFIT))
+
+
+def _amplitude_wander(screening: Screening) -> FloatArray:
+    """Around each segment, the variance of ln Um: its noise, and changes too slow for a second difference."""
+    edges, count = screening.edges, len(screening.edges) - 1
+    places = (np.arange(_WANDER_POINTS)[:, None] + 0.5) / _WANDER_POINTS
+    read = (edges[:-1] + places * (edges[1:] - edges[:-1])).astype(np.int64)
+    amplitude = screening.trace.amplitude[:, read]
+    usable = (amplitude > 0) & (screening.left_out is None or ~screening.left_out[:, read])
+    levels, length = (
+        np.log(np.where(usable, amplitude, screening.amplitude[:, None])),
+        min(_WANDER_SEGMENTS, count),
     )
-    largest = (
-        _LARGEST_BEAT if degrees_of_freedom(survey.trace.kernel) >= _FEW_FREEDOMS else _LARGEST_HIDDEN_BEAT
-    )
-    with_beat: FloatArray = np.maximum(error, np.minimum(beat, largest * error / _ERROR_PER_MISFIT))
-    return with_beat
+    nearby = (np.arange(count) - length // 2).clip(0, count - length) + np.arange(length)[:, None]
+    variance: FloatArray = levels[..., nearby].var(axis=(1, 2))
+    return variance

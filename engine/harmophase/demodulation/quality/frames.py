@@ -10,12 +10,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from harmophase.algorithms.window import Window
 from harmophase.arrays import TURN, FloatArray, IndexArray, SampleArray
-from harmophase.demodulation.conversion import convert
+from harmophase.demodulation.conversion import light_origin
 from harmophase.demodulation.kernel import Kernel
-from harmophase.demodulation.sweep import Trace
+from harmophase.demodulation.sweep import LARGEST_LEVEL, Trace
+from harmophase.interruption import checkpoint
 from harmophase.model import Bench, Harmonic
 from harmophase.model.harmonics import Waveform, phasor, series
 
@@ -25,8 +27,7 @@ _UNKNOWNS = 3
 _RIDGE = 1e-9
 _SLOW_STEP = 0.3
 """Radians a window."""
-_LARGEST_VALUE = 1e30
-"""In the trace's unit, so that sums of squares and their products stay finite."""
+_TRIAL_SAMPLES = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +35,14 @@ class FrameFit:
     """Levels and residuals are in the trace's unit. All is NaN for a frame next to a void window."""
 
     samples: SampleArray
-    values: FloatArray
+    values: Waveform
     """The samples less the trace's offset."""
     fringe: Waveform
     """The model of `values` for an amplitude of 1, before the fit."""
-    residual: FloatArray
+    residual: Waveform
     variance: FloatArray
     """Of the residual, for each degree of freedom: σ² where only white noise is left."""
-    amplitude: FloatArray
-    amplitude_leverage: FloatArray
-    """The variance of `amplitude` ÷ σ²."""
-    by_psi_m: FloatArray
+    by_psi_m: Waveform
     """The residual that a ψm too small by one radian would leave at an amplitude of 1, to first order."""
     correction: FloatArray
     """The frame's own phase less the returned one."""
@@ -56,7 +54,11 @@ def frame_columns(kernel: Kernel) -> IndexArray:
     """The samples of a window that make its frame."""
     span = min(int(kernel.grid.step), kernel.grid.length)
     first = (kernel.grid.length - span) // 2
-    return np.arange(first, first + span, -(-span // _MAX_COLUMNS))
+    return np.arange(first, first + span, _stride(kernel))
+
+
+def _stride(kernel: Kernel) -> int:
+    return -(-min(int(kernel.grid.step), kernel.grid.length) // _MAX_COLUMNS)
 
 
 def degrees_of_freedom(kernel: Kernel) -> int:
@@ -70,64 +72,90 @@ def is_blind_to_psi_m(kernel: Kernel) -> bool:
 
 def fit_frames(
     trace: Trace,
+    channels: IndexArray,
     windows: IndexArray,
     *,
-    theta_shift: FloatArray | float = 0.0,
+    theta: FloatArray | float = 0.0,
+    depth: FloatArray | float = 1.0,
     rate: FloatArray | None = None,
 ) -> FrameFit:
     """Fit the frames of these windows, which are positions in the trace.
 
-    `theta_shift` and `rate`, in radians a window, try out another θ and another motion.
+    A trial adds `theta` to θ, multiplies ψm by `depth`, or has the phase move at `rate` radians a window.
     """
-    kernel, grid = trace.kernel, trace.kernel.grid
+    kernel, grid, count = trace.kernel, trace.kernel.grid, len(trace.windows)
     columns = frame_columns(kernel)[:, None]
     starts, lags = grid.locate(trace.windows.start, windows)
-    samples = trace.samples[starts + columns]
-    data = convert(samples, kernel.modulation)
+    samples = sliding_window_view(trace.samples, grid.length, axis=1)[channels, starts]
+    samples = samples[:, columns[0, 0] : columns[-1, 0] + 1 : _stride(kernel)].T
     instants = columns.astype(np.float64) - (grid.length - 1) / 2
     instants = instants if grid.step.is_integer() else instants - lags
-    time = instants / grid.step
+    time = (instants / grid.step).astype(np.float32)
 
-    before, after = np.maximum(windows - 1, 0), np.minimum(windows + 1, len(trace.windows) - 1)
-    spacing = np.maximum(after - before, 1)
-    earlier, phase, later = trace.phase[before], trace.phase[windows], trace.phase[after]
+    around = np.array([np.maximum(windows - 1, 0), windows, np.minimum(windows + 1, count - 1)])
+    spacing, around = np.maximum(around[2] - around[0], 1), around + channels * count
+    (earlier, phase, later), offsets = trace.phase.take(around), trace.offset.take(around)
     bend = (earlier + later - 2 * phase) * ((spacing == 2) / 2 if rate is None else 0)
     rate = (later - earlier) / spacing if rate is None else rate
-    angle = (phase - TURN * np.rint(phase / TURN)) + (rate + bend * time) * time
-    light, fringe, slope, shift = _shapes(trace, windows, instants, angle, rate / grid.step, theta_shift)
-
-    drift = (trace.offset[after] - trace.offset[before]) / spacing
     # Motion disturbs an algorithm's offset, so its slope is trusted only while the phase is slow.
-    drift /= 1 + (rate / _SLOW_STEP) ** 4
+    drift = (offsets[2] - offsets[0]) / (spacing * (1 + np.square(np.square(rate / _SLOW_STEP))))
+    start, speed, bend, drift = np.array(
+        [phase - TURN * np.rint(phase / TURN), rate, bend, drift], np.float32
+    )
+    angle = start + (speed + bend * time) * time
+    light, fringe, slope, shift = _shapes(trace, windows, instants, angle, rate / grid.step, theta, depth)
+
+    unit, dark = trace.unit[channels], light_origin(kernel.modulation)
     with np.errstate(over="ignore", invalid="ignore"):
-        offset = (trace.origin - data.origin) / trace.unit + trace.offset[windows].astype(np.float64)
-        values = data.values * (data.unit / trace.unit) - offset * light
-    values.clip(-_LARGEST_VALUE, _LARGEST_VALUE, out=values)
+        level = trace.origin[channels] - dark + offsets[1] * unit
+        exact = np.subtract(samples, dark + level * light, dtype=np.float64, order="C")
+        exact /= unit
+        values = exact.astype(np.float32).clip(-LARGEST_LEVEL, LARGEST_LEVEL)
 
     # Least squares by Gram-Schmidt: the light's shape, then the fringe, then its slope by the phase.
-    rows = np.empty((4, *values.shape))
-    rows[0], rows[1], rows[2], rows[3] = fringe, slope, values - drift * time, slope * shift
-    rows -= _shares(rows, np.broadcast_to(light, values.shape))[0][:, None] * light
+    rows = np.empty((4, *values.shape), np.float32)
+    rows[0], rows[1] = fringe, slope
+    np.subtract(values, drift * time, out=rows[2])
+    np.multiply(slope, shift, out=rows[3], casting="same_kind")
+    if light.size > 1:
+        light = light.astype(np.float32) + 0 * values[:1]
+        rows -= _shares(rows, light)[0][:, None] * light
+    else:
+        rows -= rows.sum(axis=1, keepdims=True) / np.float32(len(values))
     on_fringe, fringe_power = _shares(rows[1:], rows[0])
     rows[1:] -= on_fringe[:, None] * rows[0]
     on_slope, slope_power = _shares(rows[2:], rows[1])
-    residual, by_psi_m = rows[2:] - on_slope[:, None] * rows[1]
-    amplitude = on_fringe[1] - on_fringe[0] * on_slope[0]
+    rows[2:] -= on_slope[:, None] * rows[1]
+    squares = np.einsum("qw,qw->w", rows[2], rows[2]).astype(np.float64)
     return FrameFit(
         samples=samples,
         values=values,
         fringe=fringe,
-        residual=residual,
-        variance=np.einsum("qw,qw->w", residual, residual) / max(len(columns) - _UNKNOWNS, 1),
-        amplitude=amplitude,
-        amplitude_leverage=1 / fringe_power + on_fringe[0] ** 2 / slope_power,
-        by_psi_m=by_psi_m,
-        correction=np.arctan2(on_slope[0], amplitude),
-        leverage=1 / slope_power,
+        residual=rows[2],
+        variance=squares / max(len(columns) - _UNKNOWNS, 1),
+        by_psi_m=rows[3],
+        correction=np.arctan2(on_slope[0], on_fringe[1] - on_fringe[0] * on_slope[0]).astype(np.float64),
+        leverage=1 / slope_power.astype(np.float64),
     )
 
 
-def _shares(rows: FloatArray, shape: FloatArray) -> tuple[FloatArray, FloatArray]:
+def tried(
+    trace: Trace, channels: IndexArray, windows: IndexArray, name: str, trials: FloatArray
+) -> FloatArray:
+    """Rows × trials × frames: the variances of rows of `windows`, for each value of a trial of `fit_frames`."""
+    table = np.empty((len(windows), len(trials), windows.shape[1]))
+    at_once = max(1, _TRIAL_SAMPLES // (table[:1].size * len(frame_columns(trace.kernel)) or 1))
+    for first in range(0, len(table), at_once):
+        checkpoint()
+        part = slice(first, first + at_once)
+        of, at, values = np.broadcast_arrays(channels[part, None, None], windows[part, None], trials[:, None])
+        table[part] = fit_frames(trace, of.ravel(), at.ravel(), **{name: values.ravel()}).variance.reshape(
+            of.shape
+        )
+    return table
+
+
+def _shares(rows: Waveform, shape: Waveform) -> tuple[Waveform, Waveform]:
     """How much of `shape` each row holds in each frame, and the shape's own power."""
     power = np.einsum("qw,qw->w", shape, shape) + _RIDGE
     return np.einsum("rqw,qw->rw", rows, shape) / power, power
@@ -137,9 +165,10 @@ def _shapes(
     trace: Trace,
     windows: IndexArray,
     instants: FloatArray,
-    angle: FloatArray,
+    angle: Waveform,
     rate: FloatArray,
     theta_shift: FloatArray | float,
+    depth: FloatArray | float,
 ) -> tuple[Waveform, Waveform, Waveform, Waveform]:
     """What multiplies U0, what multiplies Um, its derivative by φ, and s ÷ ψm. `rate` is in rad a sample."""
     kernel, grid, scheme = trace.kernel, trace.kernel.grid, trace.kernel.scheme
@@ -154,12 +183,13 @@ def _shapes(
         psi_m, theta = kernel.drift.at(centres)
         theta = theta + kernel.drift.theta_rate(centres, grid.step) * instants
     carrier = theta + theta_shift + advance * ((grid.length - 1) / 2 + instants)
+    psi_m = psi_m * depth
     carrier -= TURN * np.rint(carrier / TURN)
     turn = phasor(carrier.astype(np.float32))
     shift = bench.shift(turn)
-    shifts = psi_m * shift
+    shifts = np.float32(psi_m) * shift
     if bench.response.is_flat:
-        fringe, slope = bench.fringe_at((angle + shifts).astype(np.float32))
+        fringe, slope = bench.fringe_at(angle + shifts)
         if bench.is_basic and not bench.light:
             return np.ones((1, 1)), fringe, slope, shift
         light = bench.gain(turn)
@@ -177,7 +207,7 @@ def _shapes(
     return light, fringe, slope, shift
 
 
-def _filtered_fringe(window: Window, angle: FloatArray, rate: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _filtered_fringe(window: Window, angle: Waveform, rate: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The fringe and its derivative behind the detector, whose effect is taken to first order in the rate."""
     fringe, slope = np.zeros((2, *angle.shape))
     for each in (Harmonic(1, 1.0), *window.bench.fringe):

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import TURN, FloatArray, IndexArray, wrap
+from harmophase.arrays import GOLDEN, TINY, TURN, FloatArray, IndexArray, or_zero
 from harmophase.demodulation.quality.sensitivity import Sensitivity
 
-_ORDERS = np.arange(1, 5, dtype=np.float32)
+_MULTIPLES = np.arange(1, 5, dtype=np.float32)
 """A ghost beam ripples at φ, a wrong ψm at 2φ, and a fringe's third harmonic at 4φ."""
 _PRIOR = np.tile([1, 1, 0.3, 0.2], 2)
 """The usual sizes of those terms, relative to each other."""
 _RIDGE = 1e-4
-_POINTS = 512
+_SPACING, _FEWEST_POINTS, _MOST_POINTS = 2, 64, 512
+"""One window in so many is compared with a later one, within these bounds."""
 _LEAST_WINDOWS, _LEAST_LAGS = 32, 12
 _PHASE_CHANGE = 0.7
 """Radians over which the amplitude is compared: enough for a ripple to show, and little time for a fade."""
@@ -32,17 +33,15 @@ _SIGNIFICANT = 45.0
 """Noise alone exceeds this χ² on eight regressors once in three million trials."""
 _SPIKE = 5.0
 """Times the mean change of the amplitude. Larger changes are cut down to it."""
-_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 class Ripple(NamedTuple):
-    phase_error: float
+    """One value for each channel."""
+
+    phase_error: FloatArray
     """RMS, in radians. Each term ε cos(kφ + γ) of ln Um goes with ε sin(kφ + γ) of the phase."""
-    confirmed: float
+    confirmed: FloatArray
     """The ripple's RMS, if it came back when the phase did; else 0."""
-
-
-NO_RIPPLE = Ripple(0.0, 0.0)
 
 
 def spread(count: int, wanted: int) -> IndexArray:
@@ -50,58 +49,72 @@ def spread(count: int, wanted: int) -> IndexArray:
     if count <= wanted:
         return np.arange(max(count, 0))
     cells = np.arange(wanted)
-    return np.array((cells + cells * _GOLDEN % 1) * (count / wanted), dtype=np.int64)
+    return np.array((cells + cells * GOLDEN % 1) * (count / wanted), dtype=np.int64)
 
 
 def locked_ripple(
     phase: FloatArray,
     amplitude: NDArray[np.floating],
     sensitivity: Sensitivity | None,
-    usual_step: float,
-    phase_noise: float,
-    noise: float,
+    usual_step: FloatArray,
+    phase_noise: FloatArray,
+    noise: FloatArray,
 ) -> Ripple:
-    """Fit ln Um with harmonics of φ. Changes over a short lag are fitted, which takes out a slow fade.
+    """Fit each channel's ln Um with harmonics of φ. Changes over a short lag are fitted, which takes out a fade.
 
     `noise` is the RMS of ln Um.
     """
-    count = len(phase)
+    count, found = phase.shape[1], Ripple(*np.zeros((2, len(phase))))
     if count < _LEAST_WINDOWS:
-        return NO_RIPPLE
-    lag = int(min(max(_PHASE_CHANGE / (usual_step + 1e-300), 1), count // _LEAST_LAGS))
-    points = spread(count - lag, _POINTS)
-    points = points[(amplitude[points] > 0) & (amplitude[points + lag] > 0)]
-    pairs = np.array([points, points + lag])
-    angles, levels = phase[pairs], amplitude[pairs]
-    if (
-        angles.shape[1] < _LEAST_WINDOWS // 2
-        or (moved := np.abs(angles[1] - angles[0]).mean()) < _LEAST_CHANGE * phase_noise
-    ):
-        return NO_RIPPLE
+        return found
+    lag = np.minimum(np.maximum(_PHASE_CHANGE / (usual_step + TINY), 1), count // _LEAST_LAGS).astype(
+        np.int64
+    )
+    points = spread(count - 1, min(max(count // _SPACING, _FEWEST_POINTS), _MOST_POINTS))
+    rows, later = np.arange(len(phase))[:, None] * count, points + lag[:, None]
+    pairs = np.array([rows + points, rows + np.minimum(later, count - 1)])
+    angles, levels = phase.take(pairs), amplitude.take(pairs)
+    used = (np.minimum(levels[0], levels[1]) > 0) & (later < count)
+    number = used.sum(axis=1)
+    moved = np.where(used, np.abs(angles[1] - angles[0]), 0).sum(axis=1) / np.maximum(number, 1)
+    if not (moving := (number >= _LEAST_WINDOWS // 2) & (moved > _LEAST_CHANGE * phase_noise)).any():
+        return found
+    if not moving.all():
+        pairs, angles, levels = pairs[:, moving], angles[:, moving], levels[:, moving]
+        used, number, moved, lag, noise = (each[moving] for each in (used, number, moved, lag, noise))
+    levels, angles = np.where(used, levels, 1), or_zero(angles)
     change = np.log(levels[1].astype(np.float64) / levels[0])
     if sensitivity is not None:
         # The amplitude of a linear algorithm follows the phase's rate, which harms no phase.
-        later, earlier = np.minimum(pairs + 1, count - 1), np.maximum(pairs - 1, 0)
-        gains = sensitivity.log_gain(np.nan_to_num(phase[later] - phase[earlier]) / (later - earlier))
-        change -= gains[1] - gains[0]
-    limit = _SPIKE * np.abs(change).mean()
-    change.clip(-limit, limit, out=change)
-    multiples = _ORDERS[:, None, None] * wrap(angles).astype(np.float32)
-    waves = np.concatenate([np.cos(multiples), np.sin(multiples)]) * _PRIOR[:, None, None]
-    regressors = waves[:, 1] - waves[:, 0]
-    gram, projections = regressors @ regressors.T, regressors @ change
+        inner = pairs + (pairs % count == 0) - (pairs % count == count - 1)
+        gains = sensitivity.log_gain(or_zero(phase.take(inner + 1) - phase.take(inner - 1)) / 2)
+        change -= (gains[1] - gains[0]) * used
+    limit = _SPIKE * np.abs(change).sum(axis=1, keepdims=True) / number[:, None]
+    change = np.minimum(np.maximum(change, -limit), limit)
+    multiples = np.multiply.outer(_MULTIPLES, (angles - TURN * np.rint(angles / TURN)).astype(np.float32))
+    waves = np.concatenate([np.cos(multiples), np.sin(multiples)])
+    regressors = ((waves[:, 1] - waves[:, 0]) * used).swapaxes(0, 1)
+    gram = (regressors @ regressors.swapaxes(1, 2)) * np.outer(_PRIOR, _PRIOR)
+    projections = (regressors @ change[..., None].astype(np.float32)) * _PRIOR[:, None]
     # The ridge keeps a small swing of the phase from being fitted with large terms that cancel.
-    sizes = np.linalg.solve(gram + (_RIDGE * gram.trace() + 1e-300) * np.eye(len(gram)), projections)
-    explained = sizes @ projections
-    left = max(change @ change - explained, 1e-300)
+    ridge = _RIDGE * gram.trace(axis1=1, axis2=2)[:, None, None] + TINY
+    sizes = np.linalg.solve(gram + ridge * np.eye(len(_PRIOR)), projections)
+    explained = (sizes * projections).sum(axis=(1, 2))
+    left = np.maximum(np.square(change).sum(axis=1) - explained, TINY)
     # Where more is left than noise, points within one lag of each other say the same.
-    noise_share = min(2 * noise**2 * len(change) / left, 1)
-    independent = min(max(noise_share * len(change), count / lag), len(change)) - len(gram)
-    if explained * independent <= _SIGNIFICANT * left:
-        return NO_RIPPLE
-    cosines, sines = np.split(sizes, 2)
-    of_amplitude, of_phase = sizes @ waves[:, 0], np.concatenate([sines, -cosines]) @ waves[:, 0]
-    error = max(float(np.std(of_amplitude)), float(np.sqrt(np.mean(of_phase**2))))
-    if moved * count / lag > _PASSES * min(np.ptp(angles), TURN):
-        return Ripple(error, float(np.std(of_amplitude)))
-    return Ripple(error, 0.0) if error < _LARGEST_UNCONFIRMED else NO_RIPPLE
+    noise_share = np.minimum(2 * noise**2 * number, left) / left
+    independent = np.minimum(np.maximum(noise_share * number, count / lag), number) - len(_PRIOR)
+    if not (is_real := explained * independent > _SIGNIFICANT * left).any():
+        return found
+    sizes = sizes[..., 0] * _PRIOR
+    turned = np.hstack([sizes[:, len(_MULTIPLES) :], -sizes[:, : len(_MULTIPLES)]])
+    of_amplitude, of_phase = np.einsum("kcr,rcp->kcp", np.array([sizes, turned]), waves[:, 0])
+    ripple = np.std(of_amplitude, axis=1, where=used)
+    error = np.maximum(ripple, np.sqrt(np.mean(of_phase**2, axis=1, where=used)))
+    swing = angles[0].max(axis=1, where=used, initial=-np.inf) - angles[0].min(
+        axis=1, where=used, initial=np.inf
+    )
+    confirmed = is_real & (moved * count / lag > _PASSES * np.minimum(swing, TURN))
+    found.phase_error[moving] = error * (confirmed | (is_real & (error < _LARGEST_UNCONFIRMED)))
+    found.confirmed[moving] = ripple * confirmed
+    return found

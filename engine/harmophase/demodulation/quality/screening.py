@@ -4,13 +4,15 @@ Whatever disturbs a window's sums moves all three. Differences of a high order r
 leave the noise, against which a disturbance stands out.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import BoolArray, FloatArray, IndexArray
+from harmophase.arrays import ANY_ANGLE, TINY, BoolArray, FloatArray, IndexArray, or_zero, tiles
+from harmophase.demodulation.quality.sensitivity import Sensitivity
 from harmophase.demodulation.sweep import Trace
 
 SEGMENT = 64
@@ -35,170 +37,187 @@ _NEAR_MIRROR = 0.1
 """Radians from a multiple of π. There a negation hardly moves the phase, so the least kink counts."""
 _MEDIAN_TO_MEAN = 1.4
 """1.18 for Gaussian noise, and an allowance for the scatter of a median of few values."""
+_MEAN_TO_RMS = math.sqrt(math.pi / 2)
+_ORIENTATIONS = np.array([0.17, 0.5, 0.83])[:, None]
+"""Where in a segment the phase is read to tell how the noise divides between amplitude and phase."""
+_ONES = np.ones(SEGMENT, dtype=np.float32)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Screening:
-    """What the windows of a trace show. Unless said otherwise, an array has one value for each segment."""
+    """What the windows of a trace show. Unless said otherwise, an array is channels × segments."""
 
+    trace: Trace
+    sensitivity: Sensitivity
     edges: IndexArray
     """Segment s holds the windows from `edges[s]` up to `edges[s + 1]`."""
     counts: FloatArray
     """Its windows that have a phase."""
-    amplitude: FloatArray
-    """The mean, in the trace's unit."""
-    roughness: FloatArray
-    """The mean size of the amplitude's second difference ÷ the amplitude; NaN where there is none."""
-    mean_step: FloatArray
-    largest_step: FloatArray
-    outliers: IndexArray
-    """The windows in which a witness stands out."""
-    extremes: list[float]
-    """As `extremes_of` gives them."""
+    means: FloatArray
+    """The mean size of each witness and of the phase's steps, and the mean amplitude."""
+    peaks: FloatArray
+    measured: BoolArray
+    """Whether there are windows enough for a second difference."""
+    left_out: BoolArray | None = None
+    """Channels × windows: those that do not enter the statistics."""
+
+    @cached_property
+    def amplitude(self) -> FloatArray:
+        """In the trace's unit."""
+        return np.maximum(self.means[_LEVEL], np.finfo(np.float32).tiny, dtype=np.float64)
 
     @property
-    def centres(self) -> FloatArray:
-        return (self.edges[1:] + self.edges[:-1] - 1) / 2
+    def mean_step(self) -> FloatArray:
+        return self.means[_STEP]  # type: ignore[no-any-return]
+
+    @property
+    def largest_step(self) -> FloatArray:
+        return self.peaks[_STEP]  # type: ignore[no-any-return]
+
+    @cached_property
+    def amplitude_noise(self) -> FloatArray:
+        """RMS ÷ Um; NaN where it is not `measured`."""
+        size = self.means[AMPLITUDE] * (_MEAN_TO_RMS / self.sensitivity.second_difference)
+        return np.where(self.measured, size / self.amplitude, np.nan)
+
+    @cached_property
+    def noise(self) -> FloatArray:
+        """The phase's RMS in radians. Noise of any colour moves the sums in both directions alike."""
+        edges, trace, anisotropy = self.edges, self.trace, self.sensitivity.anisotropy
+        if trace.estimate is not None:
+            squares = np.minimum(trace.estimate.standard_error, ANY_ANGLE) ** 2
+            known = ~np.isnan(squares)
+            weights = known if self.left_out is None else known * np.where(self.left_out, 1e-30, 1)
+            return np.sqrt(
+                segment_sums(or_zero(squares) * weights, edges) / (segment_sums(weights, edges) + TINY)
+            )
+        read = (edges[:-1] + _ORIENTATIONS * (edges[1:] - edges[:-1])).astype(np.int64)
+        cosines = np.cos((2 * trace.phase[:, read] + np.angle(anisotropy)).astype(np.float32))
+        excess = or_zero(cosines).sum(axis=1) * (abs(anisotropy) / len(read))
+        noise: FloatArray = np.minimum(self.amplitude_noise * np.sqrt((1 + excess) / (1 - excess)), ANY_ANGLE)
+        return noise
+
+    @cached_property
+    def differences(self) -> NDArray[np.float32]:
+        """Those of every window, with 0 next to a void one."""
+        return np.fmax(_differences(self.trace), 0)
 
     def segment_of(self, windows: IndexArray) -> IndexArray:
-        return np.minimum(windows // SEGMENT, len(self.counts) - 1)
+        return np.minimum(windows // SEGMENT, len(self.edges) - 2)
+
+    def of_windows(self, of_segments: NDArray[np.generic]) -> NDArray[np.generic]:
+        return of_segments.repeat(self.edges[1:] - self.edges[:-1], axis=-1)
+
+    def without(self, left_out: BoolArray) -> "Screening":
+        """With statistics that these windows do not enter, where a segment has enough others."""
+        trace = self.trace
+        sums, known, peaks = _summary(
+            trace, self.edges, left_out if trace.void is None else left_out | trace.void
+        )
+        enough = known[AMPLITUDE] >= SEGMENT / 8
+        means, peaks = np.where(enough, [sums / np.maximum(known, 1), peaks], [self.means, self.peaks])
+        return Screening(
+            trace, self.sensitivity, self.edges, self.counts, means, peaks, self.measured, left_out
+        )
+
+    def outliers(self) -> BoolArray | None:
+        """Channels × windows: whether a witness stands out. `None` if none does."""
+        means = self.means[:_STEP]
+        # A long disturbance raises its own segment's mean, so the quiet on both sides of it counts too.
+        if means.shape[-1] > 1:
+            padded = np.concatenate([means[..., 1::-1], means, means[..., :-3:-1]], axis=-1)
+            pairs = padded[..., 1:] + padded[..., :-1]
+            left, right = pairs[..., :-3].copy(), pairs[..., 3:].copy()
+            left[..., 0], right[..., -1] = right[..., 0], left[..., -1]
+            beside = np.minimum(np.maximum(left, right), _ONSET * np.minimum(left, right)) / 2
+        else:
+            inner = self.differences[:-1, :, slice(2, -2) if self.edges[-1] > 4 else slice(None)]
+            beside = _MEDIAN_TO_MEAN * np.sort(inner)[..., inner.shape[-1] // 2, None]
+        limits = _OUTLIER * np.minimum(means, beside)
+        of_phase = np.maximum(limits[PHASE], _LEAST_KINK)
+        limits = np.maximum(limits, _LEAST_LEVEL_CHANGE * self.amplitude)
+        limits[PHASE] = of_phase
+        if not (suspect := (self.peaks[:_STEP] > limits).any(axis=0)).any():
+            return None
+        channels, windows = np.nonzero(self.of_windows(suspect))
+        sizes = self.differences[:-1, channels, windows]
+        beyond = sizes > limits[:, channels, self.segment_of(windows)]
+        near_mirror = np.abs(np.sin(self.trace.phase[channels, windows])) < _NEAR_MIRROR
+        beyond[PHASE] &= near_mirror | (sizes[PHASE] > _LEAST_PHASE_CHANGE)
+        outliers = np.zeros(self.trace.phase.shape, dtype=np.bool_)
+        outliers[channels, windows] = beyond.any(axis=0)
+        return outliers
 
 
-def screen(trace: Trace) -> Screening:
+def screen(trace: Trace, sensitivity: Sensitivity) -> Screening:
     edges = np.arange(max(1, len(trace.windows) // SEGMENT) + 1) * SEGMENT
     edges[-1] = len(trace.windows)
-    pieces = [
-        _summarise(trace, edges[first : first + _PIECE + 1], trace.void)
-        for first in range(0, len(edges) - 1, _PIECE)
-    ]
-    sums, known, peaks = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
-    means = sums / np.maximum(known, 1)
-    statistics = _statistics(means, known, peaks)
-    outliers = _outliers(trace, means[:_STEP], peaks[:_STEP], statistics["amplitude"], edges)
+    sums, known, peaks = _summary(trace, edges, trace.void)
     return Screening(
-        edges, known[_LEVEL], outliers=outliers, extremes=_extremes(trace, peaks[:_LEVEL]), **statistics
+        trace, sensitivity, edges, known[_LEVEL], sums / np.maximum(known, 1), peaks, known[AMPLITUDE] > 0
     )
 
 
-def without_windows(trace: Trace, screening: Screening, left_out: BoolArray) -> Screening:
-    """The screening with statistics that these windows do not enter, where a segment has enough others."""
-    sums, known, peaks = _summarise(
-        trace, screening.edges, left_out if trace.void is None else left_out | trace.void
-    )
-    enough = known[AMPLITUDE] >= SEGMENT / 8
-    statistics = _statistics(sums / np.maximum(known, 1), known, peaks)
-    return replace(
-        screening,
-        **{name: np.where(enough, each, getattr(screening, name)) for name, each in statistics.items()},
-    )
-
-
-def _statistics(means: FloatArray, known: FloatArray, peaks: FloatArray) -> dict[str, Any]:
-    amplitude = np.maximum(means[_LEVEL], np.finfo(np.float32).tiny)
-    roughness = np.where(known[AMPLITUDE] > 0, means[AMPLITUDE] / amplitude, np.nan)
-    return {
-        "amplitude": amplitude,
-        "roughness": roughness,
-        "mean_step": means[_STEP],
-        "largest_step": peaks[_STEP],
-    }
-
-
-def _summarise(trace: Trace, edges: IndexArray, left_out: BoolArray | None) -> FloatArray:
-    """For these segments the sums, the numbers and the peaks of each witness, the steps and the amplitude."""
-    first, stop, count = int(edges[0]), int(edges[-1]), len(trace.windows)
-    begin = max(first - _REACH, 0)
-    table = differences(trace, slice(begin, stop + _REACH))[:, first - begin : stop - begin]
-    amplitude, edges = trace.amplitude[first:stop], edges - first
-    summary = np.zeros((3, len(table) + 1, len(edges) - 1))
-    sums, known, peaks = summary
-    if left_out is None:
-        known[:] = edges[1:] - edges[:-1]
-        known[:_STEP, 0] -= first == 0
-        known[:_STEP, -1] -= stop == count
-    else:
-        void = left_out[first:stop]
-        unknown = np.isnan(table) | void
-        known[:_LEVEL], known[_LEVEL] = _sums(~unknown, edges), _sums(~void, edges)
-        table[unknown], amplitude = 0, np.where(void, np.float32(0), amplitude)
-    sums[:_LEVEL], sums[_LEVEL] = _sums(table, edges), _sums(amplitude, edges)
-    # Sizes order as their bits do, and the maximum of integers is faster.
-    peaks[:_LEVEL] = np.maximum.reduceat(table.view(np.int32), edges[:-1], axis=1).view(np.float32)
+def _summary(trace: Trace, edges: IndexArray, left_out: BoolArray | None) -> FloatArray:
+    """The sums, the numbers and the peaks of each witness, of the steps and of the amplitude."""
+    summary = np.zeros((3, 5 + (trace.estimate is not None), len(trace.phase), len(edges) - 1))
+    for rows, part in tiles(*summary.shape[2:], _PIECE):
+        sums, known, peaks = summary[:, :, rows, part]
+        first, stop = int(edges[part.start]), int(edges[part.stop])
+        begin, own = max(first - _REACH, 0), edges[part.start : part.stop + 1] - first
+        table = _differences(trace, rows, slice(begin, stop + _REACH))[..., first - begin : stop - begin]
+        amplitude = trace.amplitude[rows, first:stop]
+        if left_out is None or (not (void := left_out[rows, first:stop]).any() and not np.isnan(table).any()):
+            known[:] = own[1:] - own[:-1]
+        else:
+            unknown = np.isnan(table) | void
+            known[:_LEVEL], known[_LEVEL] = segment_sums(~unknown, own), segment_sums(~void, own)
+            table[unknown], amplitude = 0, np.where(void, np.float32(0), amplitude)
+        known[:_STEP, :, 0] -= first == 0
+        known[:_STEP, :, -1] -= stop == edges[-1]
+        sums[:_LEVEL], sums[_LEVEL] = segment_sums(table, own), segment_sums(amplitude, own)
+        # Sizes order as their bits do, and the maximum of integers is faster.
+        peaks[:_LEVEL] = np.maximum.reduceat(table.view(np.int32), own[:-1], axis=-1).view(np.float32)
     return summary
 
 
-def extremes_of(trace: Trace) -> list[float]:
-    """The largest of each witness, of the phase's steps and of 1 / Um. NaN if a window is void."""
-    return _extremes(trace, differences(trace))
+def extremes_of(trace: Trace, screening: Screening | None = None) -> FloatArray:
+    """For each channel, the largest of each witness, of the phase's steps and of 1 / Um. NaN if it has a void."""
+    largest = _differences(trace).max(axis=-1) if screening is None else screening.peaks[:_LEVEL].max(axis=-1)
+    sizes = largest * trace.unit
+    sizes[PHASE], sizes[-1] = largest[PHASE], largest[-1]
+    return np.concatenate([sizes, 1 / (trace.amplitude.min(axis=1)[None] * trace.unit + TINY)])
 
 
-def _extremes(trace: Trace, table: NDArray[np.floating]) -> list[float]:
-    largest = [size * trace.unit for size in table.max(axis=1).tolist()]
-    largest[PHASE], largest[-1] = largest[PHASE] / trace.unit, largest[-1] / trace.unit
-    return [*largest, 1 / (float(trace.amplitude.min()) * trace.unit + 1e-300)]
-
-
-def differences(trace: Trace, part: slice = slice(None)) -> NDArray[np.float32]:
+def _differences(trace: Trace, rows: slice = slice(None), part: slice = slice(None)) -> NDArray[np.float32]:
     """The sizes of the witnesses and, last, of the phase's steps. They are 0 at the ends of `part`."""
-    phase, levels = trace.phase[part], {AMPLITUDE: trace.amplitude[part], OFFSET: trace.offset[part]}
+    phase = trace.phase[rows, part]
+    levels = {AMPLITUDE: trace.amplitude[rows, part], OFFSET: trace.offset[rows, part]}
     if trace.estimate is not None:
-        levels[MISFIT] = (
-            np.minimum(trace.estimate.misfit[part], _LARGEST_MISFIT).astype(np.float32) * levels[AMPLITUDE]
-        )
-    table = np.empty((len(levels) + 2, len(phase)), dtype=np.float32)
-    table[:, :_REACH] = table[:, -_REACH:] = 0
+        misfit = np.minimum(trace.estimate.misfit[rows, part], _LARGEST_MISFIT)
+        levels[MISFIT] = misfit.astype(np.float32) * levels[AMPLITUDE]
+    table = np.empty((len(levels) + 2, *phase.shape), dtype=np.float32)
+    table[..., :_REACH] = table[..., -_REACH:] = 0
     for row, values in levels.items():
-        change = values[1:] - values[:-1]
-        np.subtract(change[1:], change[:-1], out=table[row, 1:-1])
-    steps, first = table[-1], 1
-    steps[1:] = phase[1:] - phase[:-1]
-    if trace.previous_phase is not None and not part.start:
-        steps[0], first = phase[0] - trace.previous_phase, 0
-    second = steps[first + 1 :] - steps[first:-1]
-    third = second[1:] - second[:-1]
-    np.subtract(third[1:], third[:-1], out=table[PHASE, first + 1 : -2])
-    return np.abs(table, out=table)
+        change = values[:, 1:] - values[:, :-1]
+        np.subtract(change[:, 1:], change[:, :-1], out=table[row, :, 1:-1])
+    steps = table[-1]
+    steps[:, 1:] = phase[:, 1:] - phase[:, :-1]
+    if not part.start:
+        steps[:, 0] = phase[:, 0] - trace.previous_phase[rows]
+    second = steps[:, 1:] - steps[:, :-1]
+    third = second[:, 1:] - second[:, :-1]
+    np.subtract(third[:, 1:], third[:, :-1], out=table[PHASE, :, 1:-2])
+    np.abs(table, out=table)
+    # Without a previous phase, the first of these are unknown.
+    np.fmax(table[..., :_REACH], 0, out=table[..., :_REACH])
+    return table
 
 
-def _sums(values: NDArray[np.generic], edges: IndexArray) -> FloatArray:
-    """Over each segment, along the last axis. A matrix product is four times as fast as a reduction."""
+def segment_sums(values: NDArray[np.generic], edges: IndexArray) -> FloatArray:
+    """Along the last axis. A matrix product is four times as fast as a reduction."""
     whole = int(edges[-2])
     sums = np.empty((*values.shape[:-1], len(edges) - 1))
-    segments = values[..., :whole].reshape(*values.shape[:-1], -1, SEGMENT)
-    sums[..., :-1] = segments @ np.ones(SEGMENT, dtype=np.float32)
-    sums[..., -1] = values[..., whole:].sum(axis=-1)
+    sums[..., :-1] = values[..., :whole].reshape(*values.shape[:-1], -1, SEGMENT) @ _ONES
+    sums[..., -1] = values[..., whole:] @ np.ones(values.shape[-1] - whole, dtype=np.float32)
     return sums
-
-
-def _outliers(
-    trace: Trace,
-    means: FloatArray,
-    peaks: FloatArray,
-    amplitude: FloatArray,
-    edges: IndexArray,
-) -> IndexArray:
-    # A long disturbance raises its own segment's mean, so the quiet on both sides of it counts too.
-    if means.shape[1] > 1:
-        padded = np.concatenate([means[:, 1:2], means[:, :1], means, means[:, -1:], means[:, -2:-1]], axis=1)
-        pairs = padded[:, 1:] + padded[:, :-1]
-        left, right = pairs[:, :-3].copy(), pairs[:, 3:].copy()
-        left[:, 0], right[:, -1] = right[:, 0], left[:, -1]
-        beside = np.minimum(np.maximum(left, right), _ONSET * np.minimum(left, right)) / 2
-    else:
-        witnesses = np.nan_to_num(differences(trace)[:-1])
-        inner = witnesses[:, 2:-2] if witnesses.shape[1] > 4 else witnesses
-        beside = _MEDIAN_TO_MEAN * np.sort(inner, axis=1)[:, inner.shape[1] // 2, None]
-    limits = _OUTLIER * np.minimum(means, beside)
-    floors = np.repeat(_LEAST_LEVEL_CHANGE * amplitude[None], len(limits), axis=0)
-    floors[PHASE] = _LEAST_KINK
-    np.maximum(limits, floors, out=limits)
-    if not (suspect := (peaks > limits).any(axis=0)).any():
-        return np.empty(0, dtype=np.int64)
-    windows = np.flatnonzero(np.repeat(suspect, np.diff(edges)))
-    sizes = differences(trace)[:-1, windows]
-    beyond = sizes > limits[:, np.minimum(windows // SEGMENT, len(suspect) - 1)]
-    beyond[PHASE] &= (sizes[PHASE] > _LEAST_PHASE_CHANGE) | (
-        np.abs(np.sin(trace.phase[windows])) < _NEAR_MIRROR
-    )
-    outliers: IndexArray = windows[beyond.any(axis=0)]
-    return outliers

@@ -6,11 +6,10 @@ import numpy as np
 
 from harmophase.arrays import BoolArray, FloatArray, IndexArray
 from harmophase.demodulation.quality.clipping import find_clipping
-from harmophase.demodulation.quality.incidents import find_incidents
-from harmophase.demodulation.quality.misfit import SteadyMisfit, measure_misfit
-from harmophase.demodulation.quality.noise import amplitude_noise, phase_noise
+from harmophase.demodulation.quality.events import Events, find_events
+from harmophase.demodulation.quality.misfit import SteadyMisfit, coloured_share, measure_misfit
 from harmophase.demodulation.quality.ripple import Ripple, locked_ripple
-from harmophase.demodulation.quality.screening import screen, without_windows
+from harmophase.demodulation.quality.screening import screen
 from harmophase.demodulation.quality.sensitivity import sensitivity_of
 from harmophase.demodulation.sweep import Trace
 
@@ -24,80 +23,64 @@ _UNEVEN_MOTION = 0.3
 """Radians a window from which the algorithm's measured error is put down to the phase's acceleration."""
 
 
-class TraceSurvey:
-    """Arrays have one value for each segment, and positions count from the trace's first window.
+class Survey:
+    """Arrays are channels × segments, and positions count from the trace's first window.
 
     Args:
         trace: The windows, with a margin on each side where the record has one.
-        judged: The numbers of those on which warnings are due.
         lost: The ranges of record indices in which a reference shows a jump of the carrier.
-        earlier: In a stream, the rows phase and Um of the windows before the trace.
+        earlier: In a stream, the phase and Um of the windows before the trace.
     """
 
-    def __init__(
-        self, trace: Trace, judged: range, lost: Sequence[tuple[int, int]], earlier: FloatArray | None
-    ) -> None:
-        self.trace, self.base, self._earlier = trace, trace.windows.start, earlier
-        self.core = range(judged.start - self.base, judged.stop - self.base)
-        self.screening = screening = screen(trace)
-        self.sensitivity = sensitivity_of(trace.kernel.typical)
-        self.noise = phase_noise(trace, screening, self.sensitivity)
-        self.incidents = find_incidents(trace, screening, self.noise, lost)
-        self.damaged: BoolArray | None = None
-        """For each window, whether it lies in a brief incident. Those enter no steady statistic."""
-        if self.incidents is not None:
-            self.damaged = self.incidents[self.incidents.brief].mask(len(trace.windows))
-            self.screening = screening = without_windows(trace, screening, self.damaged)
-            self.noise = phase_noise(trace, screening, self.sensitivity, self.damaged)
-        self.clipping = find_clipping(trace, screening)
-        self.misfit = measure_misfit(trace, screening, self.damaged)
-        self.ripple = self.ripple_before(len(trace.windows))
+    def __init__(self, trace: Trace, lost: Sequence[tuple[int, int]], earlier: FloatArray | None) -> None:
+        self.trace, self._earlier = trace, earlier
+        self.sensitivity = sensitivity = sensitivity_of(trace.kernel.typical)
+        self.first_screening = screening = screen(trace, sensitivity)
+        self.events = events = find_events(screening, lost)
+        if events is not None:
+            # A brief event enters no steady statistic.
+            screening = screening.without(events[events.brief].mask(trace.phase.shape))
+        self.screening, self.coloured = screening, coloured_share(screening)
+        self.clipping = find_clipping(screening)
+        self.misfit, self.ripple = self.steady_without(screening.left_out)
 
-        code = 0 if trace.samples.dtype.kind == "f" else 1 / trace.unit
-        self.rounding = np.minimum(code / np.sqrt(12) / screening.amplitude, 1)
+        code = 0.0 if trace.samples.dtype.kind == "f" else 12**-0.5
+        self.rounding = np.minimum(code / (screening.amplitude * trace.unit[:, None]), 1) if code else 0.0
         """The RMS ÷ Um by which whole codes miss the signal."""
 
         # The error of motion grows with a power of the step, so a segment's fastest steps weigh most.
         step = (screening.mean_step + screening.largest_step) / 2
-        self.speed = np.fmax(step - _NOISE_IN_STEPS * np.fmax(self.noise, 0), 0) * (trace.estimate is None)
+        self.speed = np.fmax(step - _NOISE_IN_STEPS * np.fmax(screening.noise, 0), 0) * (
+            trace.estimate is None
+        )
         """Radians a window that a linear algorithm has to follow."""
-        self.ramp_error = self.sensitivity.motion_error(self.speed)
-        white = self.misfit.scatter * self.sensitivity.noise
+        self.ramp_error = sensitivity.motion_error(self.speed)
+        white = self.misfit.scatter * sensitivity.noise
         self.own_error = np.sqrt(np.maximum(self.misfit.disagreement - white**2, 0))
         """The RMS by which the frames' phases differ from the algorithm's, beyond what noise explains."""
-        uneven = (self.speed > _UNEVEN_MOTION) & (self.noise < WILD_NOISE)
+        uneven = (self.speed > _UNEVEN_MOTION) & (screening.noise < WILD_NOISE)
         self.motion_error = np.maximum(self.ramp_error, self.own_error * uneven)
 
-    def misfit_before(self, position: int) -> SteadyMisfit:
-        """With nothing pooled in from this window on."""
-        left_out = np.arange(len(self.trace.windows)) >= position
-        return measure_misfit(
-            self.trace, self.screening, left_out if self.damaged is None else left_out | self.damaged
-        )
-
-    def ripple_before(self, position: int) -> Ripple:
+    def steady_without(self, left_out: BoolArray | None) -> tuple[SteadyMisfit, Ripple]:
+        """With nothing pooled in from these windows."""
         trace, screening = self.trace, self.screening
-        phase, amplitude = trace.phase[:position], trace.amplitude[:position]
-        if self.damaged is not None:
-            amplitude = np.where(self.damaged[:position], np.float32(np.nan), amplitude)
-        if self._earlier is not None and position < RIPPLE_WINDOWS:
+        phase, amplitude = trace.phase, trace.amplitude
+        if left_out is not None:
+            amplitude = np.where(left_out, np.float32(np.nan), amplitude)
+        if self._earlier is not None and phase.shape[1] < RIPPLE_WINDOWS:
             phase, amplitude = np.concatenate(
-                [self._earlier, [phase, amplitude.astype(np.float64) * trace.unit]], axis=1
+                [self._earlier, [phase, amplitude * trace.unit[:, None]]], axis=-1
             )
-        noises = np.array([self.noise, amplitude_noise(screening, self.sensitivity)])
-        of_phase, of_amplitude = np.fmax(np.partition(noises, middle := noises.shape[1] // 2)[:, middle], 0)
-        return locked_ripple(
-            phase,
-            amplitude,
-            self.sensitivity if trace.estimate is None else None,
-            float(screening.mean_step.mean()),
-            of_phase,
-            of_amplitude,
-        )
+        noises = np.sort([screening.noise, screening.amplitude_noise])
+        of_phase, of_amplitude = np.fmax(noises[..., noises.shape[-1] // 2], 0)
+        sensitivity = self.sensitivity if trace.estimate is None else None
+        usual_step = screening.mean_step.sum(axis=1) / noises.shape[-1]
+        ripple = locked_ripple(phase, amplitude, sensitivity, usual_step, of_phase, of_amplitude)
+        return measure_misfit(screening, self.coloured, left_out), ripple
 
-    def runs(self, segments: BoolArray) -> IndexArray:
-        """The first and last window number of each run of segments, as far as they are to be judged."""
-        changes = np.flatnonzero(np.diff(segments, prepend=False, append=False))
-        bounds = self.screening.edges[changes].reshape(-1, 2).clip(self.core.start, self.core.stop)
-        runs: IndexArray = self.base + bounds[bounds[:, 1] > bounds[:, 0]] - np.arange(2)
-        return runs
+    def is_clipped(self, events: Events) -> BoolArray:
+        if self.clipping is None:
+            return np.zeros(len(events), dtype=np.bool_)
+        clipped, rows = np.flatnonzero(self.clipping.windows), events.channel * len(self.trace.windows)
+        bounds: IndexArray = np.searchsorted(clipped, rows + np.array([events.first, events.last + 1]))
+        return np.less(bounds[0], bounds[1])
