@@ -110,7 +110,12 @@ def sweep(
     if kernel.likelihood is not None:
         starts, lags = grid.locate(windows.start, np.arange(len(windows)))
         instants = starts + lags + (base - start + (grid.length - 1) / 2)
-        trace.estimate = kernel.likelihood.solve(block, start, instants, previous_phase, threads)
+        trace.estimate = PhaseEstimate.stacked(
+            [
+                kernel.likelihood.solve(row, start, instants, None if np.isnan(before) else before, threads)
+                for row, before in zip(block, previous_phase.tolist(), strict=True)
+            ]
+        )
     previous_phase = previous_phase.copy()
     for tile in tiles(*shape, size, int(grid.length / grid.step)):
         checkpoint()

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from harmophase.arrays import BoolArray, FloatArray, SampleArray
+from harmophase.arrays import BoolArray, ComplexArray, FloatArray, SampleArray, wrap
 from harmophase.drift import Drift
 from harmophase.likelihood.carrier import CarrierTable
 from harmophase.likelihood.cells import FULL_BAND, LEVEL, PHASE, Cells, Tracks, ratio
@@ -19,22 +19,25 @@ from harmophase.likelihood.equaliser import Equaliser
 from harmophase.likelihood.rates import highest_rate
 from harmophase.likelihood.readings import Readings, read
 from harmophase.likelihood.result import KnownLevels, PhaseEstimate
-from harmophase.likelihood.start import Starter, quadratures
+from harmophase.likelihood.start import Start, Starter, quadratures
+from harmophase.model.harmonics import phasor
 from harmophase.model.signal import CarrierTerms
 from harmophase.modulation import Modulation
 from harmophase.numerics.splines import Signal, degrees_of_freedom
 from harmophase.numerics.tracks import Penalty, TrackEquations
 
-_MARGIN_PERIODS, _WIDEST_MARGIN = 14, 64
+_MARGIN_PERIODS, _WIDEST_MARGIN = 16, 64
 """A tile's edge disturbs the phase by under 1e-6 rad this far in. A shallow modulation ties the phase to the
 levels, which carry the disturbance further: by the fifth root of the information that they take."""
-_FLOAT32_PERIOD, _FLOAT32_PSI_M = 8, 30.0
-"""From this N on and up to this ψm, float32 rounds the phase by about 1e-7 rad, unless ψm is shallow."""
+_FLOAT32_PSI_M = 30.0
+"""Up to this ψm, float32 rounds the phase by about 1e-7 rad, unless ψm is shallow."""
 _FAINT_RATE = 4 * np.pi
 """Radians in a narrowed band's unit of time. Faint fringes allow few trials."""
 _MOST_STEPS, _LONGEST_STEP = 10, 1.0
-_SETTLED_NOISE, _SETTLED_RADIANS = 0.7, 2e-6
+_SETTLED_NOISE, _SETTLED_RADIANS = 0.7, 3e-7
 """What a step leaves undone must be lost in this share of the phase's noise, plus these radians."""
+_LEAST_SHARE = 0.08
+"""Of a small step's remainder, which lies along the amplitude: about so much of it reaches the phase."""
 _NEARBY = np.array([1, 2, 2, 2, 1]) / 8
 """A mean over neighbouring cells, in which the carrier cancels."""
 _CONTRADICTED = (1.3, 2.0)
@@ -46,9 +49,12 @@ _FLAT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class _Tile:
+class Tile:
     """One stretch. Its samples are less `removed`, a first offset, and all is 0 where they are missing."""
 
+    readings: Readings
+    first: int
+    """The position of its first sample among those that it was read from."""
     samples: Signal
     terms: CarrierTerms
     present: Signal
@@ -56,6 +62,7 @@ class _Tile:
     removed: FloatArray
     hold: Signal | None
     """For each cell, the ridge that holds the offset at `removed`, as a share of the samples' own weight."""
+    start: Start
 
 
 class Band:
@@ -72,7 +79,7 @@ class Band:
         is_distorted = bool(levels and levels.is_distorted)
         self.starter = Starter(bench, psi_m, self.cells, misfit, fastest, narrowing > 1, is_distorted)
         self.holds_offset = self.starter.hold > 0
-        single = period >= _FLOAT32_PERIOD and psi_m <= _FLOAT32_PSI_M and not self.starter.is_shallow
+        single = psi_m <= _FLOAT32_PSI_M and not self.starter.is_shallow
         self._dtype = np.float32 if single else np.float64
         self._carrier = CarrierTable(modulation, drift, self.cells.length, self._equaliser)
         weakest, in_mean = quadratures(bench, psi_m)
@@ -83,24 +90,36 @@ class Band:
     def response(self, frequency: FloatArray) -> FloatArray:
         return PHASE.gain(frequency * self.cells.length, self.cells.cycles(FULL_BAND.phase))
 
-    def estimate(self, samples: SampleArray, start: int, instants: FloatArray, lead: int) -> PhaseEstimate:
-        """At rising `instants`, counted from `samples[0]`. The first `lead` need only the right turn."""
+    def begin(self, samples: SampleArray, start: int, earliest: float, latest: float) -> Tile:
+        """The tile for the instants between these, counted from `samples[0]`, with its first tracks."""
         bench, cell, reach = self._modulation.bench, self.cells.length, self._equaliser.reach
-        first = max(math.floor(instants[lead]) - self.margin, 0)
-        stop = min(math.ceil(instants[-1]) + self.margin + 1, len(samples))
         # Whole cells, which lie at fixed indices of the record. At its ends, they reach beyond the samples.
+        first, stop = math.floor(earliest) - self.margin, math.ceil(latest) + self.margin + 1
+        first = max(first - (start + first + reach) % cell, 0)
+        stop = min(stop + -(start + stop - reach) % cell, len(samples))
         before, after = (start + first + reach) % cell, -(start + stop - reach) % cell
         dark_matters = bench.light or bench.response.ac_coupling
         origin = self._modulation.dark_offset if dark_matters else None
         readings = read(
             samples[first:stop], origin, self._equaliser, self._modulation.samples_per_period, (before, after)
         )
-        first += reach - before
-        tile = self._tile(readings, start + first)
-        places = ((instants - first + 0.5) / cell).clip(0, tile.present.shape[1])
-        tracks, variance, information, echoes = self._fit(
-            tile, readings, slice(int(places[lead]), int(places[-1]) + 1)
-        )
+        return self._tile(readings, start, first + reach - before)
+
+    def _places(self, tile: Tile, instants: FloatArray) -> FloatArray:
+        """In cells."""
+        return ((instants - tile.first + 0.5) / self.cells.length).clip(0, tile.present.shape[1])
+
+    def baseband(self, tile: Tile, instants: FloatArray) -> tuple[ComplexArray, FloatArray]:
+        """Um exp(iφ) and σ² in the tile's unit, from the start alone. That is linear in the noise."""
+        knots = np.rint(self._places(tile, instants) * PHASE.spans).astype(np.intp)
+        phase, amplitude, variance = (each[0, knots] for each in tile.start.at_knots)
+        return phasor(wrap(phase).astype(np.float32)) * amplitude, variance
+
+    def estimate(self, tile: Tile, instants: FloatArray, lead: int) -> PhaseEstimate:
+        """At rising `instants`. The first `lead` need only the right turn."""
+        bench, cell, readings = self._modulation.bench, self.cells.length, tile.readings
+        places = self._places(tile, instants)
+        tracks, variance, information, echoes = self._fit(tile, slice(int(places[lead]), int(places[-1]) + 1))
 
         def of_cells(values: Signal) -> FloatArray:
             between: FloatArray = np.interp(places - 0.5, np.arange(values.shape[1]), values[0])
@@ -113,7 +132,7 @@ class Band:
         least = _LEAST_AMPLITUDE * np.sqrt(usual / cell)
         void, amplitude = ~(np.abs(amplitude) + least > _FLAT * np.abs(offset)), np.maximum(amplitude, least)
         if readings.gaps is not None:
-            void |= self._near_gap(readings.gaps, instants - first)
+            void |= self._near_gap(readings.gaps, instants - tile.first)
         if bench.response.ac_coupling:
             offset = amplitude / bench.visibility
         local = np.interp(places * PHASE.spans, np.arange(variance.shape[1]), variance[0])
@@ -142,10 +161,10 @@ class Band:
         near: BoolArray = np.searchsorted(gaps, places + half) > np.searchsorted(gaps, places - half)
         return near
 
-    def _tile(self, readings: Readings, start: int) -> _Tile:
+    def _tile(self, readings: Readings, start: int, first: int) -> Tile:
         """The first offset is taken out in float64, since it may dwarf the fringe."""
         cells, values, known = self.cells, readings.values[None], readings.known
-        terms = self._carrier.at(start, values.shape[1] // cells.length, self._dtype)
+        terms = self._carrier.at(start + first, values.shape[1] // cells.length, self._dtype)
         present = np.ones((1, values.shape[1] // cells.length), self._dtype)
         if known is not None:
             terms, present = terms.only_where(known), self._cell_means(known[None].astype(self._dtype))
@@ -161,9 +180,14 @@ class Band:
         removed = np.pad(mean, ((0, 0), (1, 1)), "edge")
         samples = cells.level_values(removed, np.float64)
         samples *= terms.base
-        return _Tile(
-            np.subtract(values, samples, out=samples).astype(self._dtype), terms, present, removed, hold
+        samples = np.subtract(values, samples, out=samples).astype(self._dtype)
+        amplitude = self._levels.amplitude / readings.unit if self._levels else 0.0
+        usual = (self.starter.misfit * amplitude) ** 2 * self.narrowing
+        at_knots = (
+            0.0 if hold is None else np.repeat(np.pad(hold, ((0, 0), (0, 1)), "edge"), PHASE.spans, 1)[:, :-2]
         )
+        tracks = self.starter(samples, terms, usual, at_knots, amplitude if self.starter.is_frail else None)
+        return Tile(readings, first, samples, terms, present, removed, hold, tracks)
 
     def _cell_means(self, values: Signal) -> Signal:
         means: Signal = values.reshape(1, -1, self.cells.length) @ np.full(
@@ -171,21 +195,12 @@ class Band:
         )
         return means
 
-    def _fit(self, tile: _Tile, readings: Readings, kept: slice) -> tuple[Tracks, Signal, Signal, Signal]:
+    def _fit(self, tile: Tile, kept: slice) -> tuple[Tracks, Signal, Signal, Signal]:
         """The tracks once the `kept` cells have settled, the residual's variance at each knot, and for each
         cell the phase's variance ÷ that, and the residual's covariances at lags of one and two samples."""
         cells, dtype, bench, terms = self.cells, self._dtype, self._modulation.bench, tile.terms
         space, stiffnesses = cells.space(dtype), cells.stiffnesses(FULL_BAND)
-        known = self._levels.amplitude / readings.unit if self._levels else 0.0
-        usual = (self.starter.misfit * known) ** 2 * self.narrowing
-        at_knots = (
-            0.0
-            if tile.hold is None
-            else np.repeat(np.pad(tile.hold, ((0, 0), (0, 1)), "edge"), PHASE.spans, 1)[:, :-2]
-        )
-        phase, offset, amplitude = self.starter(
-            tile.samples, terms, usual, at_knots, known if self.starter.is_frail else None
-        )
+        phase, offset, amplitude = tile.start.tracks
         tracks, moving = Tracks(phase, tile.removed + offset, amplitude), np.ones(amplitude.shape)
         ridge = None if tile.hold is None else tile.hold * cells.length
         filled = cells.local_mean(terms.base)
@@ -217,9 +232,9 @@ class Band:
 
             size = np.maximum.reduce([np.abs(step[0][:, part :: PHASE.spans]) for part in range(PHASE.spans)])
             undone = size * (size * np.abs(tracks.amplitude) * (curvature / 2) + np.abs(step[2]))
-            noise = np.sqrt(
-                np.pad(variance[:, :: PHASE.spans], ((0, 0), (1, 0)), "edge") * (2 / cells.period)
-            )
+            undone *= np.clip(size * curvature, _LEAST_SHARE, 1)
+            noise = variance[:, :: PHASE.spans]
+            noise = np.sqrt(_nearby(np.hstack([noise[:, :1], noise])) * (2 / cells.period))
             excess = ratio(undone, _SETTLED_NOISE * noise + _SETTLED_RADIANS * np.abs(tracks.amplitude)) - 1
             # Having no jump, this cannot magnify a rounding error.
             moving = np.minimum(moving, np.minimum(_nearby(np.maximum(excess, 0)) * len(_NEARBY), 1))

@@ -1,4 +1,4 @@
-"""The tracks φ, U0 and Um as splines, on cells of about a period and a half."""
+"""The tracks φ, U0 and Um as splines, on cells of about two periods."""
 
 import math
 from dataclasses import dataclass
@@ -13,8 +13,12 @@ from harmophase.numerics.tracks import TrackSpace, track_space
 
 PHASE, LEVEL = Spline(degree=5, spans=3, order=4), Spline(degree=2, spans=1, order=2)
 SPLINES = (PHASE, LEVEL, LEVEL)
-_SPANS_A_PERIOD, _LEAST_SPACING = 2, 2
+_SPANS_A_PERIOD, _LEAST_SPACING = 1.5, 2
 """This leaves room above half the carrier, so that the penalty sets the phase's band, not aliasing."""
+BLOCKS = 8
+"""A long span is made of so many equal blocks, whose sums are enough to find a slow rate."""
+_FEWEST_SAMPLES = 4
+"""A period needs so many for the full band."""
 WINDOW_PERIODS = 2.5
 """A Hann window this wide just separates offset, sine and cosine, and follows the fastest changes."""
 _FLOAT32_ANGLE = 4 * TURN
@@ -53,7 +57,8 @@ class Cells:
 
     @cached_property
     def spacing(self) -> int:
-        return max(_LEAST_SPACING, int(self.period / _SPANS_A_PERIOD))
+        spacing = max(_LEAST_SPACING, round(self.period / _SPANS_A_PERIOD))
+        return spacing - spacing % BLOCKS * (spacing > BLOCKS**2 / 2)
 
     @property
     def length(self) -> int:
@@ -64,7 +69,7 @@ class Cells:
 
     def cycles(self, bandwidth: float) -> float:
         """In a cell. At the fewest samples a period, the bands narrow with the splines."""
-        return bandwidth * self.length / max(self.period, _SPANS_A_PERIOD * _LEAST_SPACING)
+        return bandwidth * self.length / max(self.period, _FEWEST_SAMPLES)
 
     def stiffnesses(self, bandwidths: Bandwidths) -> list[float]:
         """For each track that is not steady: λ ÷ the information in a cell."""

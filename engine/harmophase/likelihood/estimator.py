@@ -4,39 +4,44 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import fields
+from itertools import pairwise
 
 import numpy as np
 
-from harmophase.arrays import TURN, FloatArray, SampleArray
+from harmophase.arrays import TURN, BoolArray, ComplexArray, FloatArray, IndexArray, SampleArray
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
-from harmophase.likelihood.band import Band
-from harmophase.likelihood.cells import ratio
+from harmophase.likelihood.band import Band, Tile
+from harmophase.likelihood.cells import WINDOW_PERIODS, ratio
 from harmophase.likelihood.rates import highest_rate
 from harmophase.likelihood.response import departure
 from harmophase.likelihood.result import KnownLevels, PhaseEstimate
 from harmophase.modulation import Modulation
+from harmophase.numerics.splines import Signal
 
 _TILE_SAMPLES, _TILE_PERIODS = 2**17, 2**13
 """The smaller of these makes a tile, whose arrays then stay in the cache."""
-_MARGINS_PER_TILE, _LARGE_TILE = 8, 2**20
-"""A longer margin gets a tile of so many margins, which wastes a fifth of the work, up to this size."""
+_MARGINS_PER_TILE, _LARGE_TILE = 12, 2**20
+"""A longer margin gets a tile of so many margins, which wastes a seventh of the work, up to this size."""
 _BRIDGED_PERIODS = 4
 """The turns are counted through a gap shorter than this. Across a longer one the nearest turn is taken."""
 _NARROWING_STEP = 3.0
 _LONGEST_UNIT = 2**15
 """Samples. It bounds the memory of the narrowest band."""
-_FAINT = 0.23
-"""A standard error in radians above which turns could slip, and a narrower band is tried."""
-_JUDGED_PERIODS = 16
-"""A band is judged by means over so many of its own units of time on each side."""
-_UNRELIABLE = 0.44
-"""A narrower band that loses amplitude has lost the phase's motion, unless the wider is too noisy to tell.
-The share that it may lose is the sixth power of the wider's standard error ÷ this."""
+_FAINT, _UNRELIABLE = 0.23, 0.4
+"""Standard errors in radians. Above the first, turns could slip and a narrower band is tried. Above the second
+they do slip, and there is no going back."""
+_CLUSTERS = 8
+_JUDGED_PERIODS, _WITNESSES = 8, 3
+"""A band is judged by means over so many of its own units of time on each side, against so many wider ones."""
+_START_PERIODS = WINDOW_PERIODS / 1.5
+"""The even window that passes as much noise as the start's."""
+_NOISE_DOUBT = 0.3
+"""The share by which a forecast of the noise may be too low."""
+_KEPT = 0.85
+"""The share of the wider bands' Um² that a narrower one must find."""
 _FIELDS = tuple(field.name for field in fields(PhaseEstimate))
-_PHASE, _AMPLITUDE, _MISFIT, _ERROR, _BANDWIDTH = map(
-    _FIELDS.index, ("phase", "amplitude", "misfit", "standard_error", "bandwidth")
-)
+_PHASE, _AMPLITUDE = map(_FIELDS.index, ("phase", "amplitude"))
 
 
 class Likelihood:
@@ -65,7 +70,6 @@ class Likelihood:
         period, psi_m = modulation.samples_per_period, modulation.psi_m
         self._bands = [Band(modulation, each, drift, levels) for each in _narrowings(period, decimate)]
         self.max_rate = math.pi if self._bands[0].starter.is_frail else highest_rate(period, psi_m)
-        self._least_information = period * self._bands[0].starter.weakest
         self.length = 2 * max(band.margin for band in self._bands) + 1
 
     def response(self, frequency: FloatArray, phase: FloatArray) -> FloatArray:
@@ -86,7 +90,7 @@ class Likelihood:
         samples: SampleArray,
         start: int,
         instants: FloatArray,
-        previous_phase: FloatArray | float | None = None,
+        previous_phase: float | None = None,
         threads: int | None = 1,
     ) -> PhaseEstimate:
         """The estimate at `instants`. It does not depend on how the record is split, to 1e-6 rad.
@@ -99,16 +103,6 @@ class Likelihood:
             previous_phase: The last phase before the first instant. Without it the first lies in (−π, π].
             threads: How many tiles are fitted at once.
         """
-        if samples.ndim > 1:
-            each = [
-                [
-                    *vars(
-                        self.solve(row, start, instants, None if np.isnan(before) else before, threads)
-                    ).values()
-                ]
-                for row, before in zip(samples, previous_phase, strict=True)
-            ]
-            return PhaseEstimate(*np.array(each).swapaxes(0, 1))
         period, margin = self.modulation.samples_per_period, self._bands[-1].margin
         usual = min(_TILE_SAMPLES, _TILE_PERIODS * period)
         length = max(usual, min(_MARGINS_PER_TILE * margin, _LARGE_TILE), margin)
@@ -132,32 +126,70 @@ class Likelihood:
         return PhaseEstimate(*table[:-1])
 
     def _tile(self, samples: SampleArray, start: int, instants: FloatArray) -> FloatArray:
-        """The table of the narrowest band that each instant needs; see `_fit`."""
-        reaches = [math.ceil(_JUDGED_PERIODS * band.narrowing) for band in self._bands[:-1]]
-        context = max(reaches, default=0)
-        kept = slice(context, context + len(instants))
-        instants = self._extended(instants, context, context)
-        wider = self._fit(self._bands[0], samples, start, instants)
-        best, faint = wider[:, kept], ~np.isnan(wider[_PHASE, kept])
-        for band, reach in zip(self._bands[1:], reaches, strict=True):
+        """The table of `_fit`, from the widest band in which each instant is not faint.
+
+        A narrower band is given up for the next wider where it loses amplitude, and so the phase's motion.
+        """
+        widest, context = self._bands[0], self._reach(self._bands[-1]) * (len(self._bands) > 1)
+        around = self._extended(instants, context, context)
+        tile = widest.begin(samples, start, around[0], around[-1])
+        if not context:
+            return self._fit(widest, tile, instants)
+        chosen, least = (
+            each[..., context:-context] for each in self._forecast(*widest.baseband(tile, around))
+        )
+        table = np.empty((len(_FIELDS) + 1, len(instants)))
+        for number in range(len(self._bands) - 1, 0, -1):
+            for wanted in _clusters(chosen == number):
+                band, reach = self._bands[number], self._reach(self._bands[number])
+                near = around[context + wanted[0] - reach : context + wanted[-1] + reach + 1]
+                found = self._fit(band, band.begin(samples, start, near[reach], near[-reach - 1]), near)
+                inside = wanted - wanted[0] + reach
+                table[:, wanted] = found[:, inside]
+                power = _moving_mean(np.square(found[_AMPLITUDE] / tile.readings.unit), reach)[inside]
+                chosen[wanted] -= power < _KEPT * least[number, wanted]
+        for wanted in _clusters(chosen == 0):
+            near = instants[wanted[0] : wanted[-1] + 1]
+            own = tile if 2 * len(near) > len(around) else widest.begin(samples, start, near[0], near[-1])
+            table[:, wanted] = self._fit(widest, own, near)[:, wanted - wanted[0]]
+        return table
+
+    def _reach(self, band: Band) -> int:
+        return math.ceil(_JUDGED_PERIODS * band.narrowing)
+
+    def _forecast(self, baseband: ComplexArray, variance: FloatArray) -> tuple[IndexArray, FloatArray]:
+        """The band that each instant needs; and for each band, the least Um² that the wider ones show.
+
+        They are judged on the widest band's Um exp(iφ), smoothed as far as each would smooth it.
+        """
+        period, starter = self.modulation.samples_per_period, self._bands[0].starter
+        chosen, least = np.zeros(len(variance), dtype=np.intp), np.zeros((len(self._bands), len(variance)))
+        powers, spans = [], []
+        for number, (wider, band) in enumerate(pairwise(self._bands)):
+            half, reach = round((wider.narrowing - 1) / 2), self._reach(band)
+            powers.append(np.square(np.abs(_moving_mean(baseband, half))))
+            spans.append(2 * half + _START_PERIODS)
+            usual = _moving_mean(variance, reach) / period
+            for power, span in zip(powers[-_WITNESSES:], spans[-_WITNESSES:], strict=True):
+                noise = usual * (starter.noise_gain / span)
+                signal = np.maximum(_moving_mean(power, reach) - noise, 0)
+                doubt = np.sqrt((2 * signal + noise) * noise * (span / reach)) + _NOISE_DOUBT * noise
+                np.maximum(least[number + 1], signal - doubt, out=least[number + 1])
             # A weak quadrature can turn the amplitude's sign even where the phase's own error is small.
-            at_worst = wider[_MISFIT] * np.sqrt(wider[_BANDWIDTH] / self._least_information)
-            error = _moving_mean(np.minimum(np.maximum(wider[_ERROR], at_worst), np.pi), reach)[kept]
-            faint &= error > _FAINT
+            error = np.sqrt(
+                np.abs(ratio(usual, starter.weakest * wider.narrowing * least[number + 1] + usual * 1e-9))
+            )
+            least[number + 1] *= error < _UNRELIABLE
+            faint = (chosen == number) & (error > _FAINT)
             if not faint.any():
                 break
-            narrower = self._fit(band, samples, start, instants)
-            before, after = (_moving_mean(each[_AMPLITUDE], reach)[kept] for each in (wider, narrower))
-            # Noise adds to a fitted amplitude.
-            loss = 1 - ratio(after, before) * (1 + error**2 / 3)
-            faint &= (loss < (error / _UNRELIABLE) ** 6) & ~np.isnan(narrower[_PHASE, kept])
-            best, wider = np.where(faint, narrower[:, kept], best), narrower
-        return best
+            chosen += faint
+        return chosen, least
 
-    def _fit(self, band: Band, samples: SampleArray, start: int, instants: FloatArray) -> FloatArray:
+    def _fit(self, band: Band, tile: Tile, instants: FloatArray) -> FloatArray:
         """The fields of the estimate, and in a last row each phase's advance on the one before it."""
         lead = math.ceil(_BRIDGED_PERIODS * band.narrowing)
-        estimate = band.estimate(samples, start, self._extended(instants, lead, 0), lead)
+        estimate = band.estimate(tile, self._extended(instants, lead, 0), lead)
         return np.array([*vars(estimate).values(), _advances(estimate.phase, lead)])[:, lead:]
 
     def _extended(self, instants: FloatArray, before: int, after: int) -> FloatArray:
@@ -175,11 +207,22 @@ def _narrowings(samples_per_period: float, decimate: float) -> list[float]:
     return [narrowest ** (step / steps) for step in range(steps + 1)]
 
 
-def _moving_mean(values: FloatArray, reach: int) -> FloatArray:
+def _clusters(marked: BoolArray) -> list[IndexArray]:
+    """The marked places, in a few groups that lie far apart."""
+    places = np.flatnonzero(marked)
+    return (
+        np.split(places, np.flatnonzero(np.diff(places) > len(marked) / _CLUSTERS) + 1) if len(places) else []
+    )
+
+
+def _moving_mean(values: Signal, reach: int) -> Signal:
     """Of the known values within `reach` on each side."""
-    known = ~np.isnan(values)
-    totals = np.cumsum(np.pad([np.where(known, values, 0), known], [(0, 0), (reach + 1, reach)]), axis=1)
-    return ratio(*(totals[:, 2 * reach + 1 :] - totals[:, : -2 * reach - 1]))
+    from scipy.ndimage import uniform_filter1d
+
+    if not (missing := np.isnan(values)).any():
+        means: Signal = uniform_filter1d(values, 2 * reach + 1)
+        return means
+    return ratio(_moving_mean(np.where(missing, 0, values), reach), _moving_mean(1.0 - missing, reach))
 
 
 def _advances(phase: FloatArray, reach: int) -> FloatArray:

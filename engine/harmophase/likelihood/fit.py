@@ -85,7 +85,7 @@ def start(
     fastest = highest_rate(cells.period, values[PSI]) if fast else 0.0
     starter = Starter(bench, float(values[PSI]), cells, misfit, fastest)
     usual, hold = float(misfit * values[AMPLITUDE]) ** 2, starter.hold * holds_offset
-    phase, offset, amplitude = starter(samples, terms, usual, hold)
+    phase, offset, amplitude = starter(samples, terms, usual, hold).tracks
     return Estimate(model, Tracks(phase, offset, amplitude - values[AMPLITUDE]), own)
 
 

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray
 from harmophase.interruption import checkpoint
-from harmophase.likelihood.cells import WINDOW_PERIODS, Cells, ratio
+from harmophase.likelihood.cells import BLOCKS, WINDOW_PERIODS, Cells, ratio
 from harmophase.model.harmonics import phasor
 from harmophase.model.signal import CarrierTerms
 from harmophase.numerics.splines import Signal
@@ -35,7 +35,9 @@ _NEIGHBOURS = 3
 """So many knots beside a proven rate take their best one unproven, as at a fast tone's turning points."""
 _SINGULAR = 1e-3
 """Rates at which sine and cosine look this much alike explain nothing that can be trusted."""
-_BINS_AT_ONCE = 2**15
+_BLOCK_TURN = 1.2
+"""Radians by which the fastest trial may turn within a block. That loses 6 % of its amplitude."""
+_BINS_AT_ONCE = 2**14
 
 
 def highest_rate(samples_per_period: float, psi_m: float) -> float:
@@ -53,8 +55,9 @@ def find_rates(
     highest: float,
     least_share: float,
     trusts_slow: bool,
-) -> FloatArray:
-    """How much faster than `argument` the fringes run, in radians a knot, at every knot.
+    stride: int,
+) -> tuple[FloatArray, BoolArray]:
+    """How much faster than `argument` the fringes run, in radians a knot, at every knot; and where that is proven.
 
     It is 0 but at those `candidates` where another rate explains far more than the share `explained`.
 
@@ -62,8 +65,15 @@ def find_rates(
         highest: Radians in one `Cells.period`.
         least_share: Of the power, which a fast rate must explain.
         trusts_slow: Whether a slow rate is taken without proof.
+        stride: One knot in so many is searched, and the rates between them are interpolated.
     """
-    bank = _RateBank(cells, samples, terms, argument, highest, least_share)
+    knots = np.arange(candidates.shape[1])
+    candidates, explained = candidates[:, ::stride], explained[:, ::stride]
+    if not candidates.any():
+        return np.zeros((len(candidates), len(knots))), np.zeros(
+            (len(candidates), len(knots)), dtype=np.bool_
+        )
+    bank = _RateBank(cells, samples, terms, argument, highest, least_share, stride)
     rates, fast = np.zeros((2, *candidates.shape))
     proven, places = np.zeros(candidates.shape, dtype=np.bool_), np.array(np.nonzero(candidates))
     at_once = max(1, _BINS_AT_ONCE // bank.size)
@@ -72,19 +82,23 @@ def find_rates(
         chosen = tuple(places[:, first : first + at_once])
         rates[chosen], fast[chosen], proven[chosen] = bank.best(chosen, explained[chosen])
     proven[:, 1:-1] &= proven[:, :-2] | proven[:, 2:]
-    rates = np.where(and_neighbours(proven), fast, rates * trusts_slow)
+    rates = np.where(and_neighbours(proven, _NEIGHBOURS // stride), fast, rates * trusts_slow)
     # The median of three drops a lone wrong rate and keeps an edge.
     before, here, after = rates[:, :-2], rates[:, 1:-1], rates[:, 2:]
     rates[:, 1:-1] = np.clip(here, np.minimum(before, after), np.maximum(before, after))
-    # The outermost windows are half empty.
-    rates[:, 0], rates[:, -1] = rates[:, 1], rates[:, -2]
-    found: FloatArray = rates
-    return found
+    if rates.shape[1] > 2:
+        # The outermost windows are half empty.
+        rates[:, 0], rates[:, -1] = rates[:, 1], rates[:, -2]
+    earlier, share = knots // stride, knots % stride / stride
+    later = np.minimum(earlier + 1, rates.shape[1] - 1)
+    return rates[:, earlier] * (1 - share) + rates[:, later] * share, proven[:, earlier]
 
 
-def and_neighbours(marked: BoolArray) -> BoolArray:
-    counts = np.cumsum(np.pad(marked, ((0, 0), (_NEIGHBOURS + 1, _NEIGHBOURS))), axis=1)
-    near: BoolArray = counts[:, 2 * _NEIGHBOURS + 1 :] > counts[:, : -2 * _NEIGHBOURS - 1]
+def and_neighbours(marked: BoolArray, reach: int = _NEIGHBOURS) -> BoolArray:
+    near = marked.copy()
+    for distance in range(1, reach + 1):
+        near[:, distance:] |= marked[:, :-distance]
+        near[:, :-distance] |= marked[:, distance:]
     return near
 
 
@@ -97,37 +111,55 @@ class _RateBank:
         argument: Signal,
         highest: float,
         share: float,
+        stride: int,
     ) -> None:
         from scipy import fft
 
-        self._least_share, reach = share, int(WINDOW_PERIODS * cells.period / 2)
-        self.size: int = fft.next_fast_len(math.ceil(_PERIODS_TRANSFORMED * cells.period))
-        self._radians_per_bin = TURN * cells.spacing / self.size
-        self._slow_bins = _SLOW / cells.period / TURN * self.size
-        last = min(int(highest / cells.period / TURN * self.size) + 1, self.size // 2)
+        # Slow rates hardly turn within a block, so its sums do in place of its samples.
+        is_slow = highest <= _BLOCK_TURN * BLOCKS * cells.period / cells.spacing
+        block = cells.spacing // BLOCKS if is_slow and not cells.spacing % BLOCKS else 1
+        period, spacing = cells.period / block, cells.spacing // block
+        self._least_share, reach = share, int(WINDOW_PERIODS * period / 2)
+        self.size: int = fft.next_fast_len(math.ceil(_PERIODS_TRANSFORMED * period))
+        self._radians_per_bin = TURN * spacing / self.size
+        self._slow_bins = _SLOW / period / TURN * self.size
+        last = min(int(highest / period / TURN * self.size) + 1, self.size // 2)
         self._bins = np.arange(-last, last + 1)
         self._window = np.hanning(2 * reach + 2)[1:-1].astype(np.float32)
 
-        def around_knots(values: Signal, dtype: type) -> Signal:
-            padded: Signal = np.pad(values.astype(dtype, copy=False), ((0, 0), (reach, reach)))
-            return sliding_window_view(padded, 2 * reach, axis=1)[:, :: cells.spacing]
+        def around_knots(*series: Signal) -> Signal:
+            padded = np.zeros(
+                (len(series), len(samples), samples.shape[1] // block + 2 * reach), series[0].dtype
+            )
+            for row, values in zip(padded, series, strict=True):
+                sums = (
+                    values.reshape(len(values), -1, block) @ np.ones(block, values.dtype)
+                    if block > 1
+                    else values
+                )
+                row[:, reach:-reach] = sums
+            return sliding_window_view(padded, 2 * reach, axis=-1)[..., :: spacing * stride, :]
 
-        self._samples, self._base = around_knots(samples, np.float32), around_knots(terms.base, np.float32)
-        self._back = around_knots(terms.gain * phasor(-argument), np.complex64)
+        values, base, gain = (
+            each.astype(np.float32, copy=False) for each in (samples, terms.base, terms.gain)
+        )
+        back = gain * phasor(np.negative(argument, dtype=np.float32))
+        self._waves = around_knots(values * back, base * back, back * back)
+        self._powers = around_knots(base * base, values * base, values * values, gain * gain)
 
     def best(
         self, knots: tuple[IndexArray, ...], still_share: Signal
     ) -> tuple[FloatArray, FloatArray, BoolArray]:
         """At each of `knots`: the likeliest slow rate, the best of all, and whether that one is proven."""
-        explained, power, count = self._explained(knots)
+        explained, count = self._explained(knots)
         middle = len(self._bins) // 2
         fast, peak = self._peak(explained)
         # The start's own fit knows of the pickup, which these do not.
-        still = np.maximum(explained[:, middle], still_share * power)
-        residual = np.maximum(power - peak, 0)
+        still = np.maximum(explained[:, middle], still_share)
+        residual = np.maximum(1 - peak, 0)
         noise = residual / np.maximum(count - _PARAMETERS, 1)
-        better = (power - still > _BETTER * residual) | (peak > _BETTER * still)
-        proven = better & (peak - still > _SIGNIFICANT * noise) & (peak > self._least_share * power)
+        better = (1 - still > _BETTER * residual) | (peak > _BETTER * still)
+        proven = better & (peak - still > _SIGNIFICANT * noise) & (peak > self._least_share)
 
         reach = min(round(self._slow_bins), middle)
         prior = _SIGNIFICANT * (np.arange(-reach, reach + 1) / self._slow_bins) ** 2
@@ -141,28 +173,26 @@ class _RateBank:
         between = np.clip(ratio(right - left, 2 * (2 * peak - left - right)), -1, 1)
         return (best - scores.shape[1] // 2 + between) * self._radians_per_bin, peak
 
-    def _explained(self, knots: tuple[IndexArray, ...]) -> tuple[Signal, Signal, Signal]:
-        """The power explained at each trial rate, the whole power, and the samples' effective number."""
+    def _explained(self, knots: tuple[IndexArray, ...]) -> tuple[Signal, Signal]:
+        """The share of the power that each trial rate explains, and the samples' effective number."""
         from scipy import fft
 
-        window, samples, base, back = self._window, self._samples[knots], self._base[knots], self._back[knots]
-        base_power = (base * base) @ window
-        samples -= ratio((samples * base) @ window, base_power)[:, None] * base
+        window, powers = self._window, self._powers[:, *knots]
+        base_power, along_base, power, total = powers @ window
+        offset = ratio(along_base, base_power)
+        power -= offset * along_base
+        overlap, mean, double = fft.fft(self._waves[:, *knots] * window, self.size)
+        mean = mean[:, self._bins]
         # Each window in its own unit, so that float32 holds the fourth powers of a faint one.
-        samples *= ratio(1.0, np.abs(samples).max(axis=1))[:, None]
-        weighted = back * window
-        overlap = fft.fft(samples * weighted, self.size)[:, self._bins]
-        mean = fft.fft(base * weighted, self.size)[:, self._bins]
+        overlap = (overlap[:, self._bins] - offset[:, None] * mean) * np.sqrt(ratio(1.0, power))[:, None]
         mean *= np.sqrt(ratio(1.0, base_power))[:, None]
-        double = fft.fft(back * weighted, self.size)[:, 2 * self._bins % self.size] - mean * mean
-        total = (_power(back) @ window)[:, None]
-        norm = total - _power(mean)
+        double = double[:, 2 * self._bins % self.size] - mean * mean
+        norm = total[:, None] - _power(mean)
         explained = ratio(
             2 * (norm * _power(overlap) - (double.conj() * overlap * overlap).real),
-            norm * norm - _power(double) + _SINGULAR * total * norm,
+            norm * (norm + _SINGULAR * total[:, None]) - _power(double),
         )
-        count = ratio(base_power**2, (base * base) @ window**2)
-        return explained, (samples * samples) @ window, count
+        return explained, ratio(base_power**2, powers[0] @ window**2)
 
 
 def _power(values: Signal) -> Signal:

@@ -64,11 +64,13 @@ def read(
             before = np.concatenate([[0], np.cumsum(gaps)])
             gaps = before[2 * reach + 1 :] > before[: -2 * reach - 1]
     values, restored = equaliser(values)
+    if gaps is None and not any(padding):
+        return Readings(values, None, None, restored, origin, unit)
     known = np.pad(np.ones(len(values), dtype=np.bool_) if gaps is None else ~gaps, padding)
     if gaps is not None:
         values[gaps], gaps = 0, np.pad(gaps, padding)
     restored = None if restored is None else np.pad(restored, padding) * known
-    return Readings(np.pad(values, padding), None if known.all() else known, gaps, restored, origin, unit)
+    return Readings(np.pad(values, padding), known, gaps, restored, origin, unit)
 
 
 def _tamed(values: FloatArray, whole_swing: float, length: int) -> float:

@@ -18,6 +18,8 @@ from harmophase.modulation import Modulation
 
 _CYCLE = 32
 """Periods after which the trial tones repeat. There is one at each multiple of 1/32 of the carrier."""
+_CYCLES = 3
+"""So many are demodulated, which parts each tone from the images that the splines make of the others."""
 _TONE = 1e-3
 """Radians: small enough to be linear, and far above the rounding."""
 _WORKING_POINTS = 48
@@ -66,13 +68,16 @@ def _measure(modulation: Modulation, place: float, point: int) -> NDArray[np.com
         values: FloatArray = _TONE * np.sin(angles).sum(axis=1)
         return values
 
-    instants = (math.ceil(band.margin / period) + place + np.arange(_CYCLE, dtype=np.float64)) * period
+    instants = (
+        math.ceil(band.margin / period) + place + np.arange(_CYCLES * _CYCLE, dtype=np.float64)
+    ) * period
     count = math.ceil(instants[-1]) + band.margin + 1
     phase = TURN * point / _WORKING_POINTS + tones(np.arange(count, dtype=np.float64))
-    found = band.estimate(
-        modulation.signal(modulation.carrier(0, count), phase, 0.0, 1.0), 0, instants, 0
-    ).phase
-    expected = np.fft.rfft(tones(instants))[orders] * band.response(orders / (_CYCLE * period))
-    gain: NDArray[np.complex128] = np.fft.rfft(found)[orders] / expected
+    samples = modulation.signal(modulation.carrier(0, count), phase, 0.0, 1.0)
+    found = band.estimate(band.begin(samples, 0, instants[0], instants[-1]), instants, 0).phase
+    window = np.hanning(len(instants) + 1)[:-1]
+    made, seen = np.fft.rfft(np.array([tones(instants), found]) * window)[:, _CYCLES * orders]
+    expected = made * band.response(orders / (_CYCLE * period))
+    gain: NDArray[np.complex128] = seen / expected
     is_linear = abs(gain[0] - 1) < _SLOWEST_DEPARTURE and np.abs(gain - 1).max() < _ANY_DEPARTURE
     return gain if is_linear else np.ones_like(gain)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from harmophase.arrays import FloatArray
 
 
@@ -43,3 +45,9 @@ class PhaseEstimate:
     """The residual's covariances ÷ Um² at lags of one and of two samples. White noise leaves about none."""
     bandwidth: FloatArray
     """The two-sided noise bandwidth of the phase ÷ the carrier's frequency: about 1, less if it is faint."""
+
+    @classmethod
+    def stacked(cls, channels: list["PhaseEstimate"]) -> "PhaseEstimate":
+        """With channels × instants in each field."""
+        fields = zip(*(vars(each).values() for each in channels), strict=True)
+        return cls(*(np.array(rows) if len(rows) > 1 else rows[0][None] for rows in fields))

@@ -9,6 +9,7 @@ of the phase's rate.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +25,11 @@ _GOOD_FIT, _USUAL_MISFITS = 0.1, 4.0
 """No rate is sought where a still phase leaves this share of the power, and so many usual misfits."""
 _LEAST_FILLED = 0.4
 """In a gap, a window with a smaller share of its samples takes its values from the nearest full one."""
-_SEARCHES = 2
-"""The second looks about the first one's reference, from which a steep acceleration has been taken out."""
+_STRIDES = (3, 1, 1)
+"""Knots from one search for a rate to the next. The first round takes only long runs of knots that fit badly.
+Each later one looks about the reference so far, from which a steep acceleration has been taken out."""
+_LONG_RUN = 5
+"""Knots on each side."""
 _MOST_CURVATURE = 0.3
 """Radians a knot squared. More than this is noise or damage, which is not to be sharpened."""
 _SINGULAR = 1e-6
@@ -55,6 +59,12 @@ def quadratures(bench: Bench, psi_m: float) -> tuple[float, float]:
     return max(float(weakest), np.finfo(float).eps), float(np.sum(parts.mean(axis=1) ** 2))
 
 
+class Start(NamedTuple):
+    tracks: Tracks
+    at_knots: tuple[FloatArray, FloatArray, Signal]
+    """The local fits' φ, Um and variance."""
+
+
 @dataclass(frozen=True, eq=False)
 class Starter:
     """Starts the tracks of one modulation.
@@ -81,6 +91,11 @@ class Starter:
     def weakest(self) -> float:
         """The information on φ in a sample ÷ (Um/σ)², at its least, when the offset is unknown."""
         return self._quadratures[0]
+
+    @property
+    def noise_gain(self) -> float:
+        """The variance of a linear fit's Um exp(iφ), times its samples ÷ σ²."""
+        return 1 / self.weakest + 1 / max(1 - sum(self._quadratures), self.weakest)
 
     @property
     def is_shallow(self) -> bool:
@@ -119,7 +134,7 @@ class Starter:
         usual: float,
         hold: Signal | float,
         known: float | None = None,
-    ) -> Tracks:
+    ) -> Start:
         """The tracks of samples from which a known offset has been taken.
 
         Args:
@@ -136,22 +151,21 @@ class Starter:
         nearest, reference = _nearest(filled), np.zeros(filled.shape)
         candidates = filled
         least_share = 0.0 if self.is_faint else _LEAST_SHARE_IF_SHALLOW if self.is_shallow else _LEAST_SHARE
-        for _ in range(_SEARCHES if self.highest_rate > np.pi and not self.is_frail else 0):
-            candidates = candidates & (fits.residual > _GOOD_FIT * fits.power + _USUAL_MISFITS * usual)
-            if not candidates.any():
+        # A narrowed band has so few knots that it can afford to search them all.
+        for stride in _STRIDES[self.is_faint :] if self.highest_rate > np.pi and not self.is_frail else ():
+            fitting = filled & ~(fits.residual > _GOOD_FIT * fits.power + _USUAL_MISFITS * usual)
+            if not (candidates := candidates & filled & ~fitting).any():
                 break
-            search = (self.highest_rate, least_share, not self.is_shallow)
-            rates = _take(
-                find_rates(cells, samples, terms, argument, fits.explained, candidates, *search), nearest
-            )
-            if not rates.any():
-                break
-            reference += np.cumsum(rates, axis=1) - rates / 2
-            argument = terms.shift + cells.phase_values(_phase_coefficients(reference), samples.dtype)
-            fits, candidates = (
-                _LocalFits(cells, samples, terms, argument, hold),
-                filled & and_neighbours(rates != 0),
-            )
+            if stride > 1:
+                candidates &= and_neighbours(~and_neighbours(fitting, _LONG_RUN), _LONG_RUN)
+            search = (self.highest_rate, least_share, not self.is_shallow, stride)
+            rates, proven = find_rates(cells, samples, terms, argument, fits.explained, candidates, *search)
+            # A long run in which nothing is proven is only noisy.
+            candidates = and_neighbours(proven | fitting if stride > 1 else rates != 0, _LONG_RUN)
+            if (rates := _take(rates, nearest)).any():
+                reference += np.cumsum(rates, axis=1) - rates / 2
+                argument = terms.shift + cells.phase_values(_phase_coefficients(reference), samples.dtype)
+                fits = _LocalFits(cells, samples, terms, argument, hold)
 
         angle, amplitude = (_take(each, nearest).astype(np.float64) for each in (fits.angle, fits.amplitude))
         if self.bench.fringe:
@@ -165,7 +179,13 @@ class Starter:
         spread = np.average(places**2, weights=cells.window) + (2 + PHASE.degree) / 12
         angle[:, 1:-1] -= spread / 2 * np.clip(np.diff(angle, 2), -_MOST_CURVATURE, _MOST_CURVATURE)
         levels = (_level_coefficients(each) for each in (_take(fits.offset, nearest), amplitude))
-        return Tracks(_phase_coefficients(reference + angle), *levels)
+        variance = np.maximum(ratio(fits.residual, fits.base_power), 0) / (
+            1 - 3 * (cells.window @ cells.window) * cells.spacing
+        )
+        reference += angle
+        return Start(
+            Tracks(_phase_coefficients(reference), *levels), (reference, amplitude, _take(variance, nearest))
+        )
 
 
 def _phase_coefficients(at_knots: FloatArray) -> FloatArray:

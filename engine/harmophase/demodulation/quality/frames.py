@@ -122,7 +122,7 @@ def fit_frames(
         rows -= _shares(rows, light)[0][:, None] * light
     else:
         rows -= rows.sum(axis=1, keepdims=True) / np.float32(len(values))
-    on_fringe, fringe_power = _shares(rows[1:], rows[0])
+    on_fringe, _ = _shares(rows[1:], rows[0])
     rows[1:] -= on_fringe[:, None] * rows[0]
     on_slope, slope_power = _shares(rows[2:], rows[1])
     rows[2:] -= on_slope[:, None] * rows[1]
