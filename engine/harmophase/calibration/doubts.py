@@ -25,7 +25,8 @@ _MOST_CLIPPED = 0.005
 _LEAST_DISTORTION, _NOTICEABLE, _ROUGH = 1e-4, 5e-3, 0.03
 """Of Um: a distortion that no application would notice; a misfit that band-limited noise alone commonly
 leaves; and one that is worth a warning even amid more noise."""
-_NEGLIGIBLE_DRIFT = 1e-5
+_NEGLIGIBLE_DRIFT, _DRIFT_SHARE = 1e-5, 0.4
+"""Radians; and the share of a change of the shifts that reaches the phase, at most."""
 _FEW_VALUES, _ALIAS_MOTION = 10, 0.3
 """With no more distinct samples a period and fewer radians RMS of motion, the search may miss a solution."""
 _STEADY_LIGHT = ResultWarning(
@@ -72,10 +73,10 @@ class Findings:
 
     @cached_property
     def wander(self) -> tuple[float, float]:
-        """The RMS change of ψm and θ along the record; 0 if it moves the shifts by less than the noise."""
+        """The RMS change of ψm and θ along the record; 0 if it moves the phase by less than the noise."""
         found, solution = self.solution.fit, self.solution
         psi_m, theta = found.estimate.own[found.follows][:, [PSI, THETA]].std(axis=0).tolist()
-        harmless = max(found.residual / math.sqrt(solution.period) / 2, _NEGLIGIBLE_DRIFT)
+        harmless = max(found.residual * math.sqrt(2 / solution.period) / _DRIFT_SHARE, _NEGLIGIBLE_DRIFT)
         return (psi_m, theta) if math.hypot(psi_m, theta * solution.psi_m) > harmless else (0.0, 0.0)
 
 

@@ -17,8 +17,8 @@ from harmophase.search import refusals
 from harmophase.search.nominal import Nominal
 
 _STILL_MISFIT, _LOCKED_MISFIT = 0.1, 0.04
-"""Of the carrier's power, beyond white noise. A periodic waveform can come nearly this close to a still
-phase, and to one that moves in step with the carrier."""
+"""Of the carrier's power. A periodic waveform can come nearly this close to a still phase, white noise apart,
+and to one that moves in step with the carrier. Its edges then alias, and look like noise."""
 _CLEAR, _WANDER_DEGREE, _SINE_MARGIN = 1e-3, 3, 0.01
 """A sweeping fit that leaves more of the power than the first is compared with a sine, whose size and lag are
 cubics in each stretch. It must leave less by this share."""
@@ -49,9 +49,12 @@ def require_carrier(solution: Solution, nominal: Nominal) -> None:
         raise refusals.undetermined(solution.period)
     if is_vouched:
         return
-    if solution.psi_m < _DISTINCT_PSI_M and solution.misfit_share > (
-        _LOCKED_MISFIT if solution.sweeps else _STILL_MISFIT
-    ):
+    is_rough = (
+        solution.fit.unexplained > _LOCKED_MISFIT
+        if solution.sweeps
+        else solution.misfit_share > _STILL_MISFIT
+    )
+    if is_rough and solution.psi_m < _DISTINCT_PSI_M:
         misfit = math.sqrt(solution.misfit) / float(solution.fit.model.values[AMPLITUDE])
         raise refusals.too_rough(solution.period, misfit)
     # A still phase under a carrier is the same signal as a vibration with the modulator off.

@@ -102,7 +102,7 @@ def _fit_pilot(record: Record, nominal: Nominal, given: Start, *, is_wanted: boo
     shared = [PSI, THETA, OFFSET, AMPLITUDE, LIGHT_SIN, LIGHT_COS]
     shared += [RATE] * (not nominal.period_is_exact)
     shared += [PSI_RATE] * (nominal.drifting and given.period > _ROOMY_PERIOD)
-    stretches, model = given.stretches, _first_model(record, given)
+    stretches, model = given.stretches, _first_model(record, given, drifting=PSI_RATE in shared)
     low, high = (given.origin + stretches.starts[[0, -1]].astype(int) + (0, stretches.layout.span)).tolist()
 
     def fitted(estimate: Estimate, bandwidths: Bandwidths = _STIFF) -> Solution:
@@ -128,7 +128,7 @@ def _fit_pilot(record: Record, nominal: Nominal, given: Start, *, is_wanted: boo
     return best
 
 
-def _first_model(record: Record, given: Start) -> SignalModel:
+def _first_model(record: Record, given: Start, *, drifting: bool) -> SignalModel:
     at, values, zero = given.at, np.zeros(len(BASIC)), record.scale.zero
     values[[PSI, THETA, RATE, OFFSET, AMPLITUDE, DARK]] = (
         at.psi_m,
@@ -138,6 +138,7 @@ def _first_model(record: Record, given: Start) -> SignalModel:
         1,
         zero,
     )
+    values[PSI_RATE] = given.psi_m_rate * drifting
     terms = {Term(DRIVE, order): each for order, each in enumerate(given.drive, DRIVE.orders.start)}
     if abs(at.intensity) < _USUAL_DEPTH * abs(at.offset - zero):
         light = at.intensity / (at.offset - zero)

@@ -36,12 +36,15 @@ _TRACK_PRICE = 2.0
 _MISFIT_TAKEN = 1.3
 """A misfit is slow like a track, and has only a few shapes in each period. So every further freedom of the
 tracks lowers it by about this factor, whether or not it is real. A drift counts twice."""
+_VALUES_A_PERIOD = 4
+"""A residual is taken to say at least as much, though it be one pure line. A term that removes that is real."""
 LEAST_VARIANCE = 1e-10
 """A residual of 1e-5 Um harms no application, and no parameter is spent on less."""
 
 
 def score(found: Fit, inflation: float) -> float:
     """For each sample; lower is better. Fits to the same stretches can be compared."""
+    inflation = min(inflation, max(found.stretches.layout.cells.period / _VALUES_A_PERIOD, 1))
     total = pooled_score(found, found.pooled, found.variances, inflation) + terms_price(found.model.terms)
     return total / float(found.stretches.counts.sum())
 
@@ -71,12 +74,11 @@ def pooled_score(found: Fit, pooled: Pooled, variances: FloatArray, inflation: f
     faults = bool(unknowns.own) + bool(unknowns.bandwidths.levels)
     rungs = PHASE_BANDS.index(unknowns.bandwidths.phase) + LEVEL_BANDS.index(unknowns.bandwidths.levels)
     misfit = np.maximum(variances - found.variance * found.spectrum.white_share, 0)
-    weight = _MISFIT_TAKEN ** (rungs + 2 * bool(unknowns.own))
+    variances = variances + misfit * (_MISFIT_TAKEN ** (rungs + 2 * bool(unknowns.own)) - 1) + LEAST_VARIANCE
     if unknowns.bandwidths.levels:
-        # A free offset takes cos φ from the local mean, and the misfit then moves the phase all the more.
+        # A free offset takes cos φ from the local mean, and what is left then moves the phase all the more.
         weakest, in_mean = quadratures(found.model.bench, float(found.model.values[PSI]))
-        weight *= math.sqrt(1 + in_mean / weakest)
-    variances = variances + misfit * (weight - 1) + LEAST_VARIANCE
+        variances *= math.sqrt(1 + in_mean / weakest)
     # The variances have been divided by their degrees of freedom, which is a price of 1 already.
     prices = nuisance * (_TRACK_PRICE - 1 / inflation) + faults * price(0)
     return float(counts @ np.log(variances) / inflation + prices)

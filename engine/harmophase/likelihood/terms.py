@@ -27,7 +27,7 @@ from harmophase.numerics.stepwise import NONLINEAR_SHARE, Regression, price
 
 _ORDERS_AHEAD = 2
 """Of each series, so many orders beyond its highest are offered."""
-_LEAST_GAIN, _MISFIT_GAIN = 0.002, 0.04
+_LEAST_GAIN, _MISFIT_GAIN = 0.002, 0.12
 """The share of the noise, and of a misfit that no terms remove, that a term must explain however long the
 record. Such a misfit does not average out, and any term imitates a little of it."""
 _UNRESOLVED = 0.003

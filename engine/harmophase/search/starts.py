@@ -10,10 +10,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from harmophase.arrays import TURN, FloatArray
+from harmophase.arrays import TURN, ComplexArray, FloatArray
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.stretches import Layout, Stretches
-from harmophase.model.parameters import DRIVE
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD
 from harmophase.search import refusals
 from harmophase.search.correlation import LONGEST_LAG, CorrelationFit, fit_correlation
@@ -21,7 +20,8 @@ from harmophase.search.ellipse import fit_ellipse
 from harmophase.search.lines import LineSpectrum, spaced_lags
 from harmophase.search.nominal import Nominal
 from harmophase.search.record import Excerpt, Record
-from harmophase.search.shifts import MAPPED_PSI_M, LocalMinimum, local_minima, minima_near
+from harmophase.search.shifts import MAPPED_PSI_M, LocalMinimum, local_minima
+from harmophase.search.sweeps import fit_sweeps
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +37,8 @@ _PROMISING_COST, _DOUBTFUL_COST = 0.2, 0.6
 """A map below the first is fitted at once. Of those below the second, the best wait for all other maps."""
 _MOST_STARTS, _NEAREST = 6, 2
 """So many of a map's minima are fitted, among them so many of those nearest the nominal values."""
-_DEEP_PSI_M, _DEEP_REACH = 0.75 * MAPPED_PSI_M, (0.1, 12.0)
-"""The correlation gives a deep modulation to a few per cent. A map reaches this share, or radians, off."""
+_DEEP_PSI_M, _SWEPT_PERIODS, _DEEP_ERROR = 0.75 * MAPPED_PSI_M, 16, 0.3
+"""From this ψm on, the fringes' sweeps in so many periods refine a start, by at most this share."""
 _LEAST_SHARE, _LEAST_PROMISE, _CORRELATED = 0.3, 0.15, 6
 """A candidate's promise is the strength of its correlation times the share of it that the model explains.
 Those are fitted that reach this share, and this much of the best one's promise, but no more than so many."""
@@ -82,6 +82,7 @@ class Start:
     source: str
     drive: tuple[complex, ...] = ()
     """The coefficients of the drive's harmonics from the second on, if they are to be fitted."""
+    psi_m_rate: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,30 +150,56 @@ class Candidate:
         return [Start(stretches, origin, self.period, at, _ROUGH, source, drive)] if len(stretches) else []
 
     def correlated(self, found: CorrelationFit) -> list[Start]:
-        """A deep modulation is refined on the map, and its drive's distortion is as large as a fringe."""
+        """A drive's distortion is as large as a fringe where the modulation is deep."""
         at = LocalMinimum(
             1 - found.share, found.psi_m, found.theta, float(np.nanmean(self.excerpt.values)), found.intensity
         )
         starts = self._start(at, "the correlation", (0j, 0j) if found.psi_m > TURN else ())
         if starts and found.psi_m > _DEEP_PSI_M:
-            rough, reach = starts[0], min(_DEEP_REACH[0] * found.psi_m, _DEEP_REACH[1]) + 1
-            minima = minima_near(
-                rough.stretches, self.period, cmath.rect(rough.at.psi_m, rough.at.theta), reach
-            )
-            return [replace(rough, at=each) for each in minima[:1] if each.cost < _MOST_COST] + starts
+            return self._swept(starts[0]) + starts
         if starts and (psi_m := self.nominal.psi_m):
             starts.append(replace(starts[0], at=replace(starts[0].at, psi_m=psi_m)))
         return starts
+
+    def _swept(self, rough: Start) -> list[Start]:
+        """The correlation gives a deep modulation to a few per cent, which is several radians."""
+        span = _SWEPT_PERIODS * self.period
+        part = self.record.excerpt(max(round(rough.origin - span / 2), 0), span, self.excerpt.stride)
+        index = part.first + np.arange(float(len(part.values))) * part.stride
+        carrier = self.record.carrier(index, self.period) - TURN * (rough.origin / self.period % 1)
+        found = fit_sweeps(
+            part.values, carrier, self.period / part.stride, cmath.rect(rough.at.psi_m, rough.at.theta)
+        )
+        (psi_m, theta, drive), growth = _shape(found.shift), found.growth / part.stride
+        if not abs(psi_m / rough.at.psi_m - 1) < _DEEP_ERROR or abs(growth) * span > _DEEP_ERROR:
+            return []
+        elapsed, period = (
+            rough.origin - index.mean(),
+            TURN / (TURN / self.period + growth.imag * (not self.nominal.period_is_exact)),
+        )
+        at = replace(
+            rough.at,
+            psi_m=psi_m * (1 + growth.real * elapsed),
+            theta=theta + growth.imag * elapsed,
+            offset=float(rough.stretches.values.mean()),
+        )
+        return [
+            Start(rough.stretches, rough.origin, period, at, _ROUGH, "the sweeps", drive, psi_m * growth.real)
+        ]
 
     def elliptic(self) -> list[Start]:
         found = fit_ellipse(self.excerpt.values, self._carrier, self.period / self.excerpt.stride)
         if found is None:
             return []
-        psi_m, theta = cmath.polar(found.shift[0])
-        orders = np.arange(2, DRIVE.orders.start + 2)
-        drive = found.shift[orders - 1] * np.exp(-1j * orders * theta) / psi_m
+        psi_m, theta, drive = _shape(found.shift)
         at = LocalMinimum(0.0, psi_m, theta, found.offset, found.intensity * cmath.rect(1, -theta))
-        return self._start(at, "the ellipse", tuple(drive.tolist()))
+        return self._start(at, "the ellipse", drive)
+
+
+def _shape(shift: ComplexArray) -> tuple[float, float, tuple[complex, ...]]:
+    """ψm, θ and the drive's next two harmonics, from those of the shift."""
+    (psi_m, theta), orders = cmath.polar(shift[0]), np.arange(2, 4)
+    return psi_m, theta, tuple((shift[orders - 1] * np.exp(-1j * orders * theta) / (psi_m or 1)).tolist())
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ _LENGTHS = 1.5 * 2.0 ** np.arange(6)
 """Windows over which the course stays correlated."""
 _POWERS = 10.0 ** np.arange(-1, 12)
 """Its variance ÷ that of the noise."""
-_ROUNDING = 1e-6
+_ROUNDING = 1e-7
 
 
 def sides(first: IndexArray, last: IndexArray) -> IndexArray:
@@ -27,13 +27,17 @@ def sides(first: IndexArray, last: IndexArray) -> IndexArray:
 class Bridge:
     """Of `tracks`, which are tracks × events × the `windows` of `sides`. Those not `known` are left out.
 
+    `least_noise` is what each event's tracks may do by chance, although its sides happen not to show it.
+
     Attributes:
         spanned: Whether an event has windows enough on both sides. Else its other values mean nothing.
         step, error: Tracks × events: the step across the event, and its standard error.
         free: The score if the step may have any size.
     """
 
-    def __init__(self, tracks: FloatArray, windows: IndexArray, known: BoolArray) -> None:
+    def __init__(
+        self, tracks: FloatArray, windows: IndexArray, known: BoolArray, least_noise: FloatArray
+    ) -> None:
         self.spanned: BoolArray = known.reshape(-1, 2, SIDE).sum(axis=2).min(axis=1) >= _LEAST_SIDE
         known = known | ~self.spanned[:, None]
         layouts, layout = np.unique((windows - windows[:, :1] + 1) * known, axis=0, return_inverse=True)
@@ -50,7 +54,8 @@ class Bridge:
         self._information = summed(behind**2)
         self._steps = summed(behind * values) / self._information
         self._freedom = known.sum(axis=1, keepdims=True) - 2
-        self._left = np.maximum(summed(values**2) - self._steps**2 * self._information, 0) + _ROUNDING**2
+        self._left = np.maximum(summed(values**2) - self._steps**2 * self._information, 0)
+        self._left += self._freedom * (least_noise[:, None] + _ROUNDING) ** 2
         self._prices = -np.log(weights).sum(axis=-1).reshape(len(known), -1)
         self.free, shares = self._score(self._left)
         self.step: FloatArray = (shares * self._steps).sum(axis=-1)

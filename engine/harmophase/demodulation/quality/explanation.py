@@ -36,7 +36,7 @@ _ABSORBED = 6.0
 _CODES, _COARSEST_CODE = 2.0, 0.1
 """By so many codes of the converter a window's samples may change together. A step between all values that is
 wider than this share of Um is that of a still phase without noise."""
-_JOLT, _LARGEST_JOLT = 5.0, 2.0
+_JOLT, _LARGEST_JOLT = 8.0, 2.0
 """Radians for each Um of a calibration's misfit: the most by which measured sawtooth fringes jolt the phase
 as it passes their edges. Beyond the second, a turn may have slipped."""
 _LOST_PERIODS = 1.6
@@ -169,23 +169,6 @@ class _Look:
         self.misfit = np.sqrt(np.fmax(_of_core(variance) - (2 * self.usual) ** 2, 0))
         self._noise = or_zero(screening.noise[self._segments])
 
-        phase = self._table(trace.phase[channels, windows])[:, :-_CORE]
-        phase -= np.pi * np.rint(np.fmax.reduce(phase, axis=1, keepdims=True) / np.pi)
-        mirror = np.hstack([phase[:, :SIDE], -phase[:, SIDE:]])
-        levels = np.array([self._amplitudes, self._offsets])[..., :-_CORE] / self._amplitude[:, None]
-        self.bridge = Bridge(np.array([phase, mirror, *levels]), wanted[:, :-_CORE], known[:, :-_CORE])
-        self.spanned = self.bridge.spanned & events.brief
-        self._rates = or_zero(np.diff(phase)[:, [SIDE - 2, SIDE]].T)
-
-        level_change, phase_change = (
-            each.max(axis=1) for each in departures(screening, channels, windows[:, -_CORE:])
-        )
-        self.sudden_change = phase_change * (events.last - events.first < _CORE)
-        error = np.fmax(np.maximum(level_change, self.misfit), _of_core(correction) - _CHANCE * self._noise)
-        # `ml` bends its phase to fit a disturbance, and leaves only a part of it as misfit.
-        bent = 0 if trace.estimate is None else np.minimum(phase_change, _ABSORBED * self.misfit)
-        self.error = np.maximum(error, np.where(self.bridge.spanned, bent, phase_change))
-
         inside = np.linspace(events.first, events.last, 2 * SIDE + 1, axis=1).round().astype(np.int64)
         speed = np.median(screening.differences[-1, channels, inside], axis=1).astype(np.float64)
         self._motion = survey.sensitivity.motion_error(speed) * (trace.estimate is None)
@@ -198,6 +181,28 @@ class _Look:
             band = np.fmin(trace.estimate.bandwidth[events.channel, events.place] / _FULL_BAND, 1)
             self._granularity += _CHANCE * self._noise * (1 - band)
         self.tolerance = HARMFUL + _CHANCE * self._motion + self._granularity
+
+        phase = self._table(trace.phase[channels, windows])[:, :-_CORE]
+        phase -= np.pi * np.rint(np.fmax.reduce(phase, axis=1, keepdims=True) / np.pi)
+        mirror = np.hstack([phase[:, :SIDE], -phase[:, SIDE:]])
+        levels = np.array([self._amplitudes, self._offsets])[..., :-_CORE] / self._amplitude[:, None]
+        self.bridge = Bridge(
+            np.array([phase, mirror, *levels]),
+            wanted[:, :-_CORE],
+            known[:, :-_CORE],
+            self._granularity / _SURE,
+        )
+        self.spanned = self.bridge.spanned & events.brief
+        self._rates = or_zero(np.diff(phase)[:, [SIDE - 2, SIDE]].T)
+
+        level_change, phase_change = (
+            each.max(axis=1) for each in departures(screening, channels, windows[:, -_CORE:])
+        )
+        self.sudden_change = phase_change * (events.last - events.first < _CORE)
+        error = np.fmax(np.maximum(level_change, self.misfit), _of_core(correction) - _CHANCE * self._noise)
+        # `ml` bends its phase to fit a disturbance, and leaves only a part of it as misfit.
+        bent = 0 if trace.estimate is None else np.minimum(phase_change, _ABSORBED * self.misfit)
+        self.error = np.maximum(error, np.where(self.bridge.spanned, bent, phase_change))
 
     def _table(self, values: FloatArray) -> FloatArray:
         return np.where(self._known, values.reshape(self._known.shape), np.float64(np.nan))

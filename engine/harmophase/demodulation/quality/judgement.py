@@ -21,8 +21,8 @@ MARGIN = LONGEST + SIDE + 4
 """The windows that a trace needs on each side of those that are judged."""
 _UNSCREENED = 8
 """The last windows of a trace, which the screening cannot judge without later ones."""
-_FLANK = 4
-"""Windows beside a fade or a long event, which are wrong before they stand out."""
+_FLANK, _RINGING = 4, 2
+"""Windows that are wrong before they stand out: beside a fade or a long event, and beside any under `ml`."""
 _WRONG_WINDOWS = 2
 """About so many windows share an event's largest error."""
 _EVENTS_AT_ONCE = 128
@@ -56,7 +56,9 @@ def judge(survey: Survey, judged: range, calibrations: Sequence[Calibration], *,
                 events.first.min(where=events.brief & (events.last + SIDE + 2 >= count), initial=until)
             )
         events = events[np.not_equal(events.cause, None) & (events.first < until)]  # type: ignore[call-overload]
-        found.append(_with_flanks(events[events.last >= judged.start - base]))
+        found.append(
+            _with_flanks(events[events.last >= judged.start - base], rings=survey.trace.estimate is not None)
+        )
         # A jump of the phase is no motion.
         sound = damage < HARMFUL**2 / SEGMENT
         # Behind lasting damage that explains a misfit, the model is another, so what precedes is measured alone.
@@ -116,9 +118,10 @@ def _explained(
     return events, variance / np.maximum(screening.counts, 1)
 
 
-def _with_flanks(events: Events) -> Events:
+def _with_flanks(events: Events, *, rings: bool) -> Events:
     """And with the window to name: the worst of a sudden event, and else the first."""
     flank = _FLANK * (events.show(Symptom.FADED) | ~(events.brief | events.show(Symptom.GAP)))
+    flank = np.maximum(flank, _RINGING * rings)
     is_sudden = events.brief & ~events.show(Symptom.GAP | Symptom.FLAT)
     place = np.where(is_sudden, events.place, events.first + (events.first > 0))
     return replace(events, first=events.first - flank, last=events.last + flank, place=place)
