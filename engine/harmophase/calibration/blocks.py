@@ -82,6 +82,7 @@ class BlockBuffer:
     def __init__(self, layout: Layout, stretches: int) -> None:
         self._layout, self._stretches = layout, stretches
         self._waiting: SampleArray = np.empty(0)
+        self._latest: SampleArray = np.empty(0)
         self.received = 0
 
     def whole_blocks(self, samples: SampleArray) -> SampleArray:
@@ -93,7 +94,15 @@ class BlockBuffer:
             taken = np.concatenate([self._waiting, taken])
         used = len(taken) - len(taken) % (self._stretches * length)
         self._waiting = taken[used:].copy()
+        if used:
+            self._latest = taken[used - self._stretches * length : used].copy()
         return taken[:used].reshape(-1, self._stretches, length)
+
+    @property
+    def last_block(self) -> tuple[SampleArray, float]:
+        """The one that ends with the last sample, and by what share of a block it follows the last whole one."""
+        block = np.concatenate([self._latest[len(self._waiting) :], self._waiting])
+        return block.reshape(1, self._stretches, -1), len(self._waiting) / len(block)
 
     @property
     def rest(self) -> SampleArray:

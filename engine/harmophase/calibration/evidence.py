@@ -6,15 +6,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import legendre
 
-from harmophase.arrays import TINY, TURN, ComplexArray
+from harmophase.arrays import TINY, TURN, FloatArray
 from harmophase.calibration.doubts import Findings
 from harmophase.calibration.solution import Solution
 from harmophase.likelihood.fit import Fit, fit
 from harmophase.likelihood.linearisation import carrier_on
+from harmophase.likelihood.stretches import Stretches
 from harmophase.model.parameters import AMPLITUDE, LIGHT, LIGHT_COS, LIGHT_SIN, PSI, RATE, THETA
-from harmophase.numerics.stepwise import price
+from harmophase.numerics.stepwise import inverse, price
 from harmophase.search import refusals
 from harmophase.search.nominal import Nominal
+from harmophase.search.starts import BLIND_PSI_M
 
 _STILL_MISFIT, _LOCKED_MISFIT = 0.1, 0.04
 """Of the carrier's power. A periodic waveform can come nearly this close to a still phase, white noise apart,
@@ -47,6 +49,8 @@ def require_carrier(solution: Solution, nominal: Nominal) -> None:
     is_vouched = solution.sweeps and not solution.is_locked
     if not (is_vouched and solution.leaves_less_than(_CLEAR)) and _is_a_sine(solution.fit):
         raise refusals.undetermined(solution.period)
+    if is_only_pickup(solution):
+        raise refusals.unexplained(nominal.period, BLIND_PSI_M)
     if is_vouched:
         return
     is_rough = (
@@ -58,7 +62,11 @@ def require_carrier(solution: Solution, nominal: Nominal) -> None:
         misfit = math.sqrt(solution.misfit) / float(solution.fit.model.values[AMPLITUDE])
         raise refusals.too_rough(solution.period, misfit)
     # A still phase under a carrier is the same signal as a vibration with the modulator off.
-    if nominal.period is None and solution.period > _LONGEST_UNCONFIRMED_PERIOD and solution.is_still:
+    if (
+        nominal.period is None
+        and solution.period > _LONGEST_UNCONFIRMED_PERIOD
+        and (solution.is_still or solution.is_locked)
+    ):
         raise refusals.carrier_or_vibration(solution.period)
 
 
@@ -67,19 +75,51 @@ def _is_a_sine(found: Fit) -> bool:
 
     That is the drive itself, or a resonance. Ever fainter modulations fit it.
     """
+    turn = carrier_on(found.stretches, found.model, found.estimate.own)[1][found.follows, :, None]
+    slow = legendre.legvander(np.linspace(-1, 1, turn.shape[1]), _WANDER_DEGREE)
     stretches = found.stretches[found.follows]
-    turn = carrier_on(stretches, found.model, found.estimate.own[found.follows])[1][..., None]
-    slow = legendre.legvander(np.linspace(-1, 1, stretches.layout.length), _WANDER_DEGREE)
-    values = (stretches.values * stretches.usable)[..., None]
+    designs = (
+        np.dstack([np.ones(turn.shape), wave.real * slow, wave.imag * slow]) for wave in (turn, turn**2)
+    )
+    return any(
+        _fits_as_well(found, stretches, _left(stretches, stretches.values[..., None], each), each)
+        for each in designs
+    )
 
-    def variance(wave: ComplexArray) -> float:
-        design = np.concatenate([np.ones(wave.shape), wave.real * slow, wave.imag * slow], axis=2)
-        design *= stretches.usable[..., None]
-        residual = values - design @ (np.linalg.pinv(design) @ values)
-        return float(np.square(residual).sum() / (stretches.counts - design.shape[2]).sum())
 
-    chance = price(2) / stretches.counts.sum() + _SINE_MARGIN
-    return bool(min(variance(turn), variance(turn**2)) < found.variance * (1 + chance))
+def is_only_pickup(solution: Solution) -> bool:
+    """Whether the modulator may be off: any slow signal fits as well, with crosstalk and intensity modulation."""
+    found, layout = solution.fit, solution.fit.stretches.layout
+    if found.unexplained < _CLEAR:
+        return False
+    stretches, values = found.stretches[found.sound], found.stretches.values[found.sound, :, None]
+    turn = carrier_on(stretches, found.model, found.estimate.own[found.sound])[1][..., None]
+    slow = legendre.legvander(
+        np.linspace(-1, 1, layout.length), math.ceil(layout.length / layout.cells.period)
+    )
+    waves = np.dstack([turn.real, turn.imag])
+    # The light is the slow part of the samples, and the second round knows it better.
+    pickup = np.zeros(values.shape)
+    for _ in range(2):
+        columns = np.dstack([waves, waves * (values - pickup - _left(stretches, values - pickup, slow))])
+        left = _left(stretches, np.dstack([columns, values]), slow)
+        sizes = np.linalg.lstsq(left[..., :-1].reshape(-1, 4), left[..., -1].ravel())[0]
+        pickup = (columns @ sizes)[..., None]
+    return _fits_as_well(found, stretches, left @ np.append(-sizes, 1), slow)
+
+
+def _left(stretches: Stretches, columns: FloatArray, design: FloatArray) -> FloatArray:
+    """What a fit of the design to each stretch leaves of the columns."""
+    design, columns = design * stretches.usable[..., None], columns * stretches.usable[..., None]
+    gram = design.swapaxes(1, 2) @ design
+    left: FloatArray = columns - design @ (inverse(gram, np.zeros(1)) @ (design.swapaxes(1, 2) @ columns))
+    return left
+
+
+def _fits_as_well(found: Fit, stretches: Stretches, residual: FloatArray, design: FloatArray) -> bool:
+    variance = np.square(residual).sum() / (stretches.counts - design.shape[-1]).sum()
+    own = found.variance if len(stretches) == found.follows.sum() else found.sound_variance
+    return bool(variance < own * (1 + price(2) / stretches.counts.sum() + _SINE_MARGIN))
 
 
 def require_determined(findings: Findings, without_terms: Solution, nominal: Nominal) -> Findings:

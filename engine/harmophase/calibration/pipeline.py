@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from harmophase.calibration.evidence import require_carrier, require_determined
+from harmophase.calibration.evidence import is_only_pickup, require_carrier, require_determined
 from harmophase.calibration.pilot import CONVINCING, fit_pilots
 from harmophase.calibration.pruning import prune
 from harmophase.calibration.report import CalibrationRequest, report
@@ -89,7 +89,7 @@ def _contenders(record: Record, request: CalibrationRequest) -> list[Solution]:
         tied = sorted(_distinct(_ties(pilots)), key=lambda each: each.distance(nominal))[:_CONTENDERS]
         log.info("From sample %d on, %d fits beat a model of no carrier.", place, len(pilots))
         best = max(best, list(_widened_in_turn(record, tied, nominal)), key=gain)
-        if any(each.fit.follows.mean() * share(each) > MOST_OF_IT for each in best):
+        if any(each.fit.follows.mean() * share(each) > MOST_OF_IT or is_only_pickup(each) for each in best):
             break
     if not best:
         raise (

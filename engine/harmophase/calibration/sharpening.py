@@ -54,19 +54,26 @@ class SharpenedCarrier:
 
     def push(self, samples: SampleArray) -> None:
         if len(windows := self._buffer.whole_blocks(samples)):
-            lines = np.concatenate([self._last_line, self._lines(windows)], axis=1)
-            self._correct(lines, float(lines[0, -1]))
-            self._last_line, self._windows = lines[:, -1:], self._windows + len(windows)
+            self._take(windows, self._windows + np.arange(len(windows), dtype=np.float64))
+            self._windows += len(windows)
 
     def finish(self) -> None:
         if self._windows and not self._finished:
+            window, lag = self._buffer.last_block
+            if lag:
+                self._take(window, np.array([self._windows - 1 + lag]))
             self._correct(self._last_line, math.inf)
         self._finished = True
 
-    def _lines(self, windows: SampleArray) -> FloatArray:
+    def _take(self, windows: SampleArray, numbers: FloatArray) -> None:
+        lines = np.concatenate([self._last_line, self._lines(windows, numbers)], axis=1)
+        self._correct(lines, float(lines[0, -1]))
+        self._last_line = lines[:, -1:]
+
+    def _lines(self, windows: SampleArray, numbers: FloatArray) -> FloatArray:
         """For each window: its centre, the carrier's phase there, its slope a sample, and the weight w."""
         carrier, layout, theta = self._carrier, self._fitter.layout, self._modulation.theta
-        firsts = self._start + (self._windows + np.arange(len(windows), dtype=np.float64)) * layout.span
+        firsts = self._start + numbers * layout.span
         lasts = firsts + layout.span - layout.stride
         centres, early, late = (firsts + lasts) / 2, carrier.phase_at(firsts), carrier.phase_at(lasts)
         promised = _BIAS_ALLOWANCE * carrier.standard_error_at(centres)

@@ -33,7 +33,7 @@ _LEAST_PSI_M = 0.05
 _SWEPT, _STILL = 0.7, 0.01
 """The mean phasor of a phase that moves by 0.6 rad RMS, squared; and radians RMS of one that stands."""
 _CREST, _REPEATS = 0.3, 0.35
-"""The RMS of sin φ on a crest; and the share of one period's change of a phase that has come back."""
+"""The RMS of sin φ on a crest; and the share of one period's step within which a phase has come back."""
 _MAX_SLIDE = 0.5
 """Samples by which the sampling instants may slide along the carrier and still count as repeating."""
 _STILL_MISFIT = 0.1
@@ -129,7 +129,8 @@ class Solution:
         phasors = self.phasors
         lags = range(1, phasors.shape[1] // 2 + 1)
         changes = [np.median(np.abs(phasors[:, lag:] - phasors[:, :-lag]).mean(axis=1)) for lag in lags]
-        return bool(changes and min(changes) < _REPEATS * changes[0])
+        step = np.median(np.abs(np.diff(self.fit.phases)).clip(0, 1).mean(axis=1)) if changes else 0
+        return bool(changes and min(changes) < _REPEATS * step)
 
     @property
     def is_still(self) -> bool:

@@ -33,6 +33,8 @@ _PARAMETERS = 4
 """Offset, amplitude, phase and rate."""
 _NEIGHBOURS = 3
 """So many knots beside a proven rate take their best one unproven, as at a fast tone's turning points."""
+_STRAIGHT = 2.5
+"""Radians a knot. Rates that bend by more from one searched knot to the next cannot be interpolated."""
 _SINGULAR = 1e-3
 """Rates at which sine and cosine look this much alike explain nothing that can be trusted."""
 _BLOCK_TURN = 1.2
@@ -81,8 +83,13 @@ def find_rates(
         checkpoint()
         chosen = tuple(places[:, first : first + at_once])
         rates[chosen], fast[chosen], proven[chosen] = bank.best(chosen, explained[chosen])
-    proven[:, 1:-1] &= proven[:, :-2] | proven[:, 2:]
-    rates = np.where(and_neighbours(proven, _NEIGHBOURS // stride), fast, rates * trusts_slow)
+    confirmed = proven.copy()
+    confirmed[:, 1:-1] &= proven[:, :-2] | proven[:, 2:]
+    rates = np.where(and_neighbours(confirmed, _NEIGHBOURS // stride), fast, rates * trusts_slow)
+    if stride > 1:
+        bent = np.zeros_like(proven)
+        bent[:, 1:-1] = np.abs(np.diff(rates, 2)) > _STRAIGHT
+        rates *= ~and_neighbours(bent, 2)
     # The median of three drops a lone wrong rate and keeps an edge.
     before, here, after = rates[:, :-2], rates[:, 1:-1], rates[:, 2:]
     rates[:, 1:-1] = np.clip(here, np.minimum(before, after), np.maximum(before, after))
