@@ -145,8 +145,6 @@ class Linearisation:
     """∂u/∂φ, ∂u/∂U0 and ∂u/∂Um."""
     columns: Signal
     """∂u/∂constant, then any probes, and last the residual."""
-    angle: Signal
-    """exp(i (φ + s))."""
     _equations: dict[int, tuple[TrackEquations, Signal]] = field(default_factory=dict)
 
     @cached_property
@@ -211,7 +209,7 @@ class Linearisation:
         for slope, level in zip(self.slopes[1:], levels, strict=True):
             columns[-1] += slope * self.stretches.layout.cells.level_values(level, columns.dtype)
         estimate = replace(self.estimate, tracks=Tracks(phase, *(0 * each for each in levels)))
-        return Linearisation(self.stretches, estimate, self.slopes, columns, self.angle)
+        return Linearisation(self.stretches, estimate, self.slopes, columns)
 
 
 def linearise(
@@ -252,7 +250,7 @@ def linearise(
     if not stretches.usable.all():
         joined *= stretches.usable
         slopes = [each * stretches.usable for each in slopes]
-    return Linearisation(stretches, estimate, slopes, joined, fringes.turn[:, ::oversampling])
+    return Linearisation(stretches, estimate, slopes, joined)
 
 
 def _track_values(stretches: Stretches, estimate: Estimate, oversampling: int) -> list[Signal]:

@@ -96,9 +96,9 @@ class Bench:
 
     def fringe_at(self, angle: ArrayLike) -> tuple[Waveform, Waveform]:
         """F(a) and its derivative."""
+        if not self.fringe and not np.iscomplexobj(angle):
+            return np.cos(angle), -np.sin(angle)
         turn = phasor(angle)
-        if not self.fringe:
-            return turn.real.copy(), -turn.imag
         return (
             turn.real + series(self.fringe, turn).real,
             series(self.fringe, turn, slope=True).real - turn.imag,

@@ -127,8 +127,9 @@ class SignalModel:
 
         @cache
         def power(of_fringe: bool, order: int) -> Waveform:
-            base = at.fringes.turn if of_fringe else turn
-            return base if order == 1 else base * power(of_fringe, order - 1)
+            if order > 1:
+                return power(of_fringe, 1) * power(of_fringe, order - 1)
+            return phasor(at.fringes.angle) if of_fringe else turn
 
         def harmonic(factor: Waveform, term: Term, part: int) -> tuple[Any, Any]:
             # A series of sines, Im(c z^k), changes with c by Im z^k and Re z^k; one of cosines by Re and −Im.
@@ -198,20 +199,21 @@ class CarrierTerms:
         return CarrierTerms(self.shift, self.gain * known, self.base * known, pickup)
 
     def fringes(self, bench: Bench, phase: Waveform, amplitude: Waveform) -> "Fringes":
-        turn = phasor(phase + self.shift)
-        fringe, slope = bench.fringe_at(turn)
+        angle = phase + self.shift
+        turn = phasor(angle) if bench.fringe else None
+        fringe, slope = bench.fringe_at(angle if turn is None else turn)
         template = fringe * self.gain
         if self.pickup is not None:
             template += self.pickup
         slope *= self.gain
         slope *= amplitude
-        return Fringes(turn, fringe, template, slope)
+        return Fringes(angle if turn is None else turn, fringe, template, slope)
 
 
 @dataclass(frozen=True, eq=False)
 class Fringes:
-    turn: Waveform
-    """exp(i (φ + s))."""
+    angle: Waveform
+    """φ + s, or its phasor."""
     fringe: Waveform
     """F(φ + s)."""
     template: Waveform

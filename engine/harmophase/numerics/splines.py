@@ -74,11 +74,14 @@ class Spline:
         last = coefficients.shape[-1] - OVERHANG * self.spans - 1
         span = np.floor(places * self.spans).astype(np.intp).clip(0, last)
         within = places * self.spans - span
-        powers = self._pieces.T @ coefficients[..., span + np.arange(self.degree + 1)[:, None]]
-        value, slope = powers[..., -1, :], np.zeros(len(span))
+        near = coefficients.take(span + np.arange(self.degree + 1)[:, None], axis=-1)
+        powers = self._pieces.T @ near
+        value, slope = powers[..., -1, :], np.zeros(powers[..., 0, :].shape)
         for power in range(self.degree - 1, -1, -1):
-            slope = slope * within + value
-            value = value * within + powers[..., power, :]
+            slope *= within
+            slope += value
+            value *= within
+            value += powers[..., power, :]
         return value, slope * self.spans
 
     @cached_property

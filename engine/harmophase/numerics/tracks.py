@@ -9,8 +9,8 @@ to the samples. Stretches share no coefficient, and are solved as one band.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations_with_replacement
-from typing import Any
+from itertools import combinations_with_replacement, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -36,6 +36,17 @@ class Penalty:
     ridge: NDArray[Any] | None = None
     centre: FloatArray | float = 0.0
     """The coefficients towards which the ridge pulls."""
+
+
+class _Assembly(NamedTuple):
+    """How one pair of tracks enters the band. A row of the matrices makes one entry for each cell."""
+
+    products: Signal
+    """From the nodes' weights. A last row sums those."""
+    penalties: Signal
+    """From λ and ρ."""
+    places: list[tuple[slice, NDArray[np.intp]]]
+    """For the cell itself and those ahead: the entries, and their rows in the band."""
 
 
 class TrackSpace:
@@ -76,17 +87,24 @@ class TrackSpace:
             if a == b:
                 penalties = [spline.roughness.T @ spline.roughness, np.eye(spline.reach) / spline.reach]
                 terms = np.concatenate([terms, penalties])
-            self._assembly[a, b] = self._into_band(a, b, terms)
+            self._assembly[a, b] = self._into_band(a, b, terms, len(places))
 
-    def _into_band(self, a: int, b: int, terms: FloatArray) -> tuple[NDArray[np.intp], Signal]:
-        """The rows of the band that these terms × i × j fill, and cells ahead × rows × terms."""
+    def _into_band(self, a: int, b: int, terms: FloatArray, nodes: int) -> _Assembly:
+        """From terms × i × j, of which those beyond the nodes' are the penalties'."""
         i, j = np.nonzero(terms.any(axis=0) & (a != b or np.tri(terms.shape[1], dtype=np.bool_)))
         first, second = self._places[a][i], self._places[b][j]
         ahead, slot = np.divmod(np.minimum(first, second), self.width)
-        rows, row = np.unique(slot * self._bands + np.abs(first - second), return_inverse=True)
-        matrix = np.zeros((OVERHANG + 1, len(rows), len(terms)), self.dtype)
-        matrix[ahead, row] = terms[:, i, j].T
-        return rows, matrix
+        order = np.argsort(ahead, kind="stable")
+        rows, ends = (
+            (slot * self._bands + np.abs(first - second))[order],
+            np.searchsorted(ahead[order], range(OVERHANG + 2)),
+        )
+        matrix = terms[:, i, j].T[order].astype(self.dtype)
+        return _Assembly(
+            np.vstack([matrix[:, :nodes], np.ones(nodes, self.dtype)]),
+            np.ascontiguousarray(matrix[:, nodes:]),
+            [(slice(*each), rows[slice(*each)]) for each in pairwise(ends.tolist())],
+        )
 
     def values(self, track: int, by_cell: FloatArray) -> Signal:
         """At every sample, from `Spline.by_cell`."""
@@ -183,10 +201,7 @@ class TrackEquations:
         self._shape = len(slopes[0]), slopes[0].shape[1] // space.cell
         self._sums, self.information = {}, {}
         for a, b in space.pairs:
-            weights, matrix = space.on_nodes(slopes[a] * slopes[b]), space._assembly[a, b][1]
-            nodes = weights.shape[-1]
-            rows = np.vstack([matrix[..., :nodes].reshape(-1, nodes), np.ones(nodes, space.dtype)])
-            sums = _applied(rows, weights)
+            sums = _applied(space._assembly[a, b].products, space.on_nodes(slopes[a] * slopes[b]))
             self._sums[a, b], self.information[a, b] = sums[:-1], sums[-1]
 
     def factor(self, penalties: Sequence[Penalty]) -> "Cholesky":
@@ -195,15 +210,13 @@ class TrackEquations:
         space, (stretches, cells) = self.space, self._shape
         band = np.zeros((space.width * space._bands, stretches, cells + OVERHANG), space.dtype)
         for (a, b), sums in self._sums.items():
-            rows, matrix = space._assembly[a, b]
+            assembly = space._assembly[a, b]
             if a == b:
                 weights = np.zeros((2, *self._shape), space.dtype)
                 weights[0], weights[1] = penalties[a].stiffness, _or_zero(penalties[a].ridge)
-                sums = sums + _applied(matrix[..., -2:].reshape(-1, 2), weights.transpose(1, 2, 0))
-            total = np.zeros((len(rows), *band.shape[1:]), space.dtype)
-            for ahead, each in enumerate(sums.reshape(OVERHANG + 1, len(rows), *self._shape)):
-                total[..., ahead : ahead + cells] += each
-            band[rows] = total
+                sums = sums + _applied(assembly.penalties, weights.transpose(1, 2, 0))
+            for ahead, (entries, rows) in enumerate(assembly.places):
+                band[rows, :, ahead : ahead + cells] += sums[entries]
         diagonal = band[:: space._bands]
         diagonal += _DAMPING[space.dtype] * diagonal + _LEAST_INFORMATION
         columns = np.ascontiguousarray(band.reshape(len(band), -1).T).reshape(-1, space._bands).T

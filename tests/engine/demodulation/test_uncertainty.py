@@ -7,8 +7,11 @@ import pytest
 
 from harmophase import calibrate, demodulate
 from harmophase.demodulation.unwrapping import arctan_in_place
+from tests.living import living
 from tests.signals import fringe, ramp, tone
+from tests.simulator import rms_error
 from tests.trials import deliver
+from tests.true_bench import stated
 
 
 def ratio(result, phase):
@@ -151,3 +154,19 @@ def test_the_rounding_of_a_still_signal():
         for result, phi in zip(results, phases, strict=True)
     ]
     assert np.std(errors) == pytest.approx(1, abs=0.4)
+
+
+@pytest.mark.parametrize("algorithm", ["robust", "compensated", "ml"])
+def test_the_values_beside_a_gap_keep_their_noise(algorithm):
+    samples = fringe(tone(3, 4000), 12_000, 2.1, 20, noise=1e-3)
+    samples[6000:6040] = np.nan
+    result = demodulate(
+        samples, psi_m=2.1, samples_per_period=20, algorithm=algorithm, include=["uncertainty"]
+    )
+    assert np.nanmin(result.uncertainty) > np.nanmedian(result.uncertainty) / 2
+
+
+def test_hum_beside_a_modulated_light_does_not_turn_flicker_into_error():
+    record = living(34, periods=800)
+    result = demodulate(record.samples, **stated(record.hardware))
+    assert 1 / 3 < rms_error(result, record.phase) / result.phase_uncertainty < 3

@@ -8,6 +8,7 @@ import pytest
 from harmophase.demodulation.decimation import Decimator
 from harmophase.drift import Drift
 from harmophase.likelihood import KnownLevels, Likelihood
+from harmophase.likelihood.band import Band
 from harmophase.likelihood.cells import PHASE, Cells
 from harmophase.likelihood.fit import start
 from harmophase.likelihood.stretches import Layout, Stretches
@@ -223,3 +224,21 @@ def test_short_stretches_get_a_first_phase_at_any_rate():
     found = PHASE.at(first.tracks.phase, (index + 0.5) / layout.cells.length)[0]
     wrong = (found - phases)[:, 40:-40]
     assert np.abs(wrong - TURN * np.rint(wrong[:, :1] / TURN)).max() < 0.3
+
+
+@pytest.mark.parametrize("rate", [10, 20])
+def test_a_rate_that_turns_within_eight_periods_is_followed(rate):
+    assert rms(errors(PLAIN, fast_tone(PLAIN, rate, 8), 200)[0]) < 1.4 * PLAIN.noise_limit
+
+
+def test_mere_noise_is_fitted_in_one_band_only(monkeypatch):
+    fitted, original = [], Band.estimate
+    monkeypatch.setattr(
+        Band, "estimate", lambda band, *more: fitted.append(band.narrowing) or original(band, *more)
+    )
+    likelihood, samples = (
+        Likelihood(Modulation(1.9, 0, 4), 256),
+        np.random.default_rng(0).integers(0, 2, 60_000),
+    )
+    likelihood.solve(samples, 0, instants_within(likelihood, len(samples)))
+    assert fitted == [128]
