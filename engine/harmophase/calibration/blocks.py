@@ -100,7 +100,8 @@ class BlockBuffer:
 
     @property
     def last_block(self) -> tuple[SampleArray, float]:
-        """The one that ends with the last sample, and by what share of a block it follows the last whole one."""
+        """The one that ends with the last sample, and by what share of a block it follows the last whole
+        one."""
         block = np.concatenate([self._latest[len(self._waiting) :], self._waiting])
         return block.reshape(1, self._stretches, -1), len(self._waiting) / len(block)
 

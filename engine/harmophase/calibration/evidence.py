@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import legendre
 
-from harmophase.arrays import TINY, TURN, FloatArray
+from harmophase.arrays import TINY, TURN
 from harmophase.calibration.doubts import Findings
 from harmophase.calibration.solution import Solution
 from harmophase.likelihood.fit import Fit, fit
 from harmophase.likelihood.linearisation import carrier_on
 from harmophase.likelihood.stretches import Stretches
 from harmophase.model.parameters import AMPLITUDE, LIGHT, LIGHT_COS, LIGHT_SIN, PSI, RATE, THETA
+from harmophase.numerics.splines import Signal
 from harmophase.numerics.stepwise import inverse, price
 from harmophase.search import refusals
 from harmophase.search.nominal import Nominal
@@ -88,7 +89,8 @@ def _is_a_sine(found: Fit) -> bool:
 
 
 def is_only_pickup(solution: Solution) -> bool:
-    """Whether the modulator may be off: any slow signal fits as well, with crosstalk and intensity modulation."""
+    """Whether the modulator may be off: any slow signal fits as well, with crosstalk and intensity
+    modulation."""
     found, layout = solution.fit, solution.fit.stretches.layout
     if found.unexplained < _CLEAR:
         return False
@@ -99,7 +101,7 @@ def is_only_pickup(solution: Solution) -> bool:
     )
     waves = np.dstack([turn.real, turn.imag])
     # The light is the slow part of the samples, and the second round knows it better.
-    pickup = np.zeros(values.shape)
+    pickup: Signal = np.zeros(values.shape)
     for _ in range(2):
         columns = np.dstack([waves, waves * (values - pickup - _left(stretches, values - pickup, slow))])
         left = _left(stretches, np.dstack([columns, values]), slow)
@@ -108,15 +110,15 @@ def is_only_pickup(solution: Solution) -> bool:
     return _fits_as_well(found, stretches, left @ np.append(-sizes, 1), slow)
 
 
-def _left(stretches: Stretches, columns: FloatArray, design: FloatArray) -> FloatArray:
+def _left(stretches: Stretches, columns: Signal, design: Signal) -> Signal:
     """What a fit of the design to each stretch leaves of the columns."""
     design, columns = design * stretches.usable[..., None], columns * stretches.usable[..., None]
     gram = design.swapaxes(1, 2) @ design
-    left: FloatArray = columns - design @ (inverse(gram, np.zeros(1)) @ (design.swapaxes(1, 2) @ columns))
+    left: Signal = columns - design @ (inverse(gram, np.zeros(1)) @ (design.swapaxes(1, 2) @ columns))
     return left
 
 
-def _fits_as_well(found: Fit, stretches: Stretches, residual: FloatArray, design: FloatArray) -> bool:
+def _fits_as_well(found: Fit, stretches: Stretches, residual: Signal, design: Signal) -> bool:
     variance = np.square(residual).sum() / (stretches.counts - design.shape[-1]).sum()
     own = found.variance if len(stretches) == found.follows.sum() else found.sound_variance
     return bool(variance < own * (1 + price(2) / stretches.counts.sum() + _SINE_MARGIN))
@@ -158,10 +160,14 @@ def _is_determined(solution: Solution) -> bool:
     # Amid the stretches, θ owes nothing to N.
     theta = covariance[THETA, THETA] - covariance[THETA, RATE] ** 2 / (covariance[RATE, RATE] + TINY)
     error = math.sqrt(max(abs(covariance[PSI, PSI]), abs(theta)))
+    # Where the levels are tracks, only their prior holds the constant that they count from.
+    amplitude_error = math.sqrt(abs(covariance[AMPLITUDE, AMPLITUDE])) * (
+        not found.unknowns.bandwidths.levels
+    )
     vaguest = min(_MAX_STANDARD_ERROR, _MAX_RELATIVE_ERROR * values[PSI])
     return bool(
         values[AMPLITUDE] < _MAX_AMPLITUDE
-        and covariance[AMPLITUDE, AMPLITUDE] < (_MAX_AMPLITUDE_ERROR * values[AMPLITUDE]) ** 2
+        and amplitude_error < _MAX_AMPLITUDE_ERROR * values[AMPLITUDE]
         and error < vaguest * math.sqrt(found.real_information)
         and found.real_information > _LEAST_REAL_INFORMATION
     )

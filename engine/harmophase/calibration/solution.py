@@ -34,6 +34,8 @@ _SWEPT, _STILL = 0.7, 0.01
 """The mean phasor of a phase that moves by 0.6 rad RMS, squared; and radians RMS of one that stands."""
 _CREST, _REPEATS = 0.3, 0.35
 """The RMS of sin φ on a crest; and the share of one period's step within which a phase has come back."""
+_EXACT = 0.005
+"""Radians by which it may then miss on average."""
 _MAX_SLIDE = 0.5
 """Samples by which the sampling instants may slide along the carrier and still count as repeating."""
 _STILL_MISFIT = 0.1
@@ -126,11 +128,15 @@ class Solution:
     @property
     def is_locked(self) -> bool:
         """Whether the phase repeats after a few periods, so that the samples are one waveform."""
-        phasors = self.phasors
-        lags = range(1, phasors.shape[1] // 2 + 1)
-        changes = [np.median(np.abs(phasors[:, lag:] - phasors[:, :-lag]).mean(axis=1)) for lag in lags]
-        step = np.median(np.abs(np.diff(self.fit.phases)).clip(0, 1).mean(axis=1)) if changes else 0
-        return bool(changes and min(changes) < _REPEATS * step)
+        phasors, step = self.phasors, np.abs(np.diff(self.fit.phases)).clip(0, 2)
+        for lag in range(1, phasors.shape[1] // 2 + 1):
+            turns = phasors[:, lag:] * phasors[:, :-lag].conj()
+            change = np.median(np.abs(turns - 1).mean(axis=1))
+            # Any fast ramp nearly comes back, but it keeps running ahead.
+            is_ahead = abs(turns.imag.mean()) > _EXACT + 3 * turns.imag.std() / math.sqrt(turns.size)
+            if change < _REPEATS * np.median(step.mean(axis=1)) and not is_ahead:
+                return True
+        return False
 
     @property
     def is_still(self) -> bool:

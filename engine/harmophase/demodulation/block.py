@@ -184,7 +184,8 @@ def _optional(values: FloatArray) -> tuple[float | None, ...]:
 
 
 def _anchor(output: FloatArray, consumed: FloatArray, previous_phase: FloatArray) -> FloatArray:
-    """Bring a record's first outputs into (−π, π], and return the phases that the next block continues from."""
+    """Bring a record's first outputs into (−π, π], and return the phases that the next block continues
+    from."""
     last = last_finite(consumed, previous_phase)
     if not (begins := np.isnan(previous_phase)).any():
         return last

@@ -27,7 +27,8 @@ _BATCH_SAMPLES, _LEAST_BATCH, _LARGEST_BATCH = 2**21, 2**11, 2**19
 """A batch's size in samples, within bounds in windows: its judgement has a fixed cost, and needs memory."""
 _MAX_THREADS = 4
 """Beyond this, threads mostly wait for the interpreter lock and for memory."""
-_Job, _Result = TypeVar("_Job"), TypeVar("_Result")
+_Job = TypeVar("_Job")
+_Result = TypeVar("_Result")
 
 
 def group_size(samples: int) -> int:

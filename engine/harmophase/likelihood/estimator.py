@@ -29,11 +29,12 @@ _NARROWING_STEP = 3.0
 _LONGEST_UNIT = 2**15
 """Samples. It bounds the memory of the narrowest band."""
 _FAINT, _UNRELIABLE = 0.23, 0.4
-"""Standard errors in radians. Above the first, turns could slip and a narrower band is tried. Above the second
-they do slip, and there is no going back."""
+"""Standard errors in radians. Above the first, turns could slip and a narrower band is tried. Above the
+second they do slip, and there is no going back."""
 _CLUSTERS = 8
 _JUDGED_PERIODS, _WITNESSES = 8, 3
-"""A band is judged by means over so many of its own units of time on each side, against so many wider ones."""
+"""A band is judged by means over so many of its own units of time on each side, against so many wider
+ones."""
 _START_PERIODS = WINDOW_PERIODS / 1.5
 """The even window that passes as much noise as the start's."""
 _NOISE_DOUBT = 0.3

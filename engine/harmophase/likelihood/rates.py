@@ -59,7 +59,7 @@ def find_rates(
     trusts_slow: bool,
     stride: int,
 ) -> tuple[FloatArray, BoolArray]:
-    """How much faster than `argument` the fringes run, in radians a knot, at every knot; and where that is proven.
+    """How much faster than `argument` the fringes run, in radians a knot; and where that is proven.
 
     It is 0 but at those `candidates` where another rate explains far more than the share `explained`.
 
@@ -88,8 +88,8 @@ def find_rates(
     rates = np.where(and_neighbours(confirmed, _NEIGHBOURS // stride), fast, rates * trusts_slow)
     if stride > 1:
         bent = np.zeros_like(proven)
-        bent[:, 1:-1] = np.abs(np.diff(rates, 2)) > _STRAIGHT
-        rates *= ~and_neighbours(bent, 2)
+        bent[:, 2:-2] = np.abs(np.diff(rates[:, 1:-1], 2)) > _STRAIGHT
+        rates *= ~and_neighbours(bent, 1)
     # The median of three drops a lone wrong rate and keeps an edge.
     before, here, after = rates[:, :-2], rates[:, 1:-1], rates[:, 2:]
     rates[:, 1:-1] = np.clip(here, np.minimum(before, after), np.maximum(before, after))
@@ -184,11 +184,11 @@ class _RateBank:
         """The share of the power that each trial rate explains, and the samples' effective number."""
         from scipy import fft
 
-        window, powers = self._window, self._powers[:, *knots]
+        window, powers = self._window, self._powers[:, knots[0], knots[1]]
         base_power, along_base, power, total = powers @ window
         offset = ratio(along_base, base_power)
         power -= offset * along_base
-        overlap, mean, double = fft.fft(self._waves[:, *knots] * window, self.size)
+        overlap, mean, double = fft.fft(self._waves[:, knots[0], knots[1]] * window, self.size)
         mean = mean[:, self._bins]
         # Each window in its own unit, so that float32 holds the fourth powers of a faint one.
         overlap = (overlap[:, self._bins] - offset[:, None] * mean) * np.sqrt(ratio(1.0, power))[:, None]

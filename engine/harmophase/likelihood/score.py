@@ -37,7 +37,8 @@ _MISFIT_TAKEN = 1.3
 """A misfit is slow like a track, and has only a few shapes in each period. So every further freedom of the
 tracks lowers it by about this factor, whether or not it is real. A drift counts twice."""
 _VALUES_A_PERIOD = 4
-"""A residual is taken to say at least as much, though it be one pure line. A term that removes that is real."""
+"""A residual is taken to say at least as much, though it be one pure line. A term that removes that is
+real."""
 LEAST_VARIANCE = 1e-10
 """A residual of 1e-5 Um harms no application, and no parameter is spent on less."""
 

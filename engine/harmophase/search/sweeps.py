@@ -12,8 +12,9 @@ from numpy.polynomial import legendre
 from harmophase.arrays import TURN, ComplexArray, FloatArray, or_zero
 from harmophase.model.harmonics import phasor
 
-_BAND = (0.25, 1.6)
-"""Times ψm: the harmonics of the carrier that hold the sweeps, and not the light's own modulation."""
+_BAND = (0.1, 0.45, 1.4, 1.8)
+"""Times ψm: the harmonics of the carrier that hold the sweeps, and not the light's own modulation. The band
+has soft edges, which do not ring."""
 _SWEEPING = 0.55
 """The share of its highest frequency from which a fringe is used."""
 _ORDERS, _RATE_DEGREE = np.arange(1, 4), 3
@@ -34,7 +35,7 @@ class SweepFit:
 def fit_sweeps(values: FloatArray, carrier: FloatArray, period: float, rough: complex) -> SweepFit:
     """`period` of the `values` make a turn of their `carrier`. `rough` is about ψm exp(iθ)."""
     harmonics = np.fft.fftfreq(len(values)) * (period / abs(rough))
-    band = (harmonics > _BAND[0]) & (harmonics < _BAND[1])
+    band = np.sin(np.pi / 2 * np.interp(harmonics, _BAND, (0, 1, 1, 0))) ** 2
     analytic = np.fft.ifft(np.fft.fft(or_zero(values - np.nanmean(values))) * band)
     turns = analytic[1:] * analytic[:-1].conj()
     time = np.linspace(-1, 1, len(turns))
@@ -44,7 +45,7 @@ def fit_sweeps(values: FloatArray, carrier: FloatArray, period: float, rough: co
     rate, trust = (rough * waves[:, 0]).real, np.ones(len(turns))
     for _ in range(_ROUNDS):
         used = np.abs(rate) > _SWEEPING * abs(rough) * TURN / period
-        seen, weights = np.sign(rate) * np.abs(np.angle(turns)), trust * used * np.sqrt(np.abs(turns))
+        seen, weights = np.sign(rate) * np.abs(np.angle(turns)), trust * used
         found = np.linalg.lstsq(design * weights[:, None], seen * weights)[0]
         rate = design @ found
         misses = np.abs(seen - rate)

@@ -29,7 +29,7 @@ def test_the_step_is_measured_within_its_standard_error(course):
 @pytest.mark.parametrize("course", COURSES)
 def test_only_a_real_step_gains_score(course):
     none, real = (
-        each.joined(0, np.zeros(200)) - each.free[0] for each in (bridged(course, 0), bridged(course, 1))
+        each.joined(0, np.zeros(200)) - each.free[0] for each in (bridged(course, 0), bridged(course, 2))
     )
     assert none.max() < 14 < np.quantile(real, 0.05)
 

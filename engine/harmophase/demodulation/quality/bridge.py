@@ -1,8 +1,8 @@
 """Score how a track behind an event goes on from the track before it: smoothly, or by a step.
 
-A track is a straight line, plus a smooth random course, plus white noise: a Gaussian process. Nothing is known
-of that course's length or size, so the likelihood is summed over a ladder of each. A still phase is then held
-to its line, and a lively one may swing. A score is −2 ln of that likelihood, so lower is better.
+A track is a straight line, plus a smooth random course, plus white noise: a Gaussian process. Nothing is
+known of that course's length or size, so the likelihood is summed over a ladder of each. A still phase is
+then held to its line, and a lively one may swing. A score is −2 ln of that likelihood, so lower is better.
 """
 
 import numpy as np

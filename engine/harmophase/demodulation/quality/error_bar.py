@@ -39,8 +39,8 @@ class ErrorBar:
     counts: FloatArray
     """Channels × segments: the windows that have a phase."""
     variances: FloatArray
-    """Four such tables: of the noise; of that noise if its density at low frequencies held for all; what a few
-    damaged windows add to the mean; and what no averaging removes."""
+    """Four such tables: of the noise; of that noise if its density at low frequencies held for all; what a
+    few damaged windows add to the mean; and what no averaging removes."""
 
     def within(self, windows: range) -> "ErrorBar":
         if (windows.start, windows.stop) == (self.edges[0], self.edges[-1]):
@@ -151,10 +151,11 @@ def error_bar(
 def _unexplained(survey: Survey, noise: FloatArray, density: FloatArray | float) -> FloatArray:
     """The RMS error from what the frames hold besides the model and white noise."""
     misfit, gain = survey.misfit, float(survey.trace.kernel.typical.noise_gain)
-    error = _ERROR_PER_MISFIT * gain * misfit.repeating
+    error: FloatArray = _ERROR_PER_MISFIT * gain * misfit.repeating
     has_room = degrees_of_freedom(survey.trace.kernel) >= _FEW_FREEDOMS
     if survey.coloured is not None and has_room:
-        return np.maximum(error, _ERROR_PER_MISFIT * gain * misfit.scatter * np.sqrt(survey.coloured))
+        error = np.maximum(error, _ERROR_PER_MISFIT * gain * misfit.scatter * np.sqrt(survey.coloured))
+        return error
     implied = noise * (_FOREIGN / survey.sensitivity.noise * np.sqrt(np.maximum(density, 1)))
     foreign = misfit.scatter > implied + misfit.interpolation + survey.motion_error
     if not (foreign.any() or error.any()):

@@ -113,7 +113,7 @@ def find_events(screening: Screening, lost: Sequence[tuple[int, int]]) -> Events
     """`lost` holds the ranges of record indices in which a reference shows a jump of the carrier."""
     if not (suspects := _suspects(screening, lost)):
         return None
-    flags = sum(marked * np.uint16(symptom.value) for symptom, marked in suspects.items())
+    flags = np.bitwise_or.reduce([marked * np.uint16(symptom.value) for symptom, marked in suspects.items()])
     channels, windows = np.nonzero(flags)
     if not len(windows):
         return None
@@ -124,7 +124,7 @@ def find_events(screening: Screening, lost: Sequence[tuple[int, int]]) -> Events
         channels[begins], (windows[begins] - 1).clip(0), (windows[ends] + 1).clip(0, count - 1)
     )
     worst = np.minimum.reduceat(np.where(is_worst, windows, count), begins)
-    symptoms = np.bitwise_or.reduceat(np.asarray(flags)[channels, windows], begins).astype(np.int64)
+    symptoms = np.bitwise_or.reduceat(flags[channels, windows], begins).astype(np.int64)
     return Events(**vars(events) | {"place": worst, "symptoms": symptoms})
 
 
@@ -179,8 +179,8 @@ _KINK_FILTERS = _kink_filters()
 def _kinks(screening: Screening) -> BoolArray | None:
     """Where a noisy phase steps or kinks near a multiple of π, which is all that a negation leaves there.
 
-    The screening's differences span five windows. These matched filters span eighteen, and see a step or a kink
-    that is several times smaller.
+    The screening's differences span five windows. These matched filters span eighteen, and see a step or a
+    kink that is several times smaller.
     """
     trace, pairs = screening.trace, len(screening.trace.windows) // 2
     if pairs < 6 * _KINK_REACH or not (noisy := np.fmin.reduce(screening.noise, axis=1) > _LEAST_NOISE).any():
@@ -188,7 +188,7 @@ def _kinks(screening: Screening) -> BoolArray | None:
     doubled = trace.phase[:, 0 : 2 * pairs : 2] + trace.phase[:, 1 : 2 * pairs : 2]
     changes = (doubled.reshape(-1)[1:] - doubled.reshape(-1)[:-1]).astype(np.float32)
     step, kink = (np.correlate(changes, weights, "full")[2 * _KINK_REACH - 1 :] for weights in _KINK_FILTERS)
-    power = np.append(np.fmax(step * step + kink * kink, 0), np.float32(0))
+    power: NDArray[Any] = np.append(np.fmax(step * step + kink * kink, 0), np.float32(0))
     power = power.reshape(doubled.shape)[:, : -2 * _KINK_REACH]
     groups = max(1, power.shape[1] // _KINK_GROUP)
     length = power.shape[1] // groups

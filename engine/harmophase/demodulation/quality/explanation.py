@@ -1,8 +1,8 @@
 """Name each event's cause, and decide whether the phase behind it can be trusted.
 
 The samples may show the cause themselves, as a gap or a spike does. Whether something has changed for good is
-decided by the score: each small change of the model frees some tracks' steps or refits the frames on one side,
-and gains likelihood for a price. The best gain wins, and without one the event is over when it ends.
+decided by the score: each small change of the model frees some tracks' steps or refits the frames on one
+side, and gains likelihood for a price. The best gain wins, and without one the event is over when it ends.
 """
 
 from dataclasses import replace
@@ -48,7 +48,8 @@ _SURE = 4.0
 _PRICE, _STEP_PRICE = 9.0, 5.0
 """In χ²: of any lasting change, and of each step that it frees."""
 _FRAME_FREEDOM, _LEAST_MISFIT = 16.0, 0.005
-"""A misfit is far from white, so a side's frames count as so many values. Less than this share of Um is none."""
+"""A misfit is far from white, so a side's frames count as so many values. Less than this share of Um is
+none."""
 _CHANGED = 0.25
 """The ratio of the two sides' misfits, in power, below which changes are tried."""
 _FINE = np.geomspace(0.005, 0.3, 12)
@@ -130,7 +131,9 @@ def explain(
         cause[is_edge], is_over = causes.SHARP_EDGE, is_over | is_edge
     aftermath = np.where(is_plain & (change == _NONE), causes.MAYBE_NEGATED, _AFTERMATHS[change])
     events = replace(
-        events, cause=np.where(harmful, cause, None), aftermath=np.where(harmful & ~is_over, aftermath, "")
+        events,
+        cause=np.where(harmful, cause, np.array(None)),
+        aftermath=np.where(harmful & ~is_over, aftermath, ""),
     )
     return events, np.minimum(np.maximum(look.error, look.sudden_change), np.pi)
 
@@ -221,7 +224,8 @@ class _Look:
         noise = np.fmax(self._noise, self._survey.screening.amplitude_noise[self._segments])
         jumps = np.abs(self.bridge.step[_PHASE]) > _SURE * self.bridge.error[_PHASE] + self.tolerance
         is_large = self.error > self.tolerance + _CHANCE * noise * ~(jumps & self.spanned)
-        return np.logical_or(is_large, self._events.show(~Symptom.OUTLIER))
+        holds: BoolArray = np.logical_or(is_large, self._events.show(~Symptom.OUTLIER))
+        return holds
 
     @property
     def symptoms(self) -> IndexArray:
@@ -247,10 +251,12 @@ class _Look:
             Symptom.OUTLIER: np.ones(len(events), dtype=np.bool_),
         }
         kept: IndexArray = events.symptoms & ~(Symptom.FADED | Symptom.DROWNED).value
-        return kept | sum(symptom.value * shown for symptom, shown in present.items())
+        flags: IndexArray = kept | sum(symptom.value * shown for symptom, shown in present.items())
+        return flags
 
     def scores(self) -> FloatArray:
-        """Changes × events, with their prices. Half a period lost makes θ + π, which gives the mirror image."""
+        """Changes × events, with their prices. Half a period lost makes θ + π, which gives the mirror
+        image."""
         bridge, turns = self.bridge, TURN * np.rint(self.bridge.step / TURN)
         skipped = _LOST_PERIODS * np.abs(self._rates).max(axis=0)
         straight, mirrored, free = self.spanned * np.array(
@@ -278,7 +284,8 @@ class _Look:
         return np.array([straight, *(_PRICE + each for each in changed)])
 
     def _frame_gains(self) -> FloatArray:
-        """Of the best other θ, and of the best other ψm, on the side that fits worse, down to the other's misfit."""
+        """Of the best other θ, and of the best other ψm, on the side that fits worse, down to the other's
+        misfit."""
         trace, floor = self._survey.trace, (_LEAST_MISFIT + self._motion + self._code) ** 2
         ratio = (np.minimum(*self._sides) + floor) / (np.maximum(*self._sides) + floor)
         gains, changed = np.zeros((2, len(floor))), np.flatnonzero(ratio < _CHANGED)

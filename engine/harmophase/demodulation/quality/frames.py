@@ -142,7 +142,8 @@ def fit_frames(
 def tried(
     trace: Trace, channels: IndexArray, windows: IndexArray, name: str, trials: FloatArray
 ) -> FloatArray:
-    """Rows × trials × frames: the variances of rows of `windows`, for each value of a trial of `fit_frames`."""
+    """Rows × trials × frames: the variances of rows of `windows`, for each value of a trial of
+    `fit_frames`."""
     table = np.empty((len(windows), len(trials), windows.shape[1]))
     at_once = max(1, _TRIAL_SAMPLES // (table[:1].size * len(frame_columns(trace.kernel)) or 1))
     for first in range(0, len(table), at_once):
@@ -187,7 +188,7 @@ def _shapes(
     carrier -= TURN * np.rint(carrier / TURN)
     turn = phasor(carrier.astype(np.float32))
     shift = bench.shift(turn)
-    shifts = np.float32(psi_m) * shift
+    shifts: Waveform = np.multiply(psi_m, shift, dtype=np.float32)
     if bench.response.is_flat:
         fringe, slope = bench.fringe_at(angle + shifts)
         if bench.is_basic and not bench.light:

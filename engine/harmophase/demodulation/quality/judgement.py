@@ -27,7 +27,8 @@ _WRONG_WINDOWS = 2
 """About so many windows share an event's largest error."""
 _EVENTS_AT_ONCE = 128
 _GARBLING = (0.1, 0.3)
-"""Of Um. A steady misfit of the first size garbles windows again and again. A lone event stands out up to the second."""
+"""Of Um. A steady misfit of the first size garbles windows again and again. A lone event stands out up to the
+second."""
 _EXPLAIN_MISFIT = {each.code for each in (causes.MIRRORED, causes.MODULATION_STEP, causes.TOO_FAST)}
 
 
@@ -42,7 +43,8 @@ class Judgement:
 
 
 def judge(survey: Survey, judged: range, calibrations: Sequence[Calibration], *, open_end: bool) -> Judgement:
-    """Of the windows with the numbers `judged`. With an `open_end` more will follow, and a late event waits."""
+    """Of the windows with the numbers `judged`. With an `open_end` more will follow, and a late event
+    waits."""
     base, count, ripple = survey.trace.windows.start, len(survey.trace.windows), survey.ripple.phase_error
     misfit = np.maximum(
         steady.repeating_misfit(survey, survey.misfit, survey.ripple), steady.gross_misfit(survey)
@@ -55,18 +57,24 @@ def judge(survey: Survey, judged: range, calibrations: Sequence[Calibration], *,
             until = int(
                 events.first.min(where=events.brief & (events.last + SIDE + 2 >= count), initial=until)
             )
-        events = events[np.not_equal(events.cause, None) & (events.first < until)]  # type: ignore[call-overload]
+        events = events[events.cause.astype(np.bool_) & (events.first < until)]
         found.append(
             _with_flanks(events[events.last >= judged.start - base], rings=survey.trace.estimate is not None)
         )
         # A jump of the phase is no motion.
         sound = damage < HARMFUL**2 / SEGMENT
-        # Behind lasting damage that explains a misfit, the model is another, so what precedes is measured alone.
+        # Behind lasting damage that explains a misfit, the model is another, so what precedes is measured
+        # alone.
         explains = np.array([each.code in _EXPLAIN_MISFIT for each in events.cause], dtype=np.bool_)
         if len(lasting := events[explains & (events.aftermath != "")]):
             onset = np.full((len(misfit), 1), count)
             np.minimum.at(onset[:, 0], lasting.channel, lasting.first)
-            before = survey.steady_without((np.arange(count) >= onset) | survey.screening.left_out)
+            before = survey.steady_without(
+                np.logical_or(
+                    np.arange(count) >= onset,
+                    survey.screening.left_out is not None and survey.screening.left_out,
+                )
+            )
             earlier = steady.repeating_misfit(survey, *before) * (survey.screening.edges[:-1] < onset)
             misfit, ripple = (
                 np.where(onset < count, earlier, misfit),

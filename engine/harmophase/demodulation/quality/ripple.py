@@ -60,7 +60,8 @@ def locked_ripple(
     phase_noise: FloatArray,
     noise: FloatArray,
 ) -> Ripple:
-    """Fit each channel's ln Um with harmonics of φ. Changes over a short lag are fitted, which takes out a fade.
+    """Fit each channel's ln Um with harmonics of φ. Changes over a short lag are fitted, which takes out a
+    fade.
 
     `noise` is the RMS of ln Um.
     """

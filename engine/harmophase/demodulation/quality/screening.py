@@ -7,6 +7,7 @@ leave the noise, against which a disturbance stands out.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,15 +65,18 @@ class Screening:
     @cached_property
     def amplitude(self) -> FloatArray:
         """In the trace's unit."""
-        return np.maximum(self.means[_LEVEL], np.finfo(np.float32).tiny, dtype=np.float64)
+        amplitude: FloatArray = np.maximum(self.means[_LEVEL], np.finfo(np.float32).tiny, dtype=np.float64)
+        return amplitude
 
     @property
     def mean_step(self) -> FloatArray:
-        return self.means[_STEP]  # type: ignore[no-any-return]
+        steps: FloatArray = self.means[_STEP]
+        return steps
 
     @property
     def largest_step(self) -> FloatArray:
-        return self.peaks[_STEP]  # type: ignore[no-any-return]
+        steps: FloatArray = self.peaks[_STEP]
+        return steps
 
     @cached_property
     def amplitude_noise(self) -> FloatArray:
@@ -105,7 +109,7 @@ class Screening:
     def segment_of(self, windows: IndexArray) -> IndexArray:
         return np.minimum(windows // SEGMENT, len(self.edges) - 2)
 
-    def of_windows(self, of_segments: NDArray[np.generic]) -> NDArray[np.generic]:
+    def of_windows(self, of_segments: NDArray[Any]) -> NDArray[Any]:
         return of_segments.repeat(self.edges[1:] - self.edges[:-1], axis=-1)
 
     def without(self, left_out: BoolArray) -> "Screening":
@@ -182,7 +186,8 @@ def _summary(trace: Trace, edges: IndexArray, left_out: BoolArray | None) -> Flo
 
 
 def extremes_of(trace: Trace, screening: Screening | None = None) -> FloatArray:
-    """For each channel, the largest of each witness, of the phase's steps and of 1 / Um. NaN if it has a void."""
+    """For each channel, the largest of each witness, of the phase's steps and of 1 / Um. NaN if it has a
+    void."""
     largest = _differences(trace).max(axis=-1) if screening is None else screening.peaks[:_LEVEL].max(axis=-1)
     sizes = largest * trace.unit
     sizes[PHASE], sizes[-1] = largest[PHASE], largest[-1]
@@ -214,7 +219,7 @@ def _differences(trace: Trace, rows: slice = slice(None), part: slice = slice(No
     return table
 
 
-def segment_sums(values: NDArray[np.generic], edges: IndexArray) -> FloatArray:
+def segment_sums(values: NDArray[Any], edges: IndexArray) -> FloatArray:
     """Along the last axis. A matrix product is four times as fast as a reduction."""
     whole = int(edges[-2])
     sums = np.empty((*values.shape[:-1], len(edges) - 1))

@@ -69,7 +69,10 @@ def gross_misfit(survey: Survey) -> FloatArray:
 
 
 def _allowance(survey: Survey) -> FloatArray:
-    return np.minimum(survey.misfit.interpolation + survey.motion_error + survey.rounding, _LARGEST_ALLOWANCE)
+    allowance: FloatArray = np.minimum(
+        survey.misfit.interpolation + survey.motion_error + survey.rounding, _LARGEST_ALLOWANCE
+    )
+    return allowance
 
 
 def _leaves_the_fringe_shape(survey: Survey) -> bool:

@@ -83,4 +83,5 @@ class Survey:
             return np.zeros(len(events), dtype=np.bool_)
         clipped, rows = np.flatnonzero(self.clipping.windows), events.channel * len(self.trace.windows)
         bounds: IndexArray = np.searchsorted(clipped, rows + np.array([events.first, events.last + 1]))
-        return np.less(bounds[0], bounds[1])
+        holds: BoolArray = np.less(bounds[0], bounds[1])
+        return holds
