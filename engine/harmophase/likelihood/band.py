@@ -26,7 +26,7 @@ from harmophase.modulation import Modulation
 from harmophase.numerics.splines import Signal, degrees_of_freedom
 from harmophase.numerics.tracks import Penalty, TrackEquations
 
-_MARGIN_PERIODS, _WIDEST_MARGIN = 16, 64
+_MARGIN_PERIODS, _WIDEST_MARGIN = 15, 64
 """A tile's edge disturbs the phase by under 1e-6 rad this far in. A shallow modulation ties the phase to the
 levels, which carry the disturbance further: by the fifth root of the information that they take."""
 _FLOAT32_PSI_M = 30.0
@@ -38,7 +38,7 @@ _SETTLED_NOISE, _SETTLED_RADIANS = 0.7, 3e-7
 """What a step leaves undone must be lost in this share of the phase's noise, plus these radians."""
 _LEAST_SHARE = 0.08
 """Of a small step's remainder, which lies along the amplitude: about so much of it reaches the phase."""
-_NEARBY = np.array([1, 2, 2, 2, 1]) / 8
+_NEARBY = np.array([1, 2, 1]) / 4
 """A mean over neighbouring cells, in which the carrier cancels."""
 _CONTRADICTED = (1.3, 2.0)
 """No fringe moves the local mean by more Um than the first. By the second, a known offset is given up."""
@@ -267,4 +267,4 @@ class Band:
 
 
 def _nearby(values: Signal) -> Signal:
-    return np.convolve(values[0], _NEARBY.astype(values.dtype))[None, 2:-2]
+    return np.convolve(values[0], _NEARBY.astype(values.dtype))[None, 1:-1]

@@ -14,7 +14,7 @@ from harmophase.arrays import FloatArray, IndexArray
 from harmophase.likelihood.cells import Bandwidths, Tracks
 from harmophase.likelihood.linearisation import Estimate, Reduced
 from harmophase.model import SignalModel
-from harmophase.model.parameters import BASIC, LIGHT
+from harmophase.model.parameters import BASIC, LIGHT, RATE, THETA
 from harmophase.numerics.stepwise import inverse
 
 ROUNDING = {np.dtype(np.float32): 1e-12, np.dtype(np.float64): 1e-15}
@@ -83,7 +83,9 @@ class Pooled:
             each.reshape(pools, -1) for each in (reduced.equations[:, -1, -1], reduced.freedom)
         )
         variances = np.maximum(squares / freedom, self.floor)
-        weights = np.minimum(_UNUSUAL * usual_variance(variances) / variances, 1)
+        # A stretch without samples fits perfectly, which must not pass for what is usual.
+        usual = usual_variance(np.where(freedom > 1, variances, variances.max(axis=1, keepdims=True)))
+        weights = np.minimum(_UNUSUAL * usual / variances, 1)
         self.weights, self.freedom = weights.reshape(-1), freedom.sum(axis=1)
         self.variance = (weights * variances * freedom).sum(axis=1) / self.freedom
         self.noise = self.variance * inflation
@@ -118,6 +120,10 @@ class Pooled:
         own = np.array(self.unknowns.own, dtype=np.intp)
         of_mean = np.median(self.own_inverse, axis=0).diagonal() / len(self.own_inverse)
         covariance[own, own] = np.maximum(covariance[own, own], of_mean)
+        if THETA in self.unknowns.own and RATE in free:
+            # Where each group has its own θ, only the carrier's advance within a group shows N.
+            within = inverse(self.total[:-1, :-1][self.free][:, self.free], self.prior[self.free])
+            covariance[RATE, RATE] = within.diagonal()[free == RATE].item()
         return covariance
 
     @cached_property

@@ -85,7 +85,9 @@ def find_rates(
         rates[chosen], fast[chosen], proven[chosen] = bank.best(chosen, explained[chosen])
     confirmed = proven.copy()
     confirmed[:, 1:-1] &= proven[:, :-2] | proven[:, 2:]
-    rates = np.where(and_neighbours(confirmed, _NEIGHBOURS // stride), fast, rates * trusts_slow)
+    rates = np.where(
+        and_neighbours(confirmed, _NEIGHBOURS // stride), fast, rates * (trusts_slow and stride == 1)
+    )
     if stride > 1:
         bent = np.zeros_like(proven)
         bent[:, 2:-2] = np.abs(np.diff(rates[:, 1:-1], 2)) > _STRAIGHT

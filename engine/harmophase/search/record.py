@@ -82,12 +82,14 @@ class Scale:
 def screened(
     layout: Layout, starts: FloatArray, values: Signal, wander: Signal | None, group: int = 0
 ) -> Stretches:
-    """Scaled samples as stretches, in which those that are missing, spikes or clipped are not usable.
+    """Scaled samples as stretches, in which those that are missing, spikes, clipped or all equal are not
+    usable.
 
     Each `group` of stretches has rails of its own; by default all have the same.
     """
     present = np.isfinite(values) & ~_spikes(values)
     usable = present & ~clipped(np.where(present, values, np.nan), group)
+    usable &= (values != values[:, :1]).any(axis=1, keepdims=True)
     if not present.all():
         means = values.sum(axis=1, where=present) / np.maximum(present.sum(axis=1), 1)
         values = np.where(present, values, means[:, None].astype(values.dtype))

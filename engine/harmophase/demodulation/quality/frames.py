@@ -86,8 +86,8 @@ def fit_frames(
     kernel, grid, count = trace.kernel, trace.kernel.grid, len(trace.windows)
     columns = frame_columns(kernel)[:, None]
     starts, lags = grid.locate(trace.windows.start, windows)
-    samples = sliding_window_view(trace.samples, grid.length, axis=1)[channels, starts]
-    samples = samples[:, columns[0, 0] : columns[-1, 0] + 1 : _stride(kernel)].T
+    frame = slice(columns[0, 0], columns[-1, 0] + 1, _stride(kernel))
+    samples = sliding_window_view(trace.samples, grid.length, axis=1)[..., frame][channels, starts].T
     instants = columns.astype(np.float64) - (grid.length - 1) / 2
     instants = instants if grid.step.is_integer() else instants - lags
     time = (instants / grid.step).astype(np.float32)
