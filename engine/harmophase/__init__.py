@@ -16,7 +16,7 @@ from harmophase.analysis import (
     tolerance,
     weights,
 )
-from harmophase.calibration import Calibration, Effect, calibrate
+from harmophase.calibration import Calibration, Calibrations, Effect, calibrate, calibrate_channels
 from harmophase.demodulation import Demodulation, StreamDemodulator, demodulate, join
 from harmophase.drift import Drift
 from harmophase.model import Bench, DetectorResponse, Harmonic
@@ -29,6 +29,7 @@ __all__ = [
     "AnalyticError",
     "Bench",
     "Calibration",
+    "Calibrations",
     "Coefficients",
     "Demodulation",
     "DetectorResponse",
@@ -49,6 +50,7 @@ __all__ = [
     "Weights",
     "analytic_error",
     "calibrate",
+    "calibrate_channels",
     "demodulate",
     "join",
     "recommend",

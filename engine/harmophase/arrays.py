@@ -44,3 +44,10 @@ def tiles(rows: int, columns: int, size: int, overlap: int = 0) -> list[tuple[sl
         for top in range(0, rows, height)
         for left in range(0, columns, size)
     ]
+
+
+def bounded(values: NDArray[Any], limit: Any) -> NDArray[Any]:
+    """Cut down in place to ±`limit`, without the overhead of `np.clip`."""
+    np.minimum(values, limit, out=values)
+    np.maximum(values, -limit, out=values)
+    return values

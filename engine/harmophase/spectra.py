@@ -64,6 +64,9 @@ class Spectrum:
     """Reasons why the spectrum may be wrong. The demodulation's own are not repeated."""
     response: FloatArray | None = None
     """The demodulation's gain at each frequency, which has been divided out; `None` for a bare phase."""
+    measurand_asd: FloatArray | None = None
+    """The density in `unit`/√Hz, where the demodulation has a sensitivity."""
+    unit: str | None = None
 
 
 def spectrum(
@@ -125,7 +128,9 @@ def spectrum(
             "amplitude reads low, and it may be an alias. Decimate less, or modulate faster."
         )
         warnings += (ResultWarning("tone_beyond_bandwidth", message),)
-    return Spectrum(cycles * rate, np.sqrt(density), tone, warnings, gains)
+    asd, unit = np.sqrt(density), result.unit if result else None
+    of_measurand = asd / abs(result.sensitivities[channel]) if result and result.sensitivities else None
+    return Spectrum(cycles * rate, asd, tone, warnings, gains, of_measurand, unit)
 
 
 def _one_channel(

@@ -236,11 +236,7 @@ class BlockFitter:
         group = len(stretches) // len(rows)
         unknowns, own = replace(self._unknowns, group=group), np.repeat(own, group, axis=0)
         estimate = start(stretches, self._model, own, self._misfit, fast=True, holds_offset=False)
-        departure = own.copy()
-        for place, level in zip(_LEVELS, estimate.tracks[1:], strict=True):
-            departure[:, place] = mean = np.repeat(level.reshape(len(rows), -1).mean(axis=1), group)
-            level -= mean[:, None]
-        estimate, before = replace(estimate, own=departure), own[::group, _TRACKED]
+        estimate, before = estimate.with_own_levels(group), own[::group, _TRACKED]
         if self._modulation.bench.response.low_pass:
             stretches = stretches.without_ends(filter_margin(stretches))
         for steps in (_QUICK_STEPS, _MOST_STEPS):

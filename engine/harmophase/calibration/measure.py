@@ -12,7 +12,7 @@ from harmophase.calibration.referenced import calibrate_with_reference
 from harmophase.calibration.report import CalibrationRequest
 from harmophase.calibration.result import Calibration
 from harmophase.checks import one_of, whole
-from harmophase.modulation import MAX_START_INDEX, Rates, check_angle, check_psi_m, resolve_rates
+from harmophase.modulation import MAX_START_INDEX, check_angle, check_psi_m, resolve_rates
 from harmophase.problems import HarmophaseError
 from harmophase.search.nominal import Nominal
 from harmophase.search.record import Sliceable, not_one_channel
@@ -72,14 +72,7 @@ def calibrate(
     >>> round(found.psi_m, 6), round(found.theta, 6), round(found.samples_per_period, 6)
     (2.2, 0.3, 20.5)
     """
-    rates = resolve_rates(samples_per_period, sample_rate, modulation_frequency)
-    request = _request(
-        _nominal(psi_m, theta, rates, fixed_period, start_index), rates, algorithm, order, model
-    )
-    length = _length(samples)
-    if reference is not None:
-        return calibrate_with_reference(samples, reference, request, measure, at_start=False)
-    return measure(samples, length, request)
+    return measure_channel(samples, reference, request_from(locals()), at_start=False)
 
 
 def calibrate_start(
@@ -105,17 +98,19 @@ def calibrate_start(
     Returns:
         A calibration whose ψm and θ hold where the record begins.
     """
-    rates = resolve_rates(samples_per_period, sample_rate, modulation_frequency)
-    request = _request(
-        _nominal(psi_m, theta, rates, fixed_period, start_index), rates, algorithm, order, model
-    )
-    length = _length(samples)
-    if reference is not None:
-        return calibrate_with_reference(samples, reference, request, measure_start, at_start=True)
-    return measure_start(samples, length, request)
+    return measure_channel(samples, reference, request_from(locals()), at_start=True)
 
 
-def _length(samples: Any) -> int:
+def measure_channel(
+    samples: Sliceable, reference: Sliceable | None, request: CalibrationRequest, *, at_start: bool
+) -> Calibration:
+    length, method = length_of(samples), measure_start if at_start else measure
+    if reference is None:
+        return method(samples, length, request, None)
+    return calibrate_with_reference(samples, reference, request, method, at_start=at_start)
+
+
+def length_of(samples: Any) -> int:
     if isinstance(samples, str | bytes | Mapping) or not hasattr(samples, "__getitem__"):
         raise not_one_channel()
     if getattr(samples, "ndim", 1) != 1 or not hasattr(samples, "__len__"):
@@ -125,27 +120,22 @@ def _length(samples: Any) -> int:
     return len(samples)
 
 
-def _nominal(
-    psi_m: float | None, theta: float | None, rates: Rates, fixed_period: bool, start_index: int
-) -> Nominal:
-    if fixed_period and rates.samples_per_period is None:
+def request_from(given: Mapping[str, Any]) -> CalibrationRequest:
+    """From all the keywords of `calibrate`."""
+    rates = resolve_rates(given["samples_per_period"], given["sample_rate"], given["modulation_frequency"])
+    if given["fixed_period"] and rates.samples_per_period is None:
         raise HarmophaseError(
             "missing_parameter", "fixed_period needs the samples_per_period to keep.", "samples_per_period"
         )
-    return Nominal(
-        psi_m=None if psi_m is None else check_psi_m(psi_m),
-        theta=None if theta is None else check_angle("theta", theta),
+    nominal = Nominal(
+        psi_m=None if given["psi_m"] is None else check_psi_m(given["psi_m"]),
+        theta=None if given["theta"] is None else check_angle("theta", given["theta"]),
         period=rates.samples_per_period,
-        period_is_exact=bool(fixed_period),
-        start_index=whole("start_index", start_index, 0, MAX_START_INDEX),
+        period_is_exact=bool(given["fixed_period"]),
+        start_index=whole("start_index", given["start_index"], 0, MAX_START_INDEX),
     )
-
-
-def _request(
-    nominal: Nominal, rates: Rates, algorithm: str | Coefficients, order: int | None, model: str
-) -> CalibrationRequest:
-    if not isinstance(algorithm, Coefficients):
+    if not isinstance(given["algorithm"], Coefficients):
         # A misspelt name or order is refused before the search, not after it.
-        choose_scheme(algorithm, order=order)
-    fit_bench = one_of("model", model, get_args(ModelChoice)) == "auto"
-    return CalibrationRequest(nominal, rates, algorithm, order, fit_bench)
+        choose_scheme(given["algorithm"], order=given["order"])
+    fit_bench = one_of("model", given["model"], get_args(ModelChoice)) == "auto"
+    return CalibrationRequest(nominal, rates, given["algorithm"], given["order"], fit_bench)

@@ -119,6 +119,14 @@ def _on_stretch(
     return _on_the_usual_branch(found, shape) if request.nominal.theta is None else found
 
 
+def wander_of(reference: Sliceable, period: float, length: int) -> tuple[Wander, int]:
+    """What the reference adds to an even carrier at a record's beginning, and for how many samples."""
+    length = min(length, max(_STRETCH, samples_to_start(period)))
+    shape = survey(check_reference(reference[: LENGTHS[-1]], min(len(reference), LENGTHS[-1])), period)
+    assert shape is not None
+    return _followed(check_reference(reference[:length], length), shape, period).phase_at, length
+
+
 def _followed(drive: SampleArray, shape: ReferenceShape, period: float) -> ReferenceCarrier:
     carrier = ReferenceCarrier(shape, period)
     carrier.push(drive)

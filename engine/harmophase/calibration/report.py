@@ -43,7 +43,6 @@ _UNFOLLOWED_PSI = 0.1
 """The share by which ψm is taken to change where the fit could not follow the record."""
 _LOCK_SIGMAS, _LOCK_SLIP = 4.0, 1e-7
 """A whole nominal N is kept within these standard errors, plus these radians of slip over the record."""
-_SPEED_QUANTILE = 0.98
 _FEW_TURNS = 100.0
 """Radians up to which θ is reported in the same turn as the nominal one."""
 
@@ -86,7 +85,7 @@ def report(findings: Findings, record: Record, request: CalibrationRequest) -> C
         delta_theta=None if nominal.theta is None and nominal.psi_m is None else delta_theta,
         bench=bench,
         effects=effects_of(bench if is_clear else bench.with_first_light(0, 0), psi_m, theta, period),
-        phase_speed=float(np.quantile(np.abs(np.diff(solution.fit.phases)), _SPEED_QUANTILE)),
+        phase_speed=solution.fit.phase_speed,
         psi_m_rate=float(model.values[PSI_RATE]) * (psi_m > TURN),
         light_speed=solution.fit.light_speed,
     )

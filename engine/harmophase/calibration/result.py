@@ -21,7 +21,8 @@ _SLOW_PHASE = 0.3
 """Radians a period up to which `compensated` errs by less than 1e-4 rad."""
 _MOTION_ERROR = 0.004
 """Times the cube of the radians a period: the RMS error of `compensated`."""
-_MAX_DOCUMENT_BYTES = 2**20
+_MAX_DOCUMENT_BYTES, _MAX_ARRAY_BYTES = 2**20, 2**26
+UNUSABLE = "channel_unusable"
 _FLICKER_ERROR = 0.25
 """Radians that a linear algorithm errs by, at most, if the levels change by Um in a period."""
 
@@ -193,24 +194,50 @@ class Calibration:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the document as UTF-8 JSON."""
-        text = json.dumps(self.to_dict(), indent=2, ensure_ascii=False)
-        Path(path).write_text(text + "\n", encoding="utf-8")
+        _write_json(path, self.to_dict())
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Calibration":
         """Read a file that `save` wrote, or a saved reply of `POST /v1/calibrate`."""
-        try:
-            with Path(path).open("rb") as file:
-                document = json.loads(file.read(_MAX_DOCUMENT_BYTES))
-        except OSError as error:
-            raise HarmophaseError(
-                "unreadable_calibration",
-                f"The calibration file cannot be read: {error.strerror}. Check its path.",
-                "calibration",
-            ) from None
-        except (ValueError, RecursionError):
-            raise _broken("The file is not a small JSON document.") from None
-        return cls.from_dict(document)
+        return cls.from_dict(_read_json(path, _MAX_DOCUMENT_BYTES))
+
+    @property
+    def is_usable(self) -> bool:
+        """False for the stand-in that keeps the place of a channel which could not be calibrated."""
+        return all(each.code != UNUSABLE for each in self.warnings)
+
+
+class Calibrations(tuple[Calibration, ...]):
+    """One for each channel. `demodulate` takes them all as `calibration`."""
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one UTF-8 JSON document, as `harmophase calibrate` does for several channels."""
+        _write_json(path, {"calibrations": [each.to_dict() for each in self]})
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Calibrations":
+        """Read a file that `save` or `Calibration.save` wrote, or a saved reply of `POST /v1/calibrate`."""
+        document = _read_json(path, _MAX_ARRAY_BYTES)
+        documents = document.get("calibrations", document) if isinstance(document, Mapping) else document
+        return cls(map(Calibration.from_dict, documents if isinstance(documents, list) else [documents]))
+
+
+def _write_json(path: str | PathLike[str], document: dict[str, Any]) -> None:
+    Path(path).write_text(json.dumps(document, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+def _read_json(path: str | PathLike[str], most_bytes: int) -> Any:
+    try:
+        with Path(path).open("rb") as file:
+            return json.loads(file.read(most_bytes))
+    except OSError as error:
+        raise HarmophaseError(
+            "unreadable_calibration",
+            f"The calibration file cannot be read: {error.strerror}. Check its path.",
+            "calibration",
+        ) from None
+    except (ValueError, RecursionError):
+        raise _broken("The file is not a small JSON document.") from None
 
 
 def _plain(value: Any) -> Any:

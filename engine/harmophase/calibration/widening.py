@@ -11,6 +11,7 @@ from harmophase.likelihood.fit import fit, start
 from harmophase.likelihood.linearisation import filter_margin
 from harmophase.likelihood.selection import adapted
 from harmophase.likelihood.stretches import Layout
+from harmophase.model import SignalModel
 from harmophase.model.parameters import AMPLITUDE, BASIC, PSI, PSI_RATE, RATE
 from harmophase.search.record import Record
 
@@ -32,15 +33,16 @@ _LOST = (2.0, 0.2)
 """A stage has lost the carrier if it leaves this many times as much of its power, and this share more."""
 
 
+def layout_for(model: SignalModel, span: int, samples: int) -> Layout:
+    """Of stretches within so many samples of the record, of which about `samples` are fitted."""
+    needed = int(np.clip(8 * model.values[PSI], *_PERIOD_SAMPLES))
+    return Layout.of(model.period, _PERIOD_SAMPLES[1] if samples >= FINAL_SAMPLES else needed, span)
+
+
 def refitted(record: Record, solution: Solution, low: int, high: int, samples: int) -> Solution:
     """The solution on about so many samples from index `low` up to `high`."""
     last, model = solution.fit, solution.fit.model
-    most = (
-        _PERIOD_SAMPLES[1] if samples >= FINAL_SAMPLES else int(np.clip(8 * solution.psi_m, *_PERIOD_SAMPLES))
-    )
-    stretches = record.stretches(
-        Layout.of(model.period, most, high - low), low, high, samples, solution.origin
-    )
+    stretches = record.stretches(layout_for(model, high - low, samples), low, high, samples, solution.origin)
     if not len(stretches):
         return solution
     own = np.zeros((len(stretches), len(BASIC)))

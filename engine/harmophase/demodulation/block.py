@@ -55,7 +55,7 @@ def demodulate_block(
     previous = np.array(previous_phases, dtype=np.float64)
     if watch is not None and (count or (final and watch.groups)):
         if not watch.groups:
-            watch.begin(_groups(kernels, max(channels.shape[1], _LEAST_PUSH)))
+            watch.begin(_groups(plan, kernels, max(channels.shape[1], _LEAST_PUSH)), len(channels))
         channels, start = watch.with_context(channels, start)
         # An empty last block still has the windows to judge that waited for later ones.
         windows = windows if count else range(watch.swept_until, watch.swept_until)
@@ -63,7 +63,7 @@ def demodulate_block(
     extent = Extent(
         start, last_phase, max(start + channels.shape[1] - 1, last_phase + 1), decimate.length // 2
     )
-    groups = watch.groups if watch else [(each, None) for each in _groups(kernels, channels.shape[1])]
+    groups = watch.groups if watch else [(each, None) for each in _groups(plan, kernels, channels.shape[1])]
     waiting = watch is not None and final and grid.first_from(start) < windows.start
 
     def run(group: tuple[slice, GroupWatch | None]) -> None:
@@ -113,6 +113,9 @@ def demodulate_block(
         amplitude=extras.get("amplitude"),
         offset=extras.get("offset"),
         displacement=extras.get("displacement"),
+        measurand=extras.get("measurand"),
+        unit=request.unit,
+        sensitivities=request.sensitivities * (len(channels) if len(request.sensitivities) == 1 else 1),
         calibrations=plan.calibrations,
         phase_uncertainties=_optional(found.errors),
         uncertainty=extras.get("uncertainty"),
@@ -129,6 +132,9 @@ class _BlockValues:
         self.phase = np.empty((channels, windows))
         self._levels = np.empty((2, channels, windows)) if include & set(_LEVELS) else None
         self._uncertainty = np.full((channels, outputs), np.nan) if "uncertainty" in include else None
+        if not all(plan.usable):
+            for values in (self.phase, *(() if self._levels is None else self._levels)):
+                values[np.logical_not(plan.usable)] = np.nan
         self.errors = np.full(channels, np.nan)
         self.warnings: dict[int, list[ResultWarning]] = {}
 
@@ -157,6 +163,8 @@ class _BlockValues:
                 arrays[name] = self._decimate(self._levels[row])
         if self._request.metres_per_radian is not None:
             arrays["displacement"] = output * self._request.metres_per_radian
+        if "measurand" in self._request.include:
+            arrays["measurand"] = output / np.array(self._request.sensitivities)[:, None]
         if self._uncertainty is not None:
             self._uncertainty[np.isnan(output)] = np.nan
             arrays["uncertainty"] = self._uncertainty
@@ -169,12 +177,12 @@ def _gain(kernel: Kernel) -> Gain:
     return LinearGain(kernel.scheme, kernel.modulation, kernel.drift)
 
 
-def _groups(kernels: Sequence[Kernel], samples: int) -> list[slice]:
-    """Neighbouring channels that share a kernel, as many as make a batch."""
+def _groups(plan: Plan, kernels: Sequence[Kernel], samples: int) -> list[slice]:
+    """Neighbouring usable channels that share a kernel, as many as make a batch."""
     groups, first, size = [], 0, group_size(samples)
-    for _, members in groupby(kernels):
+    for (_, usable), members in groupby(zip(kernels, plan.usable, strict=False)):
         stop = first + len(list(members))
-        groups += [slice(each, min(each + size, stop)) for each in range(first, stop, size)]
+        groups += [slice(each, min(each + size, stop)) for each in range(first, stop, size) if usable]
         first = stop
     return groups
 
@@ -188,6 +196,8 @@ def _anchor(output: FloatArray, consumed: FloatArray, previous_phase: FloatArray
     from."""
     last = last_finite(consumed, previous_phase)
     if not (begins := np.isnan(previous_phase)).any():
+        return last
+    if (np.abs(output[:, :1]) < np.pi).all():
         return last
     shift = np.where(
         begins, TURN * turns_between(last_finite(output[:, ::-1], previous_phase), previous_phase), 0

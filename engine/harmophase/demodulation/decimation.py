@@ -25,6 +25,8 @@ class Decimator:
     @cached_property
     def taps(self) -> FloatArray:
         """The low-pass's weights, which sum to 1."""
+        if self.factor == 1:
+            return np.ones(1)
         # This is `scipy.signal.firwin`, whose import takes 0.8 s: three times that of the whole engine.
         taps = np.sinc(_CUTOFF * (np.arange(self.length) - self.length // 2) / self.factor)
         taps *= np.kaiser(self.length, _KAISER_BETA)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from harmophase.arrays import SampleArray
+from harmophase.arrays import TINY, SampleArray
 from harmophase.calibration import Tracker
 from harmophase.calibration.sharpening import SharpenedCarrier
 from harmophase.demodulation.notices import by_channel, merge_ranges
@@ -15,6 +15,8 @@ from harmophase.problems import ResultWarning
 from harmophase.reference import ReferenceCarrier, ReferenceShape
 
 _Stage = ReferenceCarrier | SharpenedCarrier | Tracker
+_LIVELY = 0.05
+"""Radians a period. A faster phase shows the modulation no better."""
 
 
 class _Feed:
@@ -39,6 +41,19 @@ class _Feed:
             self._stage.finish()
 
 
+def _guides(plan: Plan) -> list[int]:
+    """For each channel, the one on whose samples its modulation is followed: of those that share it, the
+    best."""
+    channels, known = range(len(plan.modulations)), plan.calibrations
+    usable = [each for each in channels if plan.usable[each]]
+    if plan.request.share != "modulation" or not known:
+        return [each if plan.usable[each] else usable[0] for each in channels]
+    # A still phase says little about the modulation.
+    usable.sort(key=lambda each: min(known[each].phase_speed or 0, _LIVELY) / (known[each].residual + TINY))
+    best = {(known[each].psi_m, known[each].theta): each for each in usable}
+    return [best.get((each.psi_m, each.theta), usable[-1]) for each in known]
+
+
 class Follower:
     """Takes a record's samples in any split, and gives the drifts that its kernels follow.
 
@@ -48,11 +63,14 @@ class Follower:
     def __init__(self, plan: Plan, shape: ReferenceShape | None) -> None:
         start, self._period = plan.request.start_index, plan.scheme.samples_per_period
         self._modulations = plan.modulations
+        self._guides = _guides(plan) if shape or plan.request.calibrate == "track" else []
+        self._followed = sorted({*self._guides})
         self._carrier = None if shape is None else ReferenceCarrier(shape, self._period, start)
         self._sharpened: list[SharpenedCarrier] = []
         self._trackers: list[Tracker] = []
         self._feeds: list[_Feed] = []
-        for channel, modulation in enumerate(plan.modulations):
+        for channel in self._followed:
+            modulation = plan.modulations[channel]
             calibration, guide = plan.calibrations[channel] if plan.calibrations else None, None
             if self._carrier:
                 known = calibration.residual if calibration else 0.0
@@ -84,10 +102,14 @@ class Follower:
     @property
     def drifts(self) -> tuple[Drift, ...]:
         """One for each channel; none if the modulation is taken to be steady."""
-        if not (self._sharpened and self._trackers):
-            return tuple(stage.drift for stage in self._sharpened or self._trackers)
-        stages = zip(self._sharpened, self._trackers, self._modulations, strict=True)
-        return tuple(self._sum(guide.drift, tracker.drift, each.theta) for guide, tracker, each in stages)
+        found = [stage.drift for stage in self._sharpened or self._trackers]
+        if self._sharpened and self._trackers:
+            stages = zip(found, self._trackers, self._followed, strict=True)
+            found = [
+                self._sum(guide, tracker.drift, self._modulations[each].theta)
+                for guide, tracker, each in stages
+            ]
+        return tuple(map(dict(zip(self._followed, found, strict=True)).__getitem__, self._guides))
 
     def _sum(self, guide: Drift, tracked: Drift, theta: float) -> Drift:
         """The tracked drift with the guide's wander. Both hold the calibration's `theta`."""
@@ -108,7 +130,11 @@ class Follower:
     def warnings(self) -> tuple[ResultWarning, ...]:
         if not self._stages:
             return ()
-        tracking = by_channel([tracker.warnings for tracker in self._trackers])
+        found = {
+            channel: tracker.warnings
+            for channel, tracker in zip(self._followed, self._trackers, strict=False)
+        }
+        tracking = by_channel([found.get(each, ()) for each in self._guides]) if any(found.values()) else ()
         tracking = tuple(replace(each, ranges=merge_ranges(each.ranges or ())) for each in tracking)
         if not (self._carrier and self._carrier.absent):
             return tracking

@@ -13,7 +13,7 @@ from harmophase.demodulation.result import Demodulation
 from harmophase.drift import Drift
 from harmophase.problems import HarmophaseError, ResultWarning
 
-ARRAYS = ("phase", "amplitude", "offset", "displacement", "uncertainty")
+ARRAYS = ("phase", "amplitude", "offset", "displacement", "measurand", "uncertainty")
 
 
 def join(parts: Iterable[Demodulation]) -> Demodulation:

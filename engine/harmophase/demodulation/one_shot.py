@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.arrays import FloatArray
-from harmophase.calibration import Calibration, calibrate_start
-from harmophase.calibration import calibrate as calibrate_record
+from harmophase.calibration import Calibration
+from harmophase.calibration.channels import Share
 from harmophase.calibration.measure import ModelChoice
 from harmophase.checks import sample_array
 from harmophase.demodulation.block import (
@@ -21,7 +21,7 @@ from harmophase.demodulation.block import (
 from harmophase.demodulation.following import Follower
 from harmophase.demodulation.notices import one_for_each_cause
 from harmophase.demodulation.options import CalibrationMode, Extra, check_options, options_among
-from harmophase.demodulation.plan import calibrate_channels, for_each_channel, make_plan
+from harmophase.demodulation.plan import calibrations_for, for_each_channel, make_plan
 from harmophase.demodulation.result import Demodulation
 from harmophase.model import Bench
 from harmophase.modulation import IntensityModulation
@@ -57,10 +57,13 @@ def demodulate(
     unwrap: bool = True,
     calibrate: CalibrationMode = "off",
     model: ModelChoice = "auto",
+    share: Share = "none",
     calibration: Calibration | Sequence[Calibration] | None = None,
     decimate: int = 1,
     wavelength: float | None = None,
     passes: int = 2,
+    sensitivity: float | Sequence[float] | FloatArray | None = None,
+    unit: str | None = None,
     include: Collection[Extra] = (),
     start_index: int | None = None,
     previous_phase: float | Sequence[float | None] | FloatArray | None = None,
@@ -91,11 +94,15 @@ def demodulate(
             `track` also follows its drift.
         model: What a calibration fits. `auto` keeps every fault of the bench that the samples support, and
             `basic` only the first harmonic of the intensity modulation.
+        share: What several channels have in common when they are calibrated: `none`, the carrier's
+            `frequency`, or the whole `modulation`, which gives still channels theirs and all one sign.
         calibration: A saved `Calibration` to use, or one for each channel.
         decimate: Low-pass the phase and keep one value in this many.
         wavelength: In metres. It gives `displacement`, φ λ / (2π · passes).
         passes: How often the light crosses the displacement; a reflection makes 2.
-        include: The arrays `amplitude`, `offset` and `uncertainty` are computed only when named here.
+        sensitivity: Radians for each `unit` of what the sensor measures: one number, or one for each channel.
+        unit: The name of that unit, such as `Pa` or `nε`.
+        include: The arrays `amplitude`, `offset`, `uncertainty` and `measurand` are computed only when named.
         start_index: The record index of the first sample: the last block's `next_index`. State 0 with the
             first of several blocks.
         previous_phase: The last block's `last_phase`, in radians.
@@ -122,8 +129,7 @@ def demodulate(
     shape = None if drive is None else survey(drive, request.expected_period)
     measured: tuple[Calibration, ...] = ()
     if request.calibrate != "off":
-        method = calibrate_record if request.calibrate == "once" else calibrate_start
-        measured = calibrate_channels(request, list(channels), method, drive)
+        measured = calibrations_for(request, list(channels), drive, at_start=request.calibrate == "track")
     period = shape.period if shape else None
     plan = make_plan(request, len(channels), measured, reference_period=period)
     frame = require_frame(plan, start, array.shape)

@@ -9,6 +9,7 @@ import numpy as np
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.arrays import FloatArray
 from harmophase.calibration import Calibration
+from harmophase.calibration.channels import Share
 from harmophase.calibration.measure import ModelChoice
 from harmophase.checks import finite, one_of, positive, whole
 from harmophase.demodulation.decimation import MAX_FACTOR
@@ -17,7 +18,8 @@ from harmophase.modulation import MAX_START_INDEX, IntensityModulation, Rates, c
 from harmophase.problems import HarmophaseError
 
 CalibrationMode = Literal["off", "once", "track"]
-Extra = Literal["amplitude", "offset", "time", "displacement", "uncertainty"]
+Extra = Literal["amplitude", "offset", "time", "displacement", "uncertainty", "measurand"]
+MAX_UNIT_LENGTH = 32
 
 
 class Options(TypedDict, total=False):
@@ -36,6 +38,9 @@ class Options(TypedDict, total=False):
     unwrap: bool
     calibrate: CalibrationMode
     model: ModelChoice
+    share: Share
+    sensitivity: float | Sequence[float] | FloatArray | None
+    unit: str | None
     calibration: Calibration | Sequence[Calibration] | None
     decimate: int
     wavelength: float | None
@@ -62,6 +67,10 @@ class CheckedOptions:
     unwrap: bool
     calibrate: CalibrationMode
     model: ModelChoice
+    share: Share
+    sensitivities: tuple[float, ...]
+    """None, one for all channels, or one for each."""
+    unit: str | None
     calibrations: tuple[Calibration, ...]
     decimate: int
     metres_per_radian: float | None
@@ -126,6 +135,9 @@ def check_options(options: Options) -> CheckedOptions:
         unwrap=options.get("unwrap", True),
         calibrate=cast(CalibrationMode, mode),
         model=cast(ModelChoice, one_of("model", options.get("model", "auto"), get_args(ModelChoice))),
+        share=cast(Share, one_of("share", options.get("share", "none"), get_args(Share))),
+        sensitivities=_sensitivities(options, include),
+        unit=options.get("unit"),
         calibrations=_calibrations(options.get("calibration")),
         decimate=whole("decimate", options.get("decimate", 1), 1, MAX_FACTOR),
         metres_per_radian=None if wavelength is None else wavelength / (2 * np.pi * passes),
@@ -143,6 +155,25 @@ def with_calibrations(options: Options, found: Sequence[Calibration]) -> Options
     unset = Options(psi_m=None, theta=None, samples_per_period=None, modulation_frequency=None)
     unset |= Options(intensity_modulation=None, dark_offset=None, bench=None)
     return options | unset | Options(calibrate="off", calibration=list(found))
+
+
+def _sensitivities(options: Options, include: frozenset[str]) -> tuple[float, ...]:
+    given, unit = options.get("sensitivity"), options.get("unit")
+    if unit is not None and not (
+        isinstance(unit, str) and unit.isprintable() and 0 < len(unit) <= MAX_UNIT_LENGTH
+    ):
+        detail = f"unit must be a name of up to {MAX_UNIT_LENGTH} printable characters, such as Pa."
+        raise HarmophaseError("invalid_parameter", detail, "unit")
+    if given is None:
+        if unit is None and "measurand" not in include:
+            return ()
+        detail = "The measurand and its unit need the sensitivity, in radians for each unit."
+        raise HarmophaseError("missing_parameter", detail, "sensitivity")
+    values = tuple(finite("sensitivity", each) for each in np.asarray(given, dtype=object).reshape(-1))
+    if not values or not all(1e-100 < abs(each) < 1e100 for each in values):
+        detail = "sensitivity is the radians for each unit, and not 0. Give one, or one for each channel."
+        raise HarmophaseError("invalid_parameter", detail, "sensitivity")
+    return values
 
 
 def _intensity(given: object) -> IntensityModulation | None:

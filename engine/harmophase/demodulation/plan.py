@@ -1,14 +1,18 @@
 """From a request to each channel's modulation, calibration and kernel."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import groupby, zip_longest
+from operator import attrgetter
 from typing import Any, TypeVar
 
 from harmophase.algorithms import Coefficients, Guards, Scheme, canonical_name, choose_scheme
-from harmophase.calibration import Calibration
+from harmophase.calibration import Calibration, Calibrations
+from harmophase.calibration.channels import measure_channels
 from harmophase.calibration.doubts import is_distorted
+from harmophase.calibration.measure import request_from
 from harmophase.checks import finite
 from harmophase.demodulation.decimation import Decimator
 from harmophase.demodulation.framing import Framing
@@ -16,7 +20,6 @@ from harmophase.demodulation.grid import WindowGrid
 from harmophase.demodulation.kernel import Kernel, build_kernel
 from harmophase.demodulation.options import CheckedOptions
 from harmophase.drift import Drift
-from harmophase.interruption import checkpoint
 from harmophase.likelihood import KnownLevels, Likelihood
 from harmophase.model import IDEAL_BENCH
 from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MIN_PSI_M, STEADY_LIGHT, Modulation, check_psi_m
@@ -58,28 +61,40 @@ class Plan:
     def kernels(self, drifts: Sequence[Drift] = (), earlier: Sequence[Kernel] = ()) -> list[Kernel]:
         """One for each channel. The `earlier` kernels of a stream pass on the weights that they designed."""
         scheme, guards = self.scheme, self.request.guards
-        if drifts and earlier:
-            kernels = list(map(Kernel.following, earlier, drifts))
-        elif drifts:
-            pairs = zip(self.modulations, drifts, strict=True)
-            kernels = [build_kernel(scheme, modulation, guards, drift=drift) for modulation, drift in pairs]
-        else:
-            build = _cached_kernel if scheme.length <= _CACHED_LENGTH else build_kernel
-            built = {each: build(scheme, each, guards) for each in set(self.modulations)}
-            kernels = [built[each] for each in self.modulations]
+        build = _cached_kernel if scheme.length <= _CACHED_LENGTH else build_kernel
+        cases = list(zip_longest(map(id, self.modulations), drifts))
+        built: dict[tuple[int, Drift | None], Kernel] = {}
+        for (identity, drift), channel in dict(zip(cases, range(len(cases)), strict=True)).items():
+            if drift is None:
+                kernel = build(scheme, self.modulations[channel], guards)
+            elif earlier:
+                kernel = earlier[channel].following(drift)
+            else:
+                kernel = build_kernel(scheme, self.modulations[channel], guards, drift=drift)
+            built[identity, drift] = kernel
+        kernels = list(map(built.__getitem__, cases))
         if not self.by_likelihood:
             return kernels
-        return [
-            replace(kernel, likelihood=self.likelihood(channel, kernel.drift))
-            for channel, kernel in enumerate(kernels)
-        ]
+        fitted: dict[tuple[Kernel, KnownLevels | None], Kernel] = {}
+        for channel, kernel in enumerate(kernels):
+            if (case := (kernel, self._levels(channel))) not in fitted:
+                fitted[case] = replace(kernel, likelihood=self.likelihood(channel, kernel.drift))
+            kernels[channel] = fitted[case]
+        return kernels
 
-    def likelihood(self, channel: int, drift: Drift | None = None) -> Likelihood:
+    @cached_property
+    def usable(self) -> list[bool]:
+        """For each channel, whether it has a calibration of its own, or needs none."""
+        return [each.is_usable for each in self.calibrations] or [True] * len(self.modulations)
+
+    def _levels(self, channel: int) -> KnownLevels | None:
         known = self.calibrations[channel] if self.calibrations else None
-        levels = (
+        return (
             KnownLevels(known.offset, known.amplitude, known.residual, is_distorted(known)) if known else None
         )
-        return Likelihood(self.modulations[channel], self.decimator.factor, drift, levels=levels)
+
+    def likelihood(self, channel: int, drift: Drift | None = None) -> Likelihood:
+        return Likelihood(self.modulations[channel], self.decimator.factor, drift, self._levels(channel))
 
 
 @lru_cache(maxsize=32)
@@ -105,15 +120,20 @@ def make_plan(
     `reference_period` is the N that a reference channel shows.
     """
     calibrations = tuple(measured or for_each_channel("calibration", request.calibrations, channels))
+    if len(request.sensitivities) > 1:
+        for_each_channel("sensitivity", request.sensitivities, channels)
     sample_rate = request.rates.sample_rate
     warnings: list[ResultWarning] = []
     if calibrations:
+        if not any(each.is_usable for each in calibrations):
+            detail = f"No channel has a usable calibration. {calibrations[0].warnings[0].message}"
+            raise HarmophaseError("invalid_calibration", detail, "calibration")
         period = _common_period(calibrations)
         if not measured:
             _check_saved(request, calibrations, warnings, referenced=reference_period is not None)
             if reference_period:
                 period = _period_beside_reference(request, calibrations[0], reference_period, warnings)
-        modulations = tuple(replace(each.modulation, samples_per_period=period) for each in calibrations)
+        modulations = _modulations(calibrations, period)
         scheme = _general_scheme(request, period, warnings)
         sample_rate = sample_rate or calibrations[0].sample_rate
         needed = any(each.needs_likelihood for each in calibrations)
@@ -133,9 +153,21 @@ def make_plan(
     )
     if not by_likelihood:
         return plan
-    length = max(plan.likelihood(channel).length for channel in range(len(modulations)))
+    length = max(
+        plan.likelihood(channel).length
+        for channel in {id(each): n for n, each in enumerate(modulations)}.values()
+    )
     context = math.ceil((length - scheme.length) / 2 / scheme.step)
     return replace(plan, framing=replace(framing, context=context, completes_short_records=name == "auto"))
+
+
+def _modulations(calibrations: Sequence[Calibration], period: float) -> tuple[Modulation, ...]:
+    """Neighbours with the same values get the same object, and so share a kernel and a batch."""
+    modulations: list[Modulation] = []
+    for _, alike in groupby(calibrations, attrgetter("psi_m", "theta", "dark_offset", "bench")):
+        first, *others = alike
+        modulations += [replace(first.modulation, samples_per_period=period)] * (1 + len(others))
+    return tuple(modulations)
 
 
 def _stated(
@@ -263,39 +295,19 @@ def _check_saved(
         warnings.append(ResultWarning("nominal_values_unused", message))
 
 
-def calibrate_channels(
-    request: CheckedOptions,
-    channels: Sequence[Any],
-    method: Callable[..., Calibration],
-    reference: Any = None,
-) -> tuple[Calibration, ...]:
-    """Calibrate each channel with `method`. The first sets N for all, since they share the clocks."""
-    name = _calibratable_name(request)
-    results: list[Calibration] = []
-    for number, (samples, nominal) in enumerate(
-        zip(channels, nominal_values(request, len(channels), referenced=reference is not None), strict=True)
-    ):
-        checkpoint()
-        nominal |= {} if reference is None else {"reference": reference}
-        if results:
-            nominal |= {"samples_per_period": results[0].samples_per_period, "fixed_period": True}
-            nominal |= {"sample_rate": results[0].sample_rate, "modulation_frequency": None}
-        try:
-            results.append(
-                method(
-                    samples,
-                    algorithm=name,
-                    order=request.order,
-                    model=request.model,
-                    start_index=request.start_index,
-                    **nominal,
-                )
-            )
-        except HarmophaseError as error:
-            if len(channels) == 1 or error.parameter == "reference":
-                raise
-            raise type(error)(error.code, f"Channel {number}: {error.detail}", error.parameter) from None
-    return tuple(results)
+def calibrations_for(
+    request: CheckedOptions, channels: Sequence[Any], reference: Any = None, *, at_start: bool = False
+) -> Calibrations:
+    """Calibrate each channel: on the whole record, or `at_start` on its beginning."""
+    common: dict[str, Any] = {
+        "algorithm": _calibratable_name(request),
+        "order": request.order,
+        "model": request.model,
+    }
+    common |= {"start_index": request.start_index, "fixed_period": False}
+    nominals = nominal_values(request, len(channels), referenced=reference is not None)
+    requests = [request_from(common | each) for each in nominals]
+    return measure_channels(channels, reference, requests, request.share, at_start=at_start)
 
 
 def nominal_values(

@@ -50,6 +50,12 @@ class Demodulation:
     """The expected RMS error of each phase in radians, if `include` asked for it."""
     responses: tuple[PhaseResponse, ...] = field(default=(), repr=False)
     """For each channel, the gain that a small tone had, which `spectrum` divides out."""
+    measurand: FloatArray | None = None
+    """The phase ÷ the sensitivity, in `unit`, if `include` asked for it."""
+    unit: str | None = None
+    """Of what the sensor measures, if it was stated."""
+    sensitivities: tuple[float, ...] = ()
+    """For each channel, radians for each `unit`, if they were stated."""
 
     @property
     def index(self) -> FloatArray:

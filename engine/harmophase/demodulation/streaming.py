@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from harmophase.algorithms import DEFAULT_GUARDS, Coefficients, Guards
 from harmophase.arrays import FloatArray, SampleArray
-from harmophase.calibration import Calibration, calibrate_start, samples_to_start
+from harmophase.calibration import Calibration, samples_to_start
+from harmophase.calibration.channels import Share
 from harmophase.calibration.measure import ModelChoice
 from harmophase.checks import sample_array
 from harmophase.demodulation.block import (
@@ -29,7 +30,7 @@ from harmophase.demodulation.options import (
     check_options,
     options_among,
 )
-from harmophase.demodulation.plan import Plan, calibrate_channels, for_each_channel, make_plan
+from harmophase.demodulation.plan import Plan, calibrations_for, for_each_channel, make_plan
 from harmophase.demodulation.result import Demodulation
 from harmophase.demodulation.watch import Watch
 from harmophase.drift import Drift
@@ -72,11 +73,15 @@ class StreamDemodulator:
             `track` also follows its drift.
         model: What a calibration fits. `auto` keeps every fault of the bench that the samples support, and
             `basic` only the first harmonic of the intensity modulation.
+        share: What several channels have in common when they are calibrated: `none`, the carrier's
+            `frequency`, or the whole `modulation`, which gives still channels theirs and all one sign.
         calibration: A saved `Calibration` to use, or one for each channel.
         decimate: Low-pass the phase and keep one value in this many.
         wavelength: In metres. It gives `displacement`, φ λ / (2π · passes).
         passes: How often the light crosses the displacement; a reflection makes 2.
-        include: The arrays `amplitude`, `offset` and `uncertainty` are computed only when named here.
+        sensitivity: Radians for each `unit` of what the sensor measures: one number, or one for each channel.
+        unit: The name of that unit, such as `Pa` or `nε`.
+        include: The arrays `amplitude`, `offset`, `uncertainty` and `measurand` are computed only when named.
         start_index: The record index of the first sample: the last block's `next_index`. State 0 with the
             first of several blocks.
         previous_phase: The last block's `last_phase`, in radians.
@@ -109,10 +114,13 @@ class StreamDemodulator:
         unwrap: bool = True,
         calibrate: CalibrationMode = "off",
         model: ModelChoice = "auto",
+        share: Share = "none",
         calibration: Calibration | Sequence[Calibration] | None = None,
         decimate: int = 1,
         wavelength: float | None = None,
         passes: int = 2,
+        sensitivity: float | Sequence[float] | FloatArray | None = None,
+        unit: str | None = None,
         include: Collection[Extra] = (),
         start_index: int | None = None,
         previous_phase: float | Sequence[float | None] | FloatArray | None = None,
@@ -146,7 +154,9 @@ class StreamDemodulator:
         if request.calibrate == "off":
             # Wrong parameters are refused now, not with the first samples.
             period = (request.expected_period or _ANY_PERIOD) if self._referenced else None
-            plan = make_plan(request, len(request.calibrations) or 1, reference_period=period)
+            plan = make_plan(
+                request, len(request.calibrations or request.sensitivities) or 1, reference_period=period
+            )
             if not self._referenced:
                 plan.kernels()
 
@@ -221,7 +231,9 @@ class StreamDemodulator:
         plan, follower = self._plan, self._follower
         if plan is None or follower is None:
             nothing = self._samples(0, 0)
-            return Demodulation(nothing, math.nan, math.nan, "", self._next, self._previous, ())
+            return Demodulation(
+                nothing, math.nan, math.nan, "", self._next, self._previous, (), unit=self._request.unit
+            )
         start = self._request.start_index
         whole = require_frame(plan, start, (self._stop - start,)) if self._finished else None
         settled = follower.settled_index
@@ -233,7 +245,8 @@ class StreamDemodulator:
             warnings += leftover_warnings(plan, start, self._stop, whole)
         sent, self._drift_sent = self._drift_sent, settled
         follower.forget_before(min(self._watch.oldest_index, settled))
-        drifts = tuple(drift.between(sent, self._drift_sent) for drift in drifts)
+        news = {drift: drift.between(sent, self._drift_sent) for drift in dict.fromkeys(drifts)}
+        drifts = tuple(map(news.__getitem__, drifts))
         if not (warnings or drifts):
             return result
         return replace(result, warnings=one_for_each_cause(warnings), drifts=drifts)
@@ -315,8 +328,8 @@ class StreamDemodulator:
         channels = list(np.atleast_2d(self._samples(self._next, self._stop)))
         self._attempts += 1
         try:
-            return calibrate_channels(
-                request, channels, calibrate_start, self._whole_drive() if self._referenced else None
+            return calibrations_for(
+                request, channels, self._whole_drive() if self._referenced else None, at_start=True
             )
         except HarmophaseError as error:
             if self._finished or self._attempts == _CALIBRATION_ATTEMPTS or error.code not in refusals.CODES:

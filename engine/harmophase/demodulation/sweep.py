@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import BoolArray, FloatArray, SampleArray, or_zero, tiles
+from harmophase.arrays import BoolArray, FloatArray, SampleArray, bounded, or_zero, tiles
 from harmophase.demodulation.conversion import Converted, convert
 from harmophase.demodulation.kernel import Kernel
 from harmophase.demodulation.unwrapping import last_finite, unwrap, unwrap_across
@@ -52,6 +52,9 @@ class Trace:
     chunks: list[slice]
     extremes: FloatArray
     """The lowest and the highest finite sample × channels × those `chunks` of the samples."""
+    spare: tuple[float, float]
+    """The periods of samples before and behind `samples`, which `ml` has used too."""
+    is_scaled: bool = False
     void: BoolArray | None = None
     gaps: BoolArray | None = None
     """The void windows that hold a missing sample. The others have no fringe at all."""
@@ -104,6 +107,7 @@ def sweep(
         np.zeros(len(block)),
         chunks,
         np.empty((2, len(block), len(chunks))),
+        ((base - start) / grid.step, (block.shape[1] - samples.shape[1] - base + start) / grid.step),
     )
     if samples.size > _CHUNK_SAMPLES:
         _keep_temporaries_mapped()
@@ -143,8 +147,7 @@ def _take_estimate(trace: Trace, tile: Tile, data: Converted, estimate: PhaseEst
 def _apply_weights(trace: Trace, tile: Tile, data: Converted, previous_phase: FloatArray) -> None:
     sums = trace.kernel.sums(data.values, trace.windows[tile[1]])
     sine, cosine, _ = sums
-    _keep_levels(trace, tile, sums, data.size, data.unit, data.origin)
-    least = trace.amplitude[tile].min(axis=1) * trace.unit[tile[0]]
+    least = _keep_levels(trace, tile, sums, data.size, data.unit, data.origin)
     if data.missing is None and (least > _FLAT * data.size).all():
         unwrap(sine, cosine, previous_phase, trace.phase[tile])
         return
@@ -167,23 +170,40 @@ def _holds_missing(trace: Trace, tile: Tile, data: Converted) -> BoolArray:
 
 def _keep_levels(
     trace: Trace, tile: Tile, sums: FloatArray, size: FloatArray, unit: FloatArray | None, origin: float
-) -> None:
-    """Store the levels from the rows Um sin φ, Um cos φ and U0, which count in `unit` and from `origin`."""
+) -> FloatArray:
+    """Store the levels from Um sin φ, Um cos φ and U0, which count in `unit` and from `origin`.
+
+    Returns each channel's least Um.
+    """
     rows, scale = tile[0], 1.0 if unit is None else unit
     if trace.exact_levels is not None:
-        trace.exact_levels[:, *tile] = np.hypot(sums[0], sums[1]) * scale, sums[2] * scale + origin
+        trace.exact_levels[:, tile[0], tile[1]] = np.hypot(sums[0], sums[1]) * scale, sums[2] * scale + origin
+    if unit is None and not origin and not (tile[1].start and trace.is_scaled):
+        # The samples' own scale serves wherever float32 can hold it, which saves two passes.
+        least = _store(trace, tile, sums)
+        if (
+            (least > size / _LARGE_OFFSET**2).all()
+            and _PLAIN_SIZES[0] < size.min()
+            and size.max() < _PLAIN_SIZES[1]
+        ):
+            return least
     if not tile[1].start:
         few = sums[..., :: -(-sums.shape[-1] // _SCALE_WINDOWS)]
         trace.unit[rows], trace.origin[rows] = _scale(few, 1.0 if unit is None else unit[:, 0], origin)
+        trace.is_scaled = True
     shift, own = trace.origin[rows, None] - origin, trace.unit[rows, None]
-    if unit is not None or shift.any() or (own != 1).any():
-        sums = np.array([sums[0], sums[1], sums[2] - shift / scale]) * (scale / own)
-    if not ((size + abs(origin)) / own[:, 0]).max() < LARGEST_LEVEL:
-        sums = sums.clip(-LARGEST_LEVEL, LARGEST_LEVEL)
+    sums = np.array([sums[0], sums[1], sums[2] - shift / scale]) * (scale / own)
+    return _store(trace, tile, bounded(sums, LARGEST_LEVEL)) * own[:, 0]
+
+
+def _store(trace: Trace, tile: Tile, sums: FloatArray) -> FloatArray:
     trace.offset[tile] = sums[2]
     squares = sums[:2].astype(np.float32)
     squares *= squares
-    np.sqrt(np.add(squares[0], squares[1], out=squares[0]), out=trace.amplitude[tile])
+    least: FloatArray = np.sqrt(
+        np.add(squares[0], squares[1], out=squares[0]), out=trace.amplitude[tile]
+    ).min(axis=1)
+    return least
 
 
 def _scale(few: FloatArray, unit: FloatArray | float, origin: float) -> tuple[FloatArray, FloatArray]:

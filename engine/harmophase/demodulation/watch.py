@@ -14,7 +14,7 @@ from harmophase.demodulation.grid import WindowGrid
 from harmophase.demodulation.notices import lasts_beyond, one_for_each_cause, without_consequences
 from harmophase.demodulation.quality.error_bar import ErrorBar
 from harmophase.demodulation.quality.judgement import MARGIN, Judgement
-from harmophase.demodulation.quality.screening import extremes_of
+from harmophase.demodulation.quality.screening import extremes_of, usual_extremes
 from harmophase.demodulation.quality.survey import RIPPLE_WINDOWS
 from harmophase.demodulation.quality.wording import Extent
 from harmophase.demodulation.sweep import Trace
@@ -28,8 +28,6 @@ _WAITING_SAMPLES, _LEAST_WAIT = 2**19, 2**15
 """The samples of all channels that may wait for a judgement, and the least share of one channel.
 
 As many again may be kept as their context. That bounds a stream's memory, however long its periods are."""
-_UNUSUAL = 1.6
-"""Times the extremes of the last judgement. For noise that is about 6σ, just below an outlier."""
 
 
 class GroupWatch:
@@ -62,7 +60,7 @@ class GroupWatch:
         levels = np.array([trace.phase[:, latest], trace.amplitude[:, latest] * trace.unit[:, None]])
         self._history = np.concatenate([self.before(trace.windows.start), levels], axis=-1)[..., latest]
         self._seen = range(self._seen.start if self.has_judged else trace.windows.start, trace.windows.stop)
-        self._extremes = _UNUSUAL * extremes_of(trace, survey.first_screening)
+        self._extremes = usual_extremes(survey.screening)
         self._variances, self.judged_until = judgement.error_bar.averaged(), judgement.judged_until
         self.has_judged, self._alarmed = True, survey.events is not None
 
@@ -92,8 +90,8 @@ class Watch:
         self._held = range(0)
         """The record indices of the samples at the buffer's beginning."""
 
-    def begin(self, groups: Sequence[slice]) -> None:
-        self._wait = max(_WAITING_SAMPLES // groups[-1].stop, _LEAST_WAIT)
+    def begin(self, groups: Sequence[slice], channels: int) -> None:
+        self._wait = max(_WAITING_SAMPLES // channels, _LEAST_WAIT)
         self.groups = [(each, GroupWatch(each.stop - each.start, self._wait)) for each in groups]
 
     def news(self, warnings: dict[int, list[ResultWarning]], extent: Extent, final: bool) -> None:

@@ -14,7 +14,7 @@ from harmophase.arrays import FloatArray, IndexArray
 from harmophase.likelihood.cells import Bandwidths, Tracks
 from harmophase.likelihood.linearisation import Estimate, Reduced
 from harmophase.model import SignalModel
-from harmophase.model.parameters import BASIC, LIGHT, RATE, THETA
+from harmophase.model.parameters import BASIC, CROSSTALK, FRINGE, LIGHT, PSI, RATE, THETA, Term
 from harmophase.numerics.stepwise import inverse
 
 ROUNDING = {np.dtype(np.float32): 1e-12, np.dtype(np.float64): 1e-15}
@@ -29,13 +29,18 @@ class Unknowns:
 
     bandwidths: Bandwidths
     shared: tuple[int, ...]
-    """Besides these, all the model's terms are fitted, unless nothing is shared."""
+    """Besides these, the model's terms are fitted, unless nothing is shared. Where ψm is held, as for one
+    channel of an array, only its fringe and its crosstalk are."""
     own: tuple[int, ...] = ()
     """Those of which each group has a departure of its own."""
     group: int = 1
 
+    def fits(self, term: Term) -> bool:
+        return bool(self.shared) and (PSI in self.shared or term.family in (FRINGE, CROSSTALK))
+
     def places(self, model: SignalModel) -> IndexArray:
-        terms = range(len(BASIC), len(model.values) if self.shared else 0)
+        fitted = (place for term, place in model.places.items() if self.fits(term))
+        terms = [each for place in fitted for each in range(place.start, place.stop)]
         return np.array([*sorted({*self.shared, *self.own}), *terms], dtype=np.intp)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import BoolArray, FloatArray
+from harmophase.arrays import TINY, BoolArray, FloatArray
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.cells import FULL_BAND, PHASE, Tracks
 from harmophase.likelihood.equations import Pooled, Unknowns, prior_centres, usual_variance
@@ -58,6 +58,7 @@ _NEGLIGIBLE_INFORMATION = 1e-3
 """The share of it that the tracks' noise can feign is at most about ψm's variance times their freedom."""
 _LEAST_REAL = 0.01
 """One draw of noise cannot measure a smaller share."""
+_SPEED_QUANTILE = 0.98
 _SINE = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 256))
 
 
@@ -106,6 +107,15 @@ class Fit:
     def model(self) -> SignalModel:
         return self.estimate.model
 
+    def part(self, group: slice) -> "Fit":
+        """One group's stretches, with its own departures in the model. `pooled` stays that of the whole."""
+        estimate, values = self.estimate[group], self.model.values.copy()
+        values[: len(BASIC)] += estimate.own[0]
+        estimate = Estimate(replace(self.model, values=values), estimate.tracks, 0 * estimate.own)
+        return replace(
+            self, stretches=self.stretches[group], estimate=estimate, variances=self.variances[group]
+        )
+
     @cached_property
     def follows(self) -> BoolArray:
         """The stretches that the model describes."""
@@ -120,12 +130,12 @@ class Fit:
 
     @cached_property
     def variance(self) -> float:
-        return float(np.average(self.variances, weights=self.pooled.reduced.freedom * self.follows))
+        return float(np.average(self.variances, weights=self.stretches.counts * self.follows + TINY))
 
     @property
     def sound_variance(self) -> float:
         """What compares fits, of which a wrong one may follow only the easy stretches."""
-        return float(np.average(self.variances, weights=self.pooled.reduced.freedom * self.sound))
+        return float(np.average(self.variances, weights=self.stretches.counts * self.sound + TINY))
 
     @property
     def residual(self) -> float:
@@ -170,6 +180,11 @@ class Fit:
         layout = self.stretches.layout
         places = np.arange(layout.cells.period, layout.length - layout.cells.period + 1, layout.cells.period)
         return PHASE.at(self.estimate.tracks.phase[self.follows], places / layout.cells.length)[0]
+
+    @property
+    def phase_speed(self) -> float:
+        """About the phase's fastest motion, in radians a period."""
+        return float(np.quantile(np.abs(np.diff(self.phases)), _SPEED_QUANTILE))
 
     @property
     def light_speed(self) -> float:

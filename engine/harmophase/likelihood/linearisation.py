@@ -26,6 +26,7 @@ from harmophase.model.parameters import (
     AMPLITUDE,
     BASIC,
     DARK,
+    LEVELS,
     OFFSET,
     PSI,
     PSI_RATE,
@@ -70,6 +71,14 @@ class Estimate:
 
     def __getitem__(self, chosen: Any) -> "Estimate":
         return Estimate(self.model, Tracks(*(each[chosen] for each in self.tracks)), self.own[chosen])
+
+    def with_own_levels(self, group: int) -> "Estimate":
+        """The same, with the mean levels of each `group` of stretches as their own constants."""
+        own, (phase, *levels) = self.own.copy(), self.tracks
+        means = [each.reshape(len(own) // group, -1).mean(axis=1).repeat(group) for each in levels]
+        own[:, LEVELS] += np.transpose(means)
+        centred = (each - mean[:, None] for each, mean in zip(levels, means, strict=True))
+        return Estimate(self.model, Tracks(phase, *centred), own)
 
 
 def carrier_on(

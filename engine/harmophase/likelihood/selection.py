@@ -53,7 +53,8 @@ def propose(
     does. `with_low_pass` takes a low-pass even where other terms score better.
     """
     stretches, model, inflation = found.stretches, found.model, found.spectrum.inflation
-    trial = model.with_terms({*model.terms, *(offered_terms(model) - barred if with_terms else ())})
+    offered = filter(found.unknowns.fits, offered_terms(model) - barred) if with_terms else ()
+    trial = model.with_terms({*model.terms, *offered})
     estimate, poles = replace(found.estimate, model=trial), ResponseSearch(model)
     widest = replace(found.unknowns, own=DRIFTING)
     linear = linearise(stretches, estimate, widest.places(trial), poles.probes if with_terms else None)
@@ -79,7 +80,9 @@ def propose(
         return math.inf if unsteady or too_wide else pooled_score(found, each, each.variances, inflation)
 
     best = _within(found.unknowns, widest_band)
-    for moves in (_other_levels, _other_phase) + (_other_drift,) * (len(stretches) > 1):
+    for moves in (_other_levels, _other_phase) + (_other_drift,) * (
+        len(stretches) > 1 and PSI in best.shared
+    ):
         while cost(nearby := min(moves(best), key=cost)) < cost(best):
             best = nearby
     estimate = found.estimate if best.own else replace(found.estimate, own=0 * estimate.own)

@@ -1,6 +1,7 @@
 """Equal stretches of a record, which are fitted together."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -60,6 +61,14 @@ class Stretches:
     def __getitem__(self, chosen: IndexArray | BoolArray | slice) -> "Stretches":
         wander = None if self.wander is None else self.wander[chosen]
         return Stretches(self.layout, self.starts[chosen], self.values[chosen], self.usable[chosen], wander)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Stretches"]) -> "Stretches":
+        """Of one layout."""
+        names = ("starts", "values", "usable", *["wander"] * (parts[0].wander is not None))
+        return cls(
+            parts[0].layout, *(np.concatenate([getattr(each, name) for each in parts]) for name in names)
+        )
 
     def without_ends(self, samples: int) -> "Stretches":
         inner = (

@@ -89,6 +89,7 @@ def with_best_terms(
     columns = {
         term: np.searchsorted(pooled.places, range(place.start, place.stop)).tolist()
         for term, place in trial.places.items()
+        if pooled.unknowns.fits(term)
     }
     blocks = {
         term: each
@@ -128,7 +129,7 @@ def with_best_terms(
             else present
         )
     terms = {term for term in chosen if term} | {Term(LOW_PASS, order + 1) for order in range(len(low_pass))}
-    model = found.model.with_terms(terms)
+    model = found.model.with_terms(terms | {*found.model.terms} - {*columns})
     for order, value in enumerate(low_pass, 1):
         model.values[model.places[Term(LOW_PASS, order)]] = value
     # A term is not resolved if the others that are on offer could stand in for it.

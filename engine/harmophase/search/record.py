@@ -56,7 +56,9 @@ def one_channel(samples: Any) -> SampleArray:
 
 def not_one_channel() -> HarmophaseError:
     return HarmophaseError(
-        "invalid_samples", "Calibration takes one channel at a time: a flat list of samples.", "samples"
+        "invalid_samples",
+        "calibrate takes one channel at a time: a flat list of samples. For several, use calibrate_channels.",
+        "samples",
     )
 
 

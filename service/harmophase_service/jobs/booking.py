@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TypeVar
 
-from harmophase.calibration import Calibration, calibrate, calibrate_start
+from harmophase.calibration import Calibration
 from harmophase.problems import ResultWarning, TooLargeError
 from harmophase.reference import check_reference, survey
 from harmophase_service.jobs import JOBS, Job
@@ -84,8 +84,7 @@ def _look(
     )
     if parameters.calibrate != "off":
         options = engine_options(parameters, recording, settings)[0]
-        method = calibrate if parameters.calibrate == "once" else calibrate_start
-        return parameters, calibrate_recording(recording, options, method)
+        return parameters, calibrate_recording(recording, options, at_start=parameters.calibrate == "track")
     assert recording.reference is not None
     drive = check_reference(recording.reference.samples, recording.n_samples)
     shape = survey(drive, None)

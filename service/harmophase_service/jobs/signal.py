@@ -1,18 +1,18 @@
 """The jobs that take samples."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from harmophase.calibration import Calibration, calibrate
+from harmophase.calibration import Calibration
 from harmophase.demodulation import Demodulation, Options, demodulate
 from harmophase.demodulation.joining import ARRAYS
 from harmophase.demodulation.notices import by_channel
 from harmophase.demodulation.options import check_options
-from harmophase.demodulation.plan import calibrate_channels
+from harmophase.demodulation.plan import calibrations_for
 from harmophase.formats import Recording
 from harmophase.modulation import IntensityModulation, resolve_rates
 from harmophase.problems import ResultWarning
@@ -132,11 +132,11 @@ def channel_columns(heading: str, values: Array, names: Sequence[str]) -> dict[s
 
 
 def calibrate_recording(
-    recording: Selection, options: Options, method: Callable[..., Calibration] = calibrate
+    recording: Selection, options: Options, *, at_start: bool = False
 ) -> tuple[Calibration, ...]:
     """Channel by channel, so that one that is read on demand is never read whole."""
     lanes = [channel.samples for channel in recording.channels]
-    return calibrate_channels(check_options(options), lanes, method, **recording.reference_keyword)
+    return calibrations_for(check_options(options), lanes, at_start=at_start, **recording.reference_keyword)
 
 
 def searches_period(parameters: DemodulateParameters, recording: Selection, settings: Settings) -> bool:

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmophase.arrays import BoolArray, FloatArray, IndexArray, SampleArray, or_zero
+from harmophase.arrays import BoolArray, IndexArray, SampleArray, or_zero
 from harmophase.demodulation.quality import causes
 from harmophase.demodulation.quality.frames import fit_frames, is_blind_to_psi_m
 from harmophase.demodulation.quality.ripple import spread
 from harmophase.demodulation.quality.screening import Screening
-from harmophase.demodulation.sweep import Trace
 from harmophase.problems import ResultWarning
 
 _LEAST_PILE = 3
@@ -42,12 +41,17 @@ def find_clipping(screening: Screening) -> Clipping | None:
     levels = np.array([trace.extremes[0].min(axis=1), trace.extremes[1].max(axis=1)])
     holds = (trace.extremes == levels[..., None]) & (levels[0] < levels[1])[:, None]
     piles = np.zeros(holds.shape, dtype=np.int64)
-    for side, number in np.argwhere(holds.any(axis=1)).tolist():
-        on_level = trace.samples[:, trace.chunks[number]] == _as_sample(levels[side, :, None], trace)
+    with np.errstate(invalid="ignore"):
+        # A comparison in the samples' own type is several times as fast.
+        as_samples = levels[..., None].astype(trace.samples.dtype)
+    for side, number in zip(*holds.any(axis=1).nonzero(), strict=True):
+        on_level = trace.samples[:, trace.chunks[number]] == as_samples[side]
         piles[side, :, number] = np.bincount(
             on_level.ravel().nonzero()[0] // on_level.shape[1], minlength=len(on_level)
         )
-    for side, channel in np.argwhere((piles * holds).sum(axis=2) >= _LEAST_PILE).tolist():
+    for side, channel in zip(
+        *(each.tolist() for each in ((piles * holds).sum(axis=2) >= _LEAST_PILE).nonzero()), strict=True
+    ):
         level, samples = float(levels[side, channel]), trace.samples[channel]
         chunks = [trace.chunks[number] for number in np.flatnonzero(holds[side, channel]).tolist()]
         places = np.concatenate([each.start + np.flatnonzero(samples[each] == level) for each in chunks])
@@ -62,12 +66,6 @@ def find_clipping(screening: Screening) -> Clipping | None:
             found.levels.setdefault(channel, []).append(level)
             found.windows[channel, windows] = True
     return found
-
-
-def _as_sample(levels: FloatArray, trace: Trace) -> SampleArray:
-    """A comparison in the samples' own type is several times as fast."""
-    with np.errstate(invalid="ignore"):
-        return levels.astype(trace.samples.dtype)
 
 
 def _towers(samples: SampleArray, level: float, sign: int, reach: float) -> bool:

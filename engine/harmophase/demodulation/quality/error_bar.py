@@ -170,7 +170,8 @@ def _unexplained(survey: Survey, noise: FloatArray, density: FloatArray | float)
     scatter = np.maximum(noise, survey.screening.amplitude_noise)
     beat = np.sqrt(np.fmax(_amplitude_wander(survey.screening) - 2 * scatter**2, 0))
     largest = _LARGEST_BEAT if has_room else _LARGEST_HIDDEN_BEAT
-    return np.maximum(error, np.minimum(beat, largest * error / _ERROR_PER_MISFIT))
+    error = np.maximum(error, np.minimum(beat, largest * error / _ERROR_PER_MISFIT))
+    return error
 
 
 def _amplitude_wander(screening: Screening) -> FloatArray:

@@ -140,7 +140,8 @@ def _suspects(screening: Screening, lost: Sequence[tuple[int, int]]) -> dict[Sym
     if marked := [each for each in (outliers, kinks) if each is not None]:
         found[Symptom.OUTLIER] = outliers = np.logical_or.reduce(marked)
         if trace.estimate is not None:
-            outliers[:, :_LOOSE] = outliers[:, -_LOOSE:] = False
+            head, tail = (max(_LOOSE - int(each), 0) for each in trace.spare)
+            outliers[:, :head] = outliers[:, outliers.shape[1] - tail :] = False
     if trace.void is not None and trace.gaps is not None:
         found[Symptom.GAP], found[Symptom.FLAT] = trace.gaps, trace.void & ~trace.gaps
     if not (trace.amplitude.min(axis=1) >= _FADED * screening.amplitude.max(axis=1)).all():

@@ -8,12 +8,12 @@ Arrays are samples of a frame × frames, since NumPy is slow along a last axis a
 import cmath
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from harmophase.algorithms.window import Window
-from harmophase.arrays import TURN, FloatArray, IndexArray, SampleArray
+from harmophase.arrays import TURN, FloatArray, IndexArray, SampleArray, bounded
 from harmophase.demodulation.conversion import light_origin
 from harmophase.demodulation.kernel import Kernel
 from harmophase.demodulation.sweep import LARGEST_LEVEL, Trace
@@ -52,13 +52,12 @@ class FrameFit:
 
 def frame_columns(kernel: Kernel) -> IndexArray:
     """The samples of a window that make its frame."""
-    span = min(int(kernel.grid.step), kernel.grid.length)
-    first = (kernel.grid.length - span) // 2
-    return np.arange(first, first + span, _stride(kernel))
+    return _columns(min(int(kernel.grid.step), kernel.grid.length), kernel.grid.length)
 
 
-def _stride(kernel: Kernel) -> int:
-    return -(-min(int(kernel.grid.step), kernel.grid.length) // _MAX_COLUMNS)
+@lru_cache(maxsize=32)
+def _columns(span: int, length: int) -> IndexArray:
+    return (length - span) // 2 + np.arange(0, span, -(-span // _MAX_COLUMNS))
 
 
 def degrees_of_freedom(kernel: Kernel) -> int:
@@ -86,8 +85,11 @@ def fit_frames(
     kernel, grid, count = trace.kernel, trace.kernel.grid, len(trace.windows)
     columns = frame_columns(kernel)[:, None]
     starts, lags = grid.locate(trace.windows.start, windows)
-    frame = slice(columns[0, 0], columns[-1, 0] + 1, _stride(kernel))
-    samples = sliding_window_view(trace.samples, grid.length, axis=1)[..., frame][channels, starts].T
+    samples = (
+        trace.samples[channels, starts + columns]
+        if len(trace.samples) > 1
+        else trace.samples[0][starts + columns]
+    )
     instants = columns.astype(np.float64) - (grid.length - 1) / 2
     instants = instants if grid.step.is_integer() else instants - lags
     time = (instants / grid.step).astype(np.float32)
@@ -110,7 +112,7 @@ def fit_frames(
         level = trace.origin[channels] - dark + offsets[1] * unit
         exact = np.subtract(samples, dark + level * light, dtype=np.float64, order="C")
         exact /= unit
-        values = exact.astype(np.float32).clip(-LARGEST_LEVEL, LARGEST_LEVEL)
+        values = bounded(exact.astype(np.float32), LARGEST_LEVEL)
 
     # Least squares by Gram-Schmidt: the light's shape, then the fringe, then its slope by the phase.
     rows = np.empty((4, *values.shape), np.float32)

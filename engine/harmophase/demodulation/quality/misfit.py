@@ -1,13 +1,14 @@
 """The misfit that lasts, measured on pairs of neighbouring frames all along a trace."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from harmophase.arrays import TINY, BoolArray, FloatArray, IndexArray, or_zero, tiles
+from harmophase.arrays import TINY, BoolArray, FloatArray, IndexArray, bounded, or_zero, tiles
 from harmophase.demodulation.quality.frames import degrees_of_freedom, fit_frames, frame_columns
 from harmophase.demodulation.quality.ripple import spread
-from harmophase.demodulation.quality.screening import Screening, segment_sums
+from harmophase.demodulation.quality.screening import SEGMENT, Screening, segment_sums
 from harmophase.demodulation.sweep import Trace
 
 _FITTED_SAMPLES, _FITTED_SHARES = 4096, (1 / 512, 1 / 8)
@@ -52,14 +53,14 @@ def measure_misfit(
 ) -> SteadyMisfit:
     """The misfit along a trace, apart from some windows. `coloured` is `coloured_share`, under `ml`."""
     trace = screening.trace
-    count, columns, length = len(trace.windows), len(frame_columns(trace.kernel)), trace.samples.shape[1]
+    count, columns = len(trace.windows), len(frame_columns(trace.kernel))
     freedom = max(degrees_of_freedom(trace.kernel), 1)
-    pooled = max(_LEAST_PAIRS, _POOLED_FREEDOM // freedom)
-    fitted = min(max(_FITTED_SAMPLES, _FITTED_SHARES[0] * length), _FITTED_SHARES[1] * length)
-    # The first and the last window have a neighbour on one side only, and serve only if there are no others.
-    wanted = max(int(fitted) // (2 * columns), pooled)
-    firsts = 1 + 2 * spread((count - 2) // 2, wanted) if count > 3 else np.zeros(1, dtype=np.int64)
-    around, segments = np.clip(firsts + np.arange(-1, 3)[:, None], 0, count - 1), screening.segment_of(firsts)
+    fitted = min(
+        max(_FITTED_SAMPLES, _FITTED_SHARES[0] * trace.samples.shape[1]),
+        _FITTED_SHARES[1] * trace.samples.shape[1],
+    )
+    around, segments, begins, ends = _pairs(count, int(fitted) // (2 * columns), freedom)
+    firsts = around[1]
     table = np.ones((8, len(trace.phase), len(firsts)))
     for rows, part in tiles(*table.shape[1:], max(_SAMPLES_AT_ONCE // (2 * columns), 1)):
         real = None if coloured is None else coloured[rows, segments[part]]
@@ -70,11 +71,9 @@ def measure_misfit(
         table[:, np.isnan(table.sum(axis=0)) | (left_out is not None and left_out[:, around].any(axis=1))] = 0
 
     # A huge value is cut down, or it would drown all later ones in the running sum.
-    pooled, sums = min(pooled, len(firsts)), np.zeros((*table.shape[:2], len(firsts) + 1))
-    table.clip(-_LARGEST_POWER, _LARGEST_POWER).cumsum(axis=-1, out=sums[..., 1:])
-    bounds = np.searchsorted(firsts, screening.edges)
-    begins = ((bounds[1:] + bounds[:-1] + 1) // 2 - pooled // 2).clip(0, len(firsts) - pooled)
-    totals = sums[..., begins + pooled] - sums[..., begins]
+    sums = np.zeros((*table.shape[:2], len(firsts) + 1))
+    bounded(table, _LARGEST_POWER).cumsum(axis=-1, out=sums[..., 1:])
+    totals = sums.take(ends, axis=-1) - sums.take(begins, axis=-1)
     pairs = np.maximum(totals[0], 1)
     scatter, covariance, interpolation, differing, noise, pull, weight = totals[1:] / pairs
     repeats = (covariance > _SIGNIFICANT * scatter * np.sqrt(freedom / pairs) / columns) & (count > 1)
@@ -83,6 +82,23 @@ def measure_misfit(
     sizes = np.sqrt(np.abs([scatter, covariance * repeats, interpolation]))
     # Half of the frames' noise is shared with a linear algorithm, which leaves room for chance.
     return SteadyMisfit(sizes[0], sizes[1], sizes[2], psi_m_error, differing - noise)
+
+
+@lru_cache(maxsize=8)
+def _pairs(count: int, wanted: int, freedom: int) -> tuple[IndexArray, IndexArray, IndexArray, IndexArray]:
+    """The windows of pairs with one more on each side, their segments, and the pairs that each segment
+    pools."""
+    pooled, segments = max(_LEAST_PAIRS, _POOLED_FREEDOM // freedom), max(count // SEGMENT, 1)
+    # The first and the last window have a neighbour on one side only, and serve only if there are no others.
+    firsts = (
+        1 + 2 * spread((count - 2) // 2, max(wanted, pooled // 2, _LEAST_PAIRS))
+        if count > 3
+        else np.zeros(1, np.int64)
+    )
+    pooled, of_pairs = min(pooled, len(firsts)), np.minimum(firsts // SEGMENT, segments - 1)
+    within = np.bincount(of_pairs, minlength=segments)
+    begins = (within.cumsum() - within // 2 - pooled // 2).clip(0, len(firsts) - pooled)
+    return np.clip(firsts + np.arange(-1, 3)[:, None], 0, count - 1), of_pairs, begins, begins + pooled
 
 
 def coloured_share(screening: Screening) -> FloatArray | None:

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from harmophase.arrays import GOLDEN, TINY, TURN, FloatArray, IndexArray, or_zero
+from harmophase.arrays import GOLDEN, TINY, TURN, FloatArray, IndexArray, bounded, or_zero
 from harmophase.demodulation.quality.sensitivity import Sensitivity
 
 _MULTIPLES = np.arange(1, 5, dtype=np.float32)
 """A ghost beam ripples at φ, a wrong ψm at 2φ, and a fringe's third harmonic at 4φ."""
 _PRIOR = np.tile([1, 1, 0.3, 0.2], 2)
 """The usual sizes of those terms, relative to each other."""
+_PRIORS, _IDENTITY = np.outer(_PRIOR, _PRIOR), np.eye(len(_PRIOR))
 _RIDGE = 1e-4
 _SPACING, _FEWEST_POINTS, _MOST_POINTS = 2, 64, 512
 """One window in so many is compared with a later one, within these bounds."""
@@ -71,11 +72,11 @@ def locked_ripple(
     lag = np.minimum(np.maximum(_PHASE_CHANGE / (usual_step + TINY), 1), count // _LEAST_LAGS).astype(
         np.int64
     )
-    points = spread(count - 1, min(max(count // _SPACING, _FEWEST_POINTS), _MOST_POINTS))
+    points = 1 + spread(count - 3, min(max(count // _SPACING, _FEWEST_POINTS), _MOST_POINTS))
     rows, later = np.arange(len(phase))[:, None] * count, points + lag[:, None]
     pairs = np.array([rows + points, rows + np.minimum(later, count - 1)])
     angles, levels = phase.take(pairs), amplitude.take(pairs)
-    used = (np.minimum(levels[0], levels[1]) > 0) & (later < count)
+    used = (np.minimum(levels[0], levels[1]) > 0) & (later < count - 1)
     number = used.sum(axis=1)
     moved = np.where(used, np.abs(angles[1] - angles[0]), 0).sum(axis=1) / np.maximum(number, 1)
     if not (moving := (number >= _LEAST_WINDOWS // 2) & (moved > _LEAST_CHANGE * phase_noise)).any():
@@ -87,19 +88,19 @@ def locked_ripple(
     change = np.log(levels[1].astype(np.float64) / levels[0])
     if sensitivity is not None:
         # The amplitude of a linear algorithm follows the phase's rate, which harms no phase.
-        inner = pairs + (pairs % count == 0) - (pairs % count == count - 1)
-        gains = sensitivity.log_gain(or_zero(phase.take(inner + 1) - phase.take(inner - 1)) / 2)
+        steps = phase.take(pairs + 1, mode="clip") - phase.take(pairs - 1, mode="clip")
+        gains = sensitivity.log_gain(or_zero(steps) / 2)
         change -= (gains[1] - gains[0]) * used
     limit = _SPIKE * np.abs(change).sum(axis=1, keepdims=True) / number[:, None]
-    change = np.minimum(np.maximum(change, -limit), limit)
+    bounded(change, limit)
     multiples = np.multiply.outer(_MULTIPLES, (angles - TURN * np.rint(angles / TURN)).astype(np.float32))
     waves = np.concatenate([np.cos(multiples), np.sin(multiples)])
     regressors = ((waves[:, 1] - waves[:, 0]) * used).swapaxes(0, 1)
-    gram = (regressors @ regressors.swapaxes(1, 2)) * np.outer(_PRIOR, _PRIOR)
+    gram = (regressors @ regressors.swapaxes(1, 2)) * _PRIORS
     projections = (regressors @ change[..., None].astype(np.float32)) * _PRIOR[:, None]
     # The ridge keeps a small swing of the phase from being fitted with large terms that cancel.
     ridge = _RIDGE * gram.trace(axis1=1, axis2=2)[:, None, None] + TINY
-    sizes = np.linalg.solve(gram + ridge * np.eye(len(_PRIOR)), projections)
+    sizes = np.linalg.solve(gram + ridge * _IDENTITY, projections)
     explained = (sizes * projections).sum(axis=(1, 2))
     left = np.maximum(np.square(change).sum(axis=1) - explained, TINY)
     # Where more is left than noise, points within one lag of each other say the same.

@@ -38,6 +38,9 @@ _NEAR_MIRROR = 0.1
 """Radians from a multiple of π. There a negation hardly moves the phase, so the least kink counts."""
 _MEDIAN_TO_MEAN = 1.4
 """1.18 for Gaussian noise, and an allowance for the scatter of a median of few values."""
+_UNUSUAL, _NEARLY, _SLOW_STEP = 1.6, 0.85, 0.05
+"""A stream looks closer at this times the extremes so far, or this share of an outlier; but not at steps of
+fewer radians."""
 _MEAN_TO_RMS = math.sqrt(math.pi / 2)
 _ORIENTATIONS = np.array([0.17, 0.5, 0.83])[:, None]
 """Where in a segment the phase is read to tell how the noise divides between amplitude and phase."""
@@ -185,10 +188,26 @@ def _summary(trace: Trace, edges: IndexArray, left_out: BoolArray | None) -> Flo
     return summary
 
 
-def extremes_of(trace: Trace, screening: Screening | None = None) -> FloatArray:
-    """For each channel, the largest of each witness, of the phase's steps and of 1 / Um. NaN if it has a
+def extremes_of(trace: Trace) -> FloatArray:
+    """For each channel, the largest of each witness, of the phase's steps and of 1 / Um. NaN beside a
     void."""
-    largest = _differences(trace).max(axis=-1) if screening is None else screening.peaks[:_LEVEL].max(axis=-1)
+    return _in_the_samples_unit(trace, _differences(trace).max(axis=-1))
+
+
+def usual_extremes(screening: Screening) -> FloatArray:
+    """Up to these, later windows hold nothing that the checks would not have let pass among these."""
+    usual = np.maximum(
+        _UNUSUAL * screening.peaks[:_LEVEL], _OUTLIER * _NEARLY * screening.means[:_LEVEL]
+    ).max(axis=-1)
+    least = np.full(usual.shape, _LEAST_LEVEL_CHANGE * _NEARLY) * screening.amplitude.min(axis=1)
+    least[PHASE], least[-1] = _LEAST_KINK, _SLOW_STEP
+    usual[-1] = _UNUSUAL * screening.largest_step.max(axis=1)
+    limits = _in_the_samples_unit(screening.trace, np.maximum(usual, least))
+    limits[-1] *= _UNUSUAL
+    return limits
+
+
+def _in_the_samples_unit(trace: Trace, largest: NDArray[Any]) -> FloatArray:
     sizes = largest * trace.unit
     sizes[PHASE], sizes[-1] = largest[PHASE], largest[-1]
     return np.concatenate([sizes, 1 / (trace.amplitude.min(axis=1)[None] * trace.unit + TINY)])

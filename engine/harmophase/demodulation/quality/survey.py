@@ -35,7 +35,7 @@ class Survey:
     def __init__(self, trace: Trace, lost: Sequence[tuple[int, int]], earlier: FloatArray | None) -> None:
         self.trace, self._earlier = trace, earlier
         self.sensitivity = sensitivity = sensitivity_of(trace.kernel.typical)
-        self.first_screening = screening = screen(trace, sensitivity)
+        screening = screen(trace, sensitivity)
         self.events = events = find_events(screening, lost)
         if events is not None:
             # A brief event enters no steady statistic.
