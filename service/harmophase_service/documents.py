@@ -57,6 +57,10 @@ def context_fields(
         "sample_rate": result.sample_rate,
     }
     document["phase_uncertainty"] = per_channel(result.phase_uncertainties or [None])
+    if result.sensitivities:
+        document["sensitivity"] = per_channel(result.sensitivities)
+    if result.unit is not None:
+        document["unit"] = result.unit
     if result.calibrations:
         calibrations, losses = limited_calibrations(result.calibrations, calibration_version)
         document["calibration"] = per_channel([each.to_dict() for each in calibrations])
@@ -122,6 +126,8 @@ def demodulation_from(document: dict[str, Any], leading_shape: tuple[int, ...]) 
         warnings=tuple(map(_warning_from, document["warnings"])),
         sample_rate=document["sample_rate"],
         phase_uncertainties=tuple(_each(document.get("phase_uncertainty"))),
+        unit=document.get("unit"),
+        sensitivities=tuple(_each(document.get("sensitivity", []))),
         calibrations=tuple(map(Calibration.from_dict, _each(document.get("calibration", [])))),
         drifts=tuple(
             Drift(**{field.name: track[field.name] for field in fields(Drift)})

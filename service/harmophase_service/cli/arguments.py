@@ -28,6 +28,10 @@ def api_values(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _value(name: str, value: Any) -> Any:
+    if name == "unit":
+        return value
+    if name == "sensitivity":
+        return [number for text in value for number in _numbers(text)]
     if isinstance(value, list):
         if name == "tones":
             listed = from_json_text(value[0])
@@ -48,6 +52,12 @@ def _value(name: str, value: Any) -> Any:
     if name in _GRIDS and ":" in value:
         return _fields(value.replace(":", ","), "start", "stop", "count")
     return [float(item) for item in value.split(",")] if name in _GRIDS and "," in value else value
+
+
+def _numbers(text: str) -> list[Any]:
+    """Numbers between commas, or a JSON list of them, as text or in a file."""
+    listed = _json_file(text) if text.lower().endswith(".json") else from_json_text(text)
+    return listed if isinstance(listed, list) else [float(item) for item in str(listed).split(",")]
 
 
 def _json_file(path: str) -> Any:

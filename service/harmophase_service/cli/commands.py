@@ -117,6 +117,8 @@ def _options(job: dict[str, Any]) -> Iterator[inspect.Parameter]:
 _HELP = {
     "calibration": "A file that 'harmophase calibrate -o FILE.json' wrote.",
     "bench": "A file with a calibration or a bench, or the bench as JSON text.",
+    "sensitivity": "Radians for each --unit of what the sensor measures: one number, or one for each "
+    "channel, with commas between them or as a list in FILE.json.",
     "tones": "A sinusoid in the phase: AMPLITUDE,FREQUENCY[,PHASE] in radians and Hz. May repeat.",
     "intensity_modulation": "DEPTH[,PHASE] of the light's modulation at the carrier frequency.",
 }

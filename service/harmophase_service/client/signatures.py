@@ -21,6 +21,7 @@ _LIBRARY_TYPES = {
     "bench": Bench | None,
     "calibration": Calibration | Sequence[Calibration] | None,
     "intensity_modulation": IntensityModulation | None,
+    "sensitivity": float | Sequence[float] | None,
     "tones": Sequence[Tone],
     "previous_phase": float | Sequence[float | None] | None,
 }

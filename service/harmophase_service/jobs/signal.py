@@ -68,6 +68,7 @@ def engine_options(
         start_index=parameters.start_index if "start_index" in parameters.model_fields_set else None,
         guards=settings.guards,
         model=parameters.model,
+        share=parameters.share,
         calibration=parameters.calibration,
     )
     for saved in parameters.calibration or ():
@@ -83,6 +84,8 @@ def engine_options(
             decimate=parameters.decimate,
             wavelength=parameters.wavelength,
             passes=parameters.passes,
+            sensitivity=parameters.sensitivity,
+            unit=parameters.unit,
             include=parameters.include,
             previous_phase=parameters.previous_phase,
         )
@@ -116,12 +119,17 @@ def demodulation_outcome(
 
     def table() -> dict[str, Array]:
         columns: dict[str, Array] = {"time_s" if result.sample_rate else "index": time_axis(result)}
+        headings = _COLUMNS | {"measurand": with_unit("measurand", result.unit)}
         for field in ARRAYS:
             if field in document:
-                columns |= channel_columns(_COLUMNS.get(field, field), document[field], names)
+                columns |= channel_columns(headings.get(field, field), document[field], names)
         return columns
 
     return Outcome(document, "phase", table, result)
+
+
+def with_unit(heading: str, unit: str | None) -> str:
+    return f"{heading}_{unit}" if unit else heading
 
 
 def channel_columns(heading: str, values: Array, names: Sequence[str]) -> dict[str, Array]:

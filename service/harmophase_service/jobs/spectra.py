@@ -5,13 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from harmophase.calibration.result import UNUSABLE
 from harmophase.demodulation import Demodulation, Options, demodulate
 from harmophase.demodulation.notices import by_channel
 from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase.spectra import Spectrum, spectrum
+from harmophase_service.arrays import Array
 from harmophase_service.documents import context_fields, per_channel, plain
 from harmophase_service.jobs.selection import Selection
-from harmophase_service.jobs.signal import channel_columns, channel_names, engine_options, run_demodulate
+from harmophase_service.jobs.signal import (
+    channel_columns,
+    channel_names,
+    engine_options,
+    run_demodulate,
+    with_unit,
+)
 from harmophase_service.outcome import Outcome, notable
 from harmophase_service.refusals import problem_document
 from harmophase_service.schemas.signal import SpectrumParameters
@@ -31,9 +39,18 @@ def run_spectrum(parameters: SpectrumParameters, recording: Selection, settings:
     warnings += result.warnings + doubts
     context = context_fields(result, names, warnings, parameters.calibration_version)
     document = {"tone": None} | context | fields
-    axis, density = ("frequency_hz", "asd_rad_per_sqrt_hz") if result.sample_rate else ("frequency", "asd")
-    columns = {axis: fields["frequency"], **channel_columns(density, fields["asd"], names)}
-    return Outcome(document, "asd", lambda: columns, result)
+
+    def table() -> dict[str, Array]:
+        axis, density = (
+            ("frequency_hz", "asd_rad_per_sqrt_hz") if result.sample_rate else ("frequency", "asd")
+        )
+        columns = {axis: fields["frequency"], **channel_columns(density, fields["asd"], names)}
+        if "measurand_asd" in fields:
+            heading = with_unit("measurand_asd", result.unit) + "_per_sqrt_hz" * bool(result.sample_rate)
+            columns |= channel_columns(heading, fields["measurand_asd"], names)
+        return columns
+
+    return Outcome(document, "asd", table, result)
 
 
 def run_report(parameters: SpectrumParameters, recording: Selection, settings: Settings) -> Outcome:
@@ -49,23 +66,47 @@ def run_report(parameters: SpectrumParameters, recording: Selection, settings: S
 def _spectrum_fields(
     result: Demodulation, segment_length: int | None
 ) -> tuple[dict[str, Any], tuple[ResultWarning, ...]]:
-    def of_each_channel(length: int | None) -> list[Spectrum]:
-        channels = range(len(np.atleast_2d(result.phase)))
-        return [spectrum(result, channel=channel, segment_length=length) for channel in channels]
+    spectra, refusals = _spectra(result, segment_length)
+    if len({(len(each.frequency), each.frequency[1]) for each in spectra.values()}) > 1:
+        # Gaps shortened some channel's segments, and the channels share one frequency axis.
+        shortest = min(len(each.frequency) for each in spectra.values())
+        spectra, refusals = _spectra(result, 2 * (shortest - 1))
+    frequency = next(iter(spectra.values())).frequency
+    void = np.full(len(frequency), np.nan)
+    named = {each.channel for each in result.warnings if each.code == UNUSABLE}
+    for channel, refusal in refusals.items():
+        warning = ResultWarning(UNUSABLE, f"It has too few phases in a row for a spectrum. {refusal.detail}")
+        spectra[channel] = Spectrum(frequency, void, None, () if channel in named else (warning,), void, void)
+    ordered = [spectra[channel] for channel in range(len(spectra))]
 
-    def stacked(rows: list[Any]) -> Any:
+    def stacked(name: str) -> Any:
+        rows = [getattr(each, name) for each in ordered]
         return rows[0] if len(rows) == 1 else np.array(rows)
 
-    spectra = of_each_channel(segment_length)
-    if len({(len(each.frequency), each.frequency[1]) for each in spectra}) > 1:
-        # Gaps shortened some channel's segments, and the channels share one frequency axis.
-        spectra = of_each_channel(2 * (min(len(each.frequency) for each in spectra) - 1))
     fields = {
-        "tone": per_channel([plain(each.tone) for each in spectra]),
+        "tone": per_channel([plain(each.tone) for each in ordered]),
         "frequency_unit": "Hz" if result.sample_rate else "1/sample",
-        "frequency": spectra[0].frequency,
-        "asd": stacked([each.asd for each in spectra]),
-        "response": stacked([each.response for each in spectra]),
+        "frequency": frequency,
+        "asd": stacked("asd"),
+        "response": stacked("response"),
     }
-    warnings = by_channel([each.warnings for each in spectra])
+    if result.sensitivities:
+        fields["measurand_asd"] = stacked("measurand_asd")
+    warnings = by_channel([each.warnings for each in ordered])
     return fields, warnings if result.sample_rate else (*warnings, _NO_RATE)
+
+
+def _spectra(
+    result: Demodulation, segment_length: int | None
+) -> tuple[dict[int, Spectrum], dict[int, HarmophaseError]]:
+    """By channel, the spectra, and why the others have none. It is refused only if no channel has one."""
+    spectra, refusals = {}, {}
+    for channel in range(len(np.atleast_2d(result.phase))):
+        try:
+            spectra[channel] = spectrum(result, channel=channel, segment_length=segment_length)
+        except HarmophaseError as refusal:
+            refusals[channel] = refusal.with_traceback(None)
+    if not spectra:
+        # The channel that came nearest to a spectrum names the cause.
+        raise refusals[int(np.isfinite(np.atleast_2d(result.phase)).sum(axis=1).argmax())]
+    return spectra, refusals

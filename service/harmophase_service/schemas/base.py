@@ -38,7 +38,9 @@ class Model(BaseModel):
 class Parameters(Model):
     """The parameters of one job."""
 
-    repeatable: ClassVar[frozenset[str]] = frozenset({"channel", "include", "previous_phase", "figures"})
+    repeatable: ClassVar[frozenset[str]] = frozenset(
+        {"channel", "include", "previous_phase", "sensitivity", "figures"}
+    )
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], settings: "Settings") -> Self:

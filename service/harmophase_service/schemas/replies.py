@@ -138,6 +138,10 @@ class Demodulated(Warned):
     calibration: CalibrationDocument | list[CalibrationDocument] | None = _about(
         "The calibration used, if any; one for each of several channels.", None
     )
+    sensitivity: float | list[float] | None = _about(
+        "Radians for each unit, if stated; one for each of several channels.", None
+    )
+    unit: str | None = _about("The unit of the measurand, if stated.", None)
 
 
 class DemodulateReply(Demodulated):
@@ -151,6 +155,7 @@ class DemodulateReply(Demodulated):
     amplitude: Channels | None = _about("Um in the samples' unit, if included.", None)
     offset: Channels | None = _about("U0, with any dark offset, in the samples' unit, if included.", None)
     displacement: Channels | None = _about("Metres, if a wavelength was given.", None)
+    measurand: Channels | None = _about("The phase ÷ the sensitivity, in unit, if included.", None)
     uncertainty: Channels | None = _about("Each phase's expected error in radians, if included.", None)
     time: Values | None = _about("Each phase's time from sample 0, in time_unit, if included.", None)
     time_unit: str | None = _about("s, or sample without a sample rate.", None)
@@ -169,7 +174,10 @@ class ToneFigures(Reply):
 class Density(Reply):
     frequency: Values = _about("In frequency_unit.")
     frequency_unit: str = _about("Hz, or 1/sample without a sample rate.")
-    asd: Channels = _about("One-sided amplitude spectral density of the phase, in rad/√Hz.")
+    asd: Channels = _about(
+        "One-sided amplitude spectral density of the phase, in rad/√Hz; null for an unusable channel."
+    )
+    measurand_asd: Channels | None = _about("The same in unit/√Hz, if a sensitivity was given.", None)
     response: Channels | None = _about(
         "The demodulation's gain at each frequency, which was divided out.", None
     )

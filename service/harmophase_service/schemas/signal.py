@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, cast
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo, WithJsonSchema
 
 from harmophase.calibration import Calibration
+from harmophase.calibration.channels import Share
 from harmophase.demodulation.options import CalibrationMode, Extra
 from harmophase_service.schemas.base import (
     Number,
@@ -40,7 +41,7 @@ def _one_channel(value: Any) -> str | int | None:
     raise ValueError("give a channel's name, or its index from 0")
 
 
-def _phases(value: Any) -> Any:
+def _for_each_channel(value: Any) -> Any:
     if value in (None, "null"):
         return None
     return [None if item == "null" else item for item in as_list(from_json_text(value))]
@@ -93,6 +94,12 @@ class CalibrateParameters(InspectParameters, AlgorithmChoice):
         description="What calibration fits. auto (default): every term of the bench that the samples "
         "support. basic: only ψm, θ, N, the levels and the light's first harmonic.",
     )
+    share: Share = Field(
+        "none",
+        description="What several channels have in common when they are calibrated. none (default): each "
+        "stands alone. frequency: the liveliest measure N together. modulation: also ψm, θ and the drive's "
+        "shape, so that still channels get them from those that move, and all have one sign.",
+    )
     start_index: Whole = Field(
         0, description="Index in the record of the first sample sent: the last reply's next_index. Default 0."
     )
@@ -135,12 +142,24 @@ class DemodulateParameters(CalibrateParameters):
     passes: Whole = Field(
         2, description="How often the light crosses the displacement. Default 2, a reflection."
     )
+    sensitivity: Annotated[
+        list[Number] | None, BeforeValidator(_for_each_channel), CHANNELS, _either({"type": "number"})
+    ] = Field(
+        None,
+        description="Radians for each unit of what the sensor measures: one number, or one for each channel. "
+        "May repeat. It gives the measurand and its spectrum.",
+    )
+    unit: str | None = Field(None, description="The name of the sensitivity's unit, such as Pa or nε.")
     include: Annotated[list[Extra], BeforeValidator(as_words)] = Field(
         default_factory=list,
-        description="Further arrays: amplitude, offset, time, displacement, uncertainty. May repeat.",
+        description="Further arrays: amplitude, offset, time, displacement, measurand, uncertainty. "
+        "May repeat.",
     )
     previous_phase: Annotated[
-        list[Number | None] | None, BeforeValidator(_phases), CHANNELS, _either({"type": ["number", "null"]})
+        list[Number | None] | None,
+        BeforeValidator(_for_each_channel),
+        CHANNELS,
+        _either({"type": ["number", "null"]}),
     ] = Field(None, description="The last reply's last_phase, in radians; one for each channel.")
 
 

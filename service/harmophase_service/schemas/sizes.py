@@ -40,7 +40,7 @@ GRID_POINTS = LengthLimit("max_grid_points", 5)
 
 def most_values_in_all(settings: "Settings") -> int:
     """In all the parameters of one call together, without its samples and grids."""
-    return sum(each.most(settings) for each in (COEFFICIENTS, CALIBRATIONS, CHANNELS, CHANNELS))
+    return sum(each.most(settings) for each in (COEFFICIENTS, CALIBRATIONS, CHANNELS, CHANNELS, CHANNELS))
 
 
 def check_size(name: str, value: Any, holds: LengthLimit | None, settings: "Settings") -> None:

@@ -93,7 +93,8 @@ def _summary_headers(outcome: Outcome, format: str) -> dict[str, str]:
     codes = [warning["code"] for warning in fields.pop("warnings") if WARNING_CODE.fullmatch(warning["code"])]
     if format in ("npy", "raw"):
         fields |= {"dtype": outcome.array.dtype.newbyteorder("<").str, "shape": list(outcome.array.shape)}
-        if getattr(outcome.source and outcome.source.parameters, "include", None) or "displacement" in fields:
+        included = getattr(outcome.source and outcome.source.parameters, "include", None)
+        if included or "displacement" in fields or "measurand_asd" in fields:
             codes.append("arrays_omitted")
     if isinstance(calibration := fields.get("calibration"), dict):
         fields["calibration"] = calibration | {
