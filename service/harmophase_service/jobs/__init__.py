@@ -101,7 +101,7 @@ JOBS = {
             replies.DemodulateReply,
             signal.run_demodulate,
             _ARRAY_FORMATS,
-            ("phase", "spectrum", "fit", "drift"),
+            ("phase", "spectrum", "fit", "drift", "waterfall"),
         ),
         Job(
             "calibrate",
@@ -119,7 +119,7 @@ JOBS = {
             replies.SpectrumReply,
             spectra.run_spectrum,
             _ARRAY_FORMATS,
-            ("spectrum",),
+            ("spectrum", "waterfall"),
         ),
         Job(
             "report",
@@ -128,7 +128,7 @@ JOBS = {
             replies.ReportReply,
             spectra.run_report,
             ("csv", "npz"),
-            ("phase", "spectrum", "fit", "drift"),
+            ("phase", "spectrum", "fit", "drift", "waterfall"),
         ),
         Job(
             "inspect",

@@ -9,13 +9,14 @@ import numpy as np
 from harmophase.interruption import checkpoint
 from harmophase.problems import HarmophaseError
 from harmophase_service.outcome import PLOT_FORMATS, Outcome, Provenance
-from harmophase_service.plots import advice, error, fit, records, spectrum
+from harmophase_service.plots import advice, error, fit, records, spectrum, waterfall
 from harmophase_service.plots.files import encode
 from harmophase_service.plots.sheet import Sheet
 
 PLOTS: dict[str | None, Callable[[Outcome, Provenance], Sheet]] = {
     "phase": records.phase,
     "spectrum": spectrum.phase_spectrum,
+    "waterfall": waterfall.waterfall,
     "fit": fit.fit,
     "drift": records.drift,
     "signal": records.signal,

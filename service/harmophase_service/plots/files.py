@@ -13,7 +13,7 @@ _DPI = 160
 _METADATA = {"svg": dict.fromkeys(("Date", "Creator", "Format", "Type")), "png": {"Software": None}}
 _TEXT_LOCK = threading.Lock()
 """matplotlib's fonts and text caches are shared by all figures, and not safe to use from two threads."""
-_RANDOM_ID = re.compile(r'(?:(?<= id=")|(?<=href="#)|(?<="url\(#))[hmp][0-9a-f]{10}\b')
+_RANDOM_ID = re.compile(r'(?:(?<= id=")|(?<=href="#)|(?<="url\(#))(?:[hmp]|image)[0-9a-f]{10}\b')
 _GEOMETRY = re.compile(r' [dxy]="[^"]*"')
 _STYLED_MARKER = re.compile(r'(<use [^>]*)( style="[^"]*")/>')
 

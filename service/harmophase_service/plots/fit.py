@@ -101,12 +101,13 @@ class _ChannelFit:
         self.stretch, self._plan, self._row = stretch, plan, row
         self._modulation, self._drift = plan.modulations[row], drifts[row] if drifts else None
         bench = self._modulation.bench
+        self._is_usable = not plan.calibrations or plan.calibrations[row].is_usable
         # Every calibration fits some intensity modulation, but lists it only where it is more than noise.
         has_terms = (
             bool(plan.calibrations[row].effects if plan.calibrations else bench.light) or not bench.is_basic
         )
         # On a faulty bench or at a fast motion, a linear algorithm's error would pass for misfit.
-        by_likelihood = has_terms or plan.by_likelihood
+        by_likelihood = self._is_usable and (has_terms or plan.by_likelihood)
         self._full = explain(stretch, self._modulation, self._drift) if by_likelihood else None
         self._bare = (
             explain(stretch, without_bench(self._modulation), self._drift)
@@ -116,6 +117,9 @@ class _ChannelFit:
         self.rows = 2 if self._bare else 1
 
     def draw(self, sheet: Sheet, panels: Sequence[Axes], prefix: str) -> None:
+        if not self._is_usable:
+            sheet.notes.append(f"{prefix}There is no model to draw.")
+            return
         circle, period, *misfit_panels = panels
         plan, full, bare = self._plan, self._full, self._bare
         used = self._corrected(full) if full and bare else self._quadratures(self.stretch, self._modulation)
@@ -172,6 +176,8 @@ def _measured(labels: Sequence[str], calibrations: Sequence[Calibration]) -> str
     return " · ".join(
         f"{label if len(labels) > 1 else 'Calibrated'}: {_values(each.modulation)}, "
         f"misfit {style.number(round(100 * each.residual, 2), 3)} % of Um"
+        if each.is_usable
+        else f"{label}: not calibrated"
         for label, each in zip(labels, calibrations, strict=False)
     )
 

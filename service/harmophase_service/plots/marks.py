@@ -91,16 +91,16 @@ def log_y(panel: Axes, values: FloatArray, most_ticks: int = _MOST_TICKS) -> Non
     margin = max((high / low) ** 0.06, math.sqrt(5 * low / high))
     panel.set_ylim(low / margin, high * margin)
     panel.set_yscale("log", nonpositive="clip")
-    _log_ticks(panel.yaxis, high / low * margin**2, most_ticks)
+    log_ticks(panel.yaxis, high / low * margin**2, most_ticks)
 
 
 def log_x(panel: Axes, low: float, high: float) -> None:
     panel.set_xlim(low, high)
     panel.set_xscale("log")
-    _log_ticks(panel.xaxis, high / low)
+    log_ticks(panel.xaxis, high / low)
 
 
-def _log_ticks(axis: Axis, ratio: float, most: int = _MOST_TICKS) -> None:
+def log_ticks(axis: Axis, ratio: float, most: int = _MOST_TICKS) -> None:
     within_decades = 3 * math.log10(ratio) < most - 1.5
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if within_decades else (1,), numticks=most))
     axis.set_major_formatter(FuncFormatter(style.log_tick))

@@ -14,6 +14,7 @@ from harmophase.problems import HarmophaseError
 from harmophase_service.arrays import Array, rows
 from harmophase_service.outcome import Outcome, Provenance
 from harmophase_service.plots import marks, style
+from harmophase_service.plots.quantity import Quantity
 from harmophase_service.plots.sheet import Sheet, caption
 from harmophase_service.plots.thinning import COLUMNS, floats, thin
 
@@ -37,60 +38,68 @@ def about(outcome: Outcome) -> str:
 
 def phase(outcome: Outcome, source: Provenance) -> Sheet:
     result: Demodulation = outcome.result
-    count = result.phase.shape[-1]
+    quantity, count = Quantity.of(outcome), result.phase.shape[-1]
     each_value = outcome.document.get("uncertainty")
     layout: dict[str, Any] = {} if each_value is None else _WITH_UNCERTAINTY
     sheet = Sheet(
-        "Phase" if source.parameters.unwrap else "Wrapped phase",
+        quantity.title(source.parameters.unwrap),
         f"{about(outcome)} · {style.counted(count, 'value')}",
         **layout,
     )
     labels = sheet.channels(outcome.document["channels"], MOST_OVERLAID)
     scale, time_label = marks.time_scale(result.sample_rate, result.first_index + count * result.step)
 
-    def draw(panel: Axes, array: Array) -> tuple[list[Line2D], FloatArray]:
+    def draw(panel: Axes, array: Array, divisors: FloatArray) -> tuple[list[Line2D], list[FloatArray]]:
         traces, drawn = [], []
-        for label, row, colour in zip(labels, rows(array), style.COLOURS, strict=False):
+        for label, row, divisor, colour in zip(labels, rows(array), divisors, style.COLOURS, strict=False):
             positions, values = thin(row)
+            values = values / divisor
             time = (result.first_index + result.step * positions) * scale
             traces.append(marks.line(panel, time, values, colour, label, linewidth=1.2))
             marks.span_x(panel, time)
             drawn.append(values)
-        return traces, np.concatenate(drawn)
+        return traces, drawn
 
     panel = sheet.panels[0]
-    traces, phases = draw(panel, result.phase)
-    panel.set_ylabel("Phase φ (rad)")
+    traces, phases = draw(panel, result.phase, quantity.radians)
+    panel.set_ylabel(quantity.label)
     sheet.panels[-1].set_xlabel(time_label)
-    for label, trace, error in zip(labels, traces, _uncertainties(outcome), strict=False):
+    errors_in_words = _uncertainties(outcome, quantity)
+    for label, trace, values, stated in zip(labels, traces, phases, errors_in_words, strict=False):
+        error = "no phase" if np.isnan(values).all() else stated
         if len(labels) > 1:
             sheet.key(f"{label}: {error}" if error else label, trace)
         elif error:
             sheet.subtitle += f" · {error}"
     if each_value is not None:
-        if (errors := marks.finite([draw(sheet.panels[1], each_value)[1]])).any():
+        if (errors := marks.finite(draw(sheet.panels[1], each_value, np.abs(quantity.radians))[1])).any():
             # A decade at least, so that the scatter of a steady estimate does not look like an event.
             decade = np.median(errors[errors > 0]) * np.array([0.3, 3])
             marks.log_y(sheet.panels[1], np.append(errors, decade), most_ticks=5)
-        sheet.panels[1].set_ylabel("Uncertainty (rad)")
+        sheet.panels[1].set_ylabel(f"Uncertainty ({quantity.unit})")
         sheet.figure.align_ylabels()
-    _shade_warnings(sheet, outcome.notable_warnings, labels, scale)
+    # The gap of a channel without any phase would shade all the others.
+    void = [row for row, values in enumerate(phases) if len(labels) > 1 and np.isnan(values).all()]
+    warnings = [each for each in outcome.notable_warnings if each.get("channel") not in void]
+    _shade_warnings(sheet, warnings, labels, scale)
     if count > 2 * COLUMNS:
         sheet.notes.append("Thinned to minima and maxima, so every peak is drawn.")
-    if np.isnan(phases).any():
+    if any(np.isnan(each).any() for each in phases):
         sheet.notes.append("The line is open where there is no phase.")
-    if (wavelength := source.parameters.wavelength) and source.parameters.unwrap:
-        largest = np.abs(marks.finite([phases])).max(initial=0)
-        _displacement_axis(panel, wavelength / (2 * np.pi * source.parameters.passes), largest)
+    # Channels of different sensitivities have no displacement axis in common.
+    radians, *others = set(quantity.radians[: len(labels)])
+    if (wavelength := source.parameters.wavelength) and source.parameters.unwrap and not others:
+        largest = np.abs(marks.finite(phases)).max(initial=0)
+        _displacement_axis(panel, radians * wavelength / (2 * np.pi * source.parameters.passes), largest)
     return sheet
 
 
-def _uncertainties(outcome: Outcome) -> list[str]:
+def _uncertainties(outcome: Outcome, quantity: Quantity) -> list[str]:
     """Each channel's in words; empty where it is not known."""
     stated = np.asarray(outcome.document.get("phase_uncertainty"), dtype=np.float64)
     return [
-        f"uncertainty {style.number(each, 2)} rad RMS" if np.isfinite(each) else ""
-        for each in np.broadcast_to(stated, len(outcome.document["channels"]))
+        f"uncertainty {style.number(each, 2)} {quantity.unit} RMS" if np.isfinite(each) else ""
+        for each in stated / np.abs(quantity.radians)
     ]
 
 
@@ -114,10 +123,10 @@ def _shade_warnings(
             sheet.key(name, shade)
 
 
-def _displacement_axis(panel: Axes, metres_per_radian: float, largest_phase: float) -> None:
-    largest = largest_phase * metres_per_radian
+def _displacement_axis(panel: Axes, metres_per_unit: float, largest_value: float) -> None:
+    largest = largest_value * abs(metres_per_unit)
     metres, unit = next((each for each in _LENGTH_UNITS if largest >= each[0]), _LENGTH_UNITS[-1])
-    if (factor := metres_per_radian / metres) < 1e-100:
+    if abs(factor := metres_per_unit / metres) < 1e-100:
         return
     axis = panel.secondary_yaxis(
         "right", (lambda phi: np.multiply(phi, factor), lambda x: np.divide(x, factor))
@@ -135,20 +144,23 @@ def drift(outcome: Outcome, source: Provenance) -> Sheet:
     sheet = Sheet("Drift of the modulation", about(outcome), rows=len(_DRIFTS), height=4.6, sharex=True)
     labels = sheet.channels(outcome.document["channels"], MOST_OVERLAID)
     scale, time_label = marks.time_scale(result.sample_rate, result.next_index)
-    for label, track, colour in zip(labels, result.drifts, style.COLOURS, strict=False):
+    for row, (label, track, colour) in enumerate(zip(labels, result.drifts, style.COLOURS, strict=False)):
+        if result.calibrations and not result.calibrations[row].is_usable:
+            sheet.notes.append(f"{label} could not be calibrated.")
+            continue
         held = marks.spans_where(track.index * scale, track.held)
-        for panel, (field, axis_label) in zip(sheet.panels, _DRIFTS.items(), strict=True):
+        for panel, field in zip(sheet.panels, _DRIFTS, strict=True):
             positions, values = thin(getattr(track, field), COLUMNS // 2)
             trace = marks.line(panel, track.index[positions] * scale, values, colour, label)
-            panel.set_ylabel(axis_label)
-            panel.ticklabel_format(axis="y", useOffset=False)
             if len(labels) > 1:
                 sheet.key(label, trace)
             if held and len(labels) > 1:
                 sheet.key(f"{label} held", marks.bands(panel, held, colour, "held", 0.18))
             elif held:
                 sheet.key("Held: too little signal to follow", marks.bands(panel, held, style.RULE, "held"))
-    for panel in sheet.panels:
+    for panel, axis_label in zip(sheet.panels, _DRIFTS.values(), strict=True):
+        panel.set_ylabel(axis_label)
+        panel.ticklabel_format(axis="y", useOffset=False)
         # A value that was not fitted differs from knot to knot by rounding alone.
         low, high = panel.get_ylim()
         if (short := _FINEST_DRIFT * max(abs(high), 1) - (high - low)) > 0:

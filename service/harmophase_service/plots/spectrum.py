@@ -12,6 +12,7 @@ from harmophase.spectra import MainTone, Spectrum, spectrum
 from harmophase_service.arrays import rows
 from harmophase_service.outcome import Outcome, Provenance
 from harmophase_service.plots import marks, style
+from harmophase_service.plots.quantity import Quantity, frequency_unit
 from harmophase_service.plots.records import MOST_OVERLAID, about
 from harmophase_service.plots.sheet import Sheet
 from harmophase_service.plots.thinning import floats, thin
@@ -32,7 +33,7 @@ def _of_reply(outcome: Outcome, document: dict[str, Any]) -> Sheet:
         label: Spectrum(document["frequency"], asd, tone and MainTone(**tone), ())
         for label, asd, tone in zip(labels, np.atleast_2d(document["asd"]), tones, strict=False)
     }
-    return _draw(sheet, labels, spectra, outcome.result.sample_rate)
+    return _draw(sheet, labels, spectra, outcome)
 
 
 def _of_demodulation(outcome: Outcome, source: Provenance) -> Sheet:
@@ -58,10 +59,10 @@ def _of_demodulation(outcome: Outcome, source: Provenance) -> Sheet:
         except HarmophaseError as refusal:
             refusals.append(refusal)
             sheet.notes.append(f"{label} has too few phases in a row for a spectrum.")
-    if not spectra:
+    if not spectra and len(labels) == len(outcome.document["channels"]):
         raise refusals[0]
     sheet.warnings += [warning.code for each in spectra.values() for warning in each.warnings]
-    return _draw(sheet, labels, spectra, result.sample_rate)
+    return _draw(sheet, labels, spectra, outcome)
 
 
 def _unwrapped(phase: FloatArray) -> FloatArray:
@@ -71,29 +72,38 @@ def _unwrapped(phase: FloatArray) -> FloatArray:
 
 
 def _sheet(outcome: Outcome) -> tuple[Sheet, list[str]]:
-    sheet = Sheet("Phase spectrum", about(outcome))
+    sheet = Sheet(f"{Quantity.of(outcome).name} spectrum", about(outcome))
     return sheet, sheet.channels(outcome.document["channels"], MOST_OVERLAID)
 
 
-def _draw(sheet: Sheet, labels: list[str], spectra: dict[str, Spectrum], rate: float | None) -> Sheet:
+def _draw(sheet: Sheet, labels: list[str], spectra: dict[str, Spectrum], outcome: Outcome) -> Sheet:
     (panel,) = sheet.panels
-    unit = "Hz" if rate else "cycles/sample"
+    quantity, rate = Quantity.of(outcome), outcome.result.sample_rate
+    unit = frequency_unit(rate)
+    panel.set(xlabel=f"Frequency ({unit})", ylabel=quantity.density_label(rate))
+    void = [label for label, each in spectra.items() if np.isnan(each.asd).all()]
+    sheet.notes += [f"{label} has no spectrum." for label in void]
+    if not (spectra := {label: each for label, each in spectra.items() if label not in void}):
+        panel.set(xticks=[], yticks=[])
+        return sheet
     densities = []
     for label, each in spectra.items():
-        colour = style.COLOURS[labels.index(label)]
+        colour, radians = style.COLOURS[labels.index(label)], abs(quantity.radians[labels.index(label)])
+        asd = each.asd / radians
+        figures = each.tone and _figures(each.tone, unit, radians, quantity.unit)
         # A logarithmic axis has no place for the frequency 0.
-        positions, density = thin(each.asd[1:], logarithmic=True)
+        positions, density = thin(asd[1:], logarithmic=True)
         trace = marks.line(panel, each.frequency[1:][positions], density, colour, label, linewidth=1.1)
         densities.append(density)
         if len(labels) > 1:
-            sheet.key(f"{label}: {_figures(each.tone, unit)}" if each.tone else label, trace)
+            sheet.key(f"{label}: {figures}" if each.tone else label, trace)
         if each.tone:
-            height = each.asd[np.abs(each.frequency - each.tone.frequency).argmin()]
+            height = asd[np.abs(each.frequency - each.tone.frequency).argmin()]
             look = {"marker": "D", "markersize": 6.5, "markeredgewidth": 1.5, "zorder": 5}
             ink = colour if len(labels) > 1 else style.VERMILION
             mark = marks.points(panel, [each.tone.frequency], [height], ink, "tone", **look)
             if len(labels) == 1:
-                sheet.key(f"Main tone: {_figures(each.tone, unit)}", mark)
+                sheet.key(f"Main tone: {figures}", mark)
     lowest = [
         min(each.frequency[1], each.tone.frequency / 1.2 if each.tone else np.inf)
         for each in spectra.values()
@@ -103,13 +113,14 @@ def _draw(sheet: Sheet, labels: list[str], spectra: dict[str, Spectrum], rate: f
         marks.log_y(panel, values)
     else:
         sheet.notes.append("The density is zero at every frequency.")
-    per = "Hz" if rate else "(cycles/sample)"
-    panel.set(xlabel=f"Frequency ({unit})", ylabel=f"Phase density (rad/√{per})")
     return sheet
 
 
-def _figures(tone: MainTone, unit: str) -> str:
-    figures = [f"{style.number(tone.frequency, 5)} {unit}", f"{style.number(tone.amplitude, 3)} rad peak"]
+def _figures(tone: MainTone, unit: str, radians: float, amplitude_unit: str) -> str:
+    figures = [
+        f"{style.number(tone.frequency, 5)} {unit}",
+        f"{style.number(tone.amplitude / radians, 3)} {amplitude_unit} peak",
+    ]
     ratios = (("THD", tone.thd_db), ("SINAD", tone.sinad_db))
     figures += [f"{name} {style.number(round(db, 1))} dB" for name, db in ratios if math.isfinite(db)]
     return ", ".join(figures)
