@@ -32,9 +32,8 @@ export class Chart extends Plot {
   #pointed = null;
   #frame;
 
-  constructor(name, title) {
+  constructor(name) {
     super(name);
-    this.title = title;
     this.picture = element("div", { role: "img" });
     this.reading = element("p", { className: "reading" });
     new ResizeObserver(() => this.#redraw()).observe(this.picture);
@@ -42,9 +41,9 @@ export class Chart extends Plot {
   }
 
   /**
-   * `x` has the `first` value, the `step`, a `unit`, a `label` and a `scale`. Each of the `curves` has `values`, a
-   * `label`, a `scale` and a `height` in pixels. `shaded` lists ranges of x, `read(index)` words one point, and a
-   * `guide` stands below. `figure` is the service's drawing of the same, for download.
+   * The card has a `title`. `x` has the `first` value, the `step`, a `unit`, a `label` and a `scale`. Each of the
+   * `curves` has `values`, a `label`, a `scale` and a `height` in pixels. `shaded` lists ranges of x, `read(index)`
+   * words one point, and a `guide` stands below. `figure` is the service's drawing of the same, if any, for download.
    */
   explore(content, figure, alt) {
     const { x, curves } = content;
@@ -118,7 +117,7 @@ export class Chart extends Plot {
     const buttons = MOVES.map(([name, sign, left, right]) => button(name, sign, () => this.move(left, right)));
     const tools = element("div", { role: "group", ariaLabel: `View of the ${this.name}` }, ...buttons);
     tools.append(button("Show all", "All", () => this.showAll()));
-    return element("header", {}, element("h2", {}, this.title), tools);
+    return element("header", {}, element("h2", {}, this.#content.title), tools);
   }
 
   #placeAt(share) {

@@ -28,29 +28,40 @@ export function placesOf(report, ranges) {
   return timesOf(report, onTheChart(report, ranges).map(placeOf));
 }
 
-export function phaseChart(report) {
-  const { phase, uncertainty, displacement, sample_rate: rate, warnings } = report;
+/** What one channel's charts show: the phase, or the measurand. `radians` is the size of one `unit`. */
+export function quantityOf({ sensitivity, unit }) {
+  if (!sensitivity) return { name: "Phase", symbol: "Phase φ", unit: "rad", radians: 1 };
+  return { name: "Measurand", symbol: "Measurand", unit: unit ?? "a.u.", radians: Math.abs(sensitivity) };
+}
+
+export function phaseChart(report, suffix) {
+  const { displacement, sample_rate: rate, warnings } = report;
+  const { name, symbol, unit: valueUnit, radians } = quantityOf(report);
+  const phase = report.measurand ?? report.phase;
+  const uncertainty = radians === 1 ? report.uncertainty : report.uncertainty.map((each) => each / radians);
   const [[first, step]] = timesOf(report, [[report.first_index, report.step]]);
   const unit = rate ? "s" : "samples";
   const read = (index) => {
     if (!Number.isFinite(phase[index])) return "no phase";
     const error = uncertainty[index];
-    const value = resolved(phase[index], Math.min(Math.max(error / 10 || 0, FINEST_PHASE), COARSEST_PHASE));
+    const resolution = Math.min(Math.max(report.uncertainty[index] / 10 || 0, FINEST_PHASE), COARSEST_PHASE);
+    const value = resolved(phase[index], resolution / radians);
     const length = displacement ? `, displacement ${quantity(1e9 * displacement[index], "nm", 6)}` : "";
-    return `${value}${error >= 0 ? ` ± ${number(error, 2)}` : ""} rad${length}`;
+    return `${value}${error >= 0 ? ` ± ${number(error, 2)}` : ""} ${valueUnit}${length}`;
   };
   const shaded = timesOf(report, onTheChart(report, warnings.flatMap(({ ranges }) => ranges ?? [])));
   const curves = [
-    { values: phase, label: "Phase φ (rad)", scale: LINEAR, height: HEIGHTS.phase },
+    { values: phase, label: `${symbol} (${valueUnit})`, scale: LINEAR, height: HEIGHTS.phase },
     {
       values: uncertainty,
-      label: "Uncertainty (rad)",
+      label: `Uncertainty (${valueUnit})`,
       // A decade at least, so that the scatter of a steady estimate does not look like an event.
       scale: { ...LOGARITHMIC, leastSpan: 1 },
       height: HEIGHTS.uncertainty,
     },
   ];
   return {
+    title: `${name}${suffix}`,
     x: { first, step, unit, label: `Time (${unit})`, scale: LINEAR },
     curves,
     shaded,
@@ -61,14 +72,17 @@ export function phaseChart(report) {
 
 export const frequencyUnit = ({ frequency_unit }) => (frequency_unit === "Hz" ? "Hz" : "cycles/sample");
 
-export function spectrumChart(spectrum) {
+export function spectrumChart(report, suffix) {
+  const { spectrum } = report;
+  const { name, unit: valueUnit } = quantityOf(report);
   const unit = frequencyUnit(spectrum);
-  const density = unit === "Hz" ? "rad/√Hz" : `rad/√(${unit})`;
+  const density = `${valueUnit}/√${unit === "Hz" ? unit : `(${unit})`}`;
   // A logarithmic axis has no place for the frequency 0.
-  const [values, step] = [spectrum.asd.subarray(1), spectrum.frequency[1]];
+  const [values, step] = [(spectrum.measurand_asd ?? spectrum.asd).subarray(1), spectrum.frequency[1]];
   return {
+    title: `${name} spectrum${suffix}`,
     x: { first: step, step, unit, label: `Frequency (${unit})`, scale: LOGARITHMIC },
-    curves: [{ values, label: `Phase density (${density})`, scale: LOGARITHMIC, height: HEIGHTS.spectrum }],
+    curves: [{ values, label: `${name} density (${density})`, scale: LOGARITHMIC, height: HEIGHTS.spectrum }],
     read: (index) => quantity(values[index], density),
   };
 }

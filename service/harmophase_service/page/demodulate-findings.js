@@ -1,23 +1,27 @@
 // A demodulation in words and figures: its warnings, its main tone, its calibration and the bench's faults.
 
 import { benchCard } from "./bench-report.js";
-import { frequencyUnit, placesOf } from "./demodulate-charts.js";
+import { frequencyUnit, placesOf, quantityOf } from "./demodulate-charts.js";
 import { element } from "./dom.js";
 import { inPageWords } from "./glossary.js";
-import { card, warningsCard } from "./results.js";
+import { card, summarised, warningsCard } from "./results.js";
 import { measurement, number, percent, quantity } from "./wording.js";
 
 /** The page always picks a channel by its name, and says on the tone's card if there is none. */
 const NEEDLESS = ["channel_name_is_index", "no_tone"];
 const CALIBRATION_TITLES = { once: "Calibration", track: "Calibration at the start", saved: "Saved calibration" };
 
-/** `asked` holds the form's texts. `zoomTo` takes a range of time, and `toDesign` opens the Design view. */
+export const notable = ({ warnings }) => warnings.filter(({ code }) => !NEEDLESS.includes(code));
+
+/** What stands above the waterfall of several channels. */
+export const arrayFindings = (report) => warningsCard(summarised(notable(report), report.channels));
+
+/** Of one channel. `asked` holds the form's texts. `zoomTo` takes a range of time, and `toDesign` opens the Design view. */
 export function findings(report, asked, { zoomTo, toDesign }) {
   const { calibration } = report;
-  const warnings = report.warnings.filter(({ code }) => !NEEDLESS.includes(code));
   const cards = [toneCard(report), calibration && calibrationCard(calibration, CALIBRATION_TITLES[asked.calibrate])];
   return [
-    warningsCard(warnings, (item, ranges) => leadTo(item, placesOf(report, ranges), zoomTo)),
+    warningsCard(notable(report), (item, ranges) => leadTo(item, placesOf(report, ranges), zoomTo)),
     element("div", { className: "summaries" }, ...cards),
     calibration && benchCard(calibration, asked.model !== "basic", toDesign),
   ];
@@ -49,18 +53,25 @@ function figures(rows) {
 
 const frequencyOf = (spectrum) => quantity(spectrum.tone.frequency, frequencyUnit(spectrum), 4);
 
-function toneCard({ spectrum, phase_uncertainty: uncertainty }) {
+function inItsUnit(report, phase, digits) {
+  const { unit, radians } = quantityOf(report);
+  return quantity((phase ?? NaN) / radians, unit, digits);
+}
+
+function toneCard(report) {
+  const { spectrum, phase_uncertainty: uncertainty } = report;
+  const { name } = quantityOf(report);
   const { tone, refusal } = spectrum;
   const rows = [
     tone && ["Frequency", frequencyOf(spectrum)],
-    tone && ["Amplitude, peak", quantity(tone.amplitude, "rad")],
+    tone && ["Amplitude, peak", inItsUnit(report, tone.amplitude)],
     tone && ["THD", quantity(tone.thd_db, "dB")],
     tone && ["SINAD", quantity(tone.sinad_db, "dB")],
-    ["Uncertainty", quantity(uncertainty, "rad", 2), "RMS, of one value"],
+    ["Uncertainty", inItsUnit(report, uncertainty, 2), "RMS, of one value"],
   ];
   const reason = refusal ? inPageWords(refusal.detail) : "No tone stands out from the noise.";
   const absent = !tone && element("p", {}, reason);
-  return card("tone", tone ? "Phase and its main tone" : "Phase", figures(rows), absent);
+  return card("tone", tone ? `${name} and its main tone` : name, figures(rows), absent);
 }
 
 function calibrationCard(calibration, title) {
@@ -82,15 +93,17 @@ function calibrationCard(calibration, title) {
 }
 
 /** The plots' alternative texts. */
-export function describePlots(fileName, { spectrum, calibration }) {
+export function describePlots(fileName, report) {
+  const { spectrum, calibration } = report;
+  const name = quantityOf(report).name.toLowerCase();
   const { tone } = spectrum;
   const main = tone
-    ? `The main tone is ${quantity(tone.amplitude, "rad")} at ${frequencyOf(spectrum)}.`
+    ? `The main tone is ${inItsUnit(report, tone.amplitude)} at ${frequencyOf(spectrum)}.`
     : "No tone stands out.";
   const misfit = calibration ? ` The calibration's misfit is ${percent(calibration.residual, 2)}.` : "";
   return {
-    phase: `The phase of ${fileName} against time. ${main}`,
-    spectrum: `The phase's spectral density against frequency. ${main}`,
+    phase: `The ${name} of ${fileName} against time. ${main}`,
+    spectrum: `The ${name}'s spectral density against frequency. ${main}`,
     fit: `The quadratures against the unit circle, and one period's samples over the model.${misfit}`,
     drift: "The tracked ψm, θ and samples a period against time.",
   };

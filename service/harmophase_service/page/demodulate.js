@@ -1,21 +1,23 @@
 // The Demodulate view: from the form to the calls, and from their replies to the screen.
 
 import { fetchArrays, Refusal } from "./api.js";
+import { channelOf, titleOf } from "./channels.js";
 import { Chart } from "./chart.js";
 import { CurlPanel } from "./curl.js";
 import { phaseChart, spectrumChart } from "./demodulate-charts.js";
-import { describePlots, findings } from "./demodulate-findings.js";
+import { arrayFindings, describePlots, findings, notable } from "./demodulate-findings.js";
 import { designFor } from "./design.js";
 import { byId, element, saveFile } from "./dom.js";
 import { EXAMPLE } from "./example.js";
-import { textsOf } from "./fields.js";
+import { listed, textsOf } from "./fields.js";
 import { phaseCsv } from "./phase-file.js";
 import { loadPlotly } from "./plotly.js";
 import { Recording } from "./recording.js";
 import { Plot, Results, warningsCard } from "./results.js";
 import { Runner } from "./runner.js";
 import { connect } from "./service.js";
-import { derivedName } from "./wording.js";
+import { Waterfall } from "./waterfall.js";
+import { counted, derivedName } from "./wording.js";
 
 const CALIBRATING = ["once", "track"];
 const MODE_HINTS = {
@@ -30,11 +32,14 @@ const form = view.querySelector("form");
 const results = new Results(view);
 const curl = new CurlPanel(view);
 const plots = {
-  phase: new Chart("phase", "Phase"),
-  spectrum: new Chart("spectrum", "Phase spectrum"),
+  waterfall: new Waterfall(),
+  phase: new Chart("phase"),
+  spectrum: new Chart("spectrum"),
   fit: new Plot("fit"),
   drift: new Plot("drift"),
 };
+/** The findings on the channel that is open, where there are several. */
+const ofChannel = element("div", { className: "findings" });
 const runner = new Runner(view, results, work);
 const recording = new Recording(form, () => {
   results.hide();
@@ -45,6 +50,8 @@ const recording = new Recording(form, () => {
 const CALIBRATION_VERSION = 2;
 /** The reply of /v1/report that is on show. The downloads are made from it. */
 let shown;
+/** The name of the channel that was opened last, which stays open when the inputs change. */
+let opened;
 
 function showMode() {
   const mode = form.elements.calibrate.value;
@@ -52,6 +59,8 @@ function showMode() {
   byId("stated").hidden = byId("stated").disabled = mode === "saved";
   byId("saved").hidden = mode !== "saved";
   form.elements.model.disabled = !CALIBRATING.includes(mode);
+  const { share } = form.elements;
+  share.closest(".field").hidden = share.disabled = !(CALIBRATING.includes(mode) && recording.takesAll);
 }
 
 function showPlots(...names) {
@@ -69,11 +78,12 @@ async function work(watcher) {
   }
   if (!recording.chosen) return "";
   await recording.open(watcher);
+  showMode();
   const texts = textsOf(form);
   if (!texts.channel) {
     showPlots();
     results.show(warningsCard(recording.contents.warnings));
-    return "Choose the channel that holds the photodetector's signal.";
+    return "Choose the channel that holds the photodetector's signal, or all channels of an array.";
   }
   if (recording.contents.channels.length === 1) delete texts.channel;
 
@@ -81,38 +91,68 @@ async function work(watcher) {
   const csv = { ...files, route: "v1/demodulate", query: { ...query, format: "csv" }, output: phaseFileName() };
   curl.show(recording.isExample ? [EXAMPLE, csv] : [csv]);
   watcher.step(query.calibrate ? "Calibrating and demodulating" : "Demodulating");
-  const figures = ["phase", "spectrum", "fit", ...(query.calibrate === "track" || query.reference ? ["drift"] : [])];
+  const isArray = recording.takesAll && recording.contents.channels.length > (query.reference ? 2 : 1);
+  const drift = query.calibrate === "track" || query.reference ? ["drift"] : [];
+  const figures = isArray ? ["waterfall"] : ["phase", "spectrum", "fit", ...drift];
   const request = { ...files, route: "v1/report", query: { ...query, figures, calibration_version: CALIBRATION_VERSION } };
   const transfers = [fetchArrays(request, watcher), loadPlotly()];
   // One that outlasted the other's failure would go on reporting its progress.
   await Promise.allSettled(transfers);
   const [report] = await Promise.all(transfers);
   watcher.signal.throwIfAborted();
-  show(report, texts);
+  shown = report;
+  byId("save-calibration").hidden = !report.calibration;
+  (isArray ? showArray : showAlone)(report, texts);
   return `Done. The algorithm was ${shown.algorithm}.`;
 }
 
 /** The query and the files of the one call that does what the form says. */
 function statedRequest({ calibrate, ...texts }) {
   const query = { ...texts, ...(CALIBRATING.includes(calibrate) && { calibrate }), include: "uncertainty" };
+  if (texts.sensitivity) Object.assign(query, { sensitivity: listed(texts.sensitivity), include: "uncertainty,measurand" });
   if (calibrate !== "saved") return { query, file: recording.file };
   const [calibration] = byId("calibration").files;
   if (!calibration?.size) throw new Refusal("Choose a file that holds a calibration.", "calibration");
   return { query, file: recording.file, calibration };
 }
 
-function show(report, texts) {
-  shown = report;
-  const { figures, spectrum, calibration } = report;
-  const { name } = recording.file;
-  const alt = describePlots(name, report);
-  const actions = { zoomTo: (range) => plots.phase.zoomTo(range), toDesign: () => designFor(calibration, name) };
-  byId("save-calibration").hidden = !calibration;
-  showPlots(...Object.keys(figures));
-  results.show(...findings(report, texts, actions));
-  plots.phase.explore(phaseChart(report), figures.phase, alt.phase);
+function showAlone(report, texts) {
+  showPlots(...Object.keys(report.figures));
+  results.show(...findingsOf(report, texts));
+  showCharts(report, "");
+}
+
+/** Every channel's result is at hand, so opening one sends nothing and keeps what the channels share. */
+function showArray(report, texts) {
+  const { channels: names, figures, phase_uncertainty: uncertainties } = report;
+  showPlots("waterfall", "phase", "spectrum");
+  view.querySelector(".plots").append(ofChannel);
+  results.show(arrayFindings(report));
+  const alt = `The ${counted(names.length, "channel")} of ${recording.file.name} against time, as one image.`;
+  const warned = new Set(notable(report).map(({ channel }) => channel));
+  plots.waterfall.offer(figures.waterfall, alt, names, warned, (channel) => {
+    const own = channelOf(report, channel);
+    opened = names[channel];
+    ofChannel.replaceChildren(...findingsOf(own, texts).filter(Boolean));
+    showCharts(own, ` · ${titleOf(opened)}`);
+  });
+  const first = names.includes(opened) ? names.indexOf(opened) : uncertainties.findIndex(Number.isFinite);
+  plots.waterfall.open(Math.max(first, 0));
+}
+
+function findingsOf(report, texts) {
+  const toDesign = () => designFor(report.calibration, recording.file.name);
+  return findings(report, texts, { zoomTo: (range) => plots.phase.zoomTo(range), toDesign });
+}
+
+/** Of one channel. `suffix` ends the charts' titles. */
+function showCharts(report, suffix) {
+  const { figures, spectrum } = report;
+  const alt = describePlots(recording.file.name, report);
+  plots.phase.explore(phaseChart(report, suffix), figures.phase, alt.phase);
   if (spectrum.refusal) plots.spectrum.show(spectrum);
-  else plots.spectrum.explore(spectrumChart(spectrum), figures.spectrum, alt.spectrum);
+  else if (!spectrum.asd.some(Number.isFinite)) plots.spectrum.say("This channel has no spectrum.");
+  else plots.spectrum.explore(spectrumChart(report, suffix), figures.spectrum, alt.spectrum);
   for (const kind of ["fit", "drift"]) if (figures[kind]) plots[kind].show(figures[kind], alt[kind]);
 }
 
@@ -126,7 +166,8 @@ byId("save-phase").addEventListener("click", () =>
   }),
 );
 byId("save-calibration").addEventListener("click", () => {
-  const file = new Blob([`${JSON.stringify(shown.calibration, null, 2)}\n`], { type: "application/json" });
+  const saved = Array.isArray(shown.calibration) ? { calibrations: shown.calibration } : shown.calibration;
+  const file = new Blob([`${JSON.stringify(saved, null, 2)}\n`], { type: "application/json" });
   saveFile(file, derivedName(recording.file.name, "calibration.json"));
 });
 form.addEventListener("input", ({ target }) => {

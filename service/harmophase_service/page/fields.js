@@ -18,10 +18,17 @@ export function textsOf(form) {
   return texts;
 }
 
-/** The same, with numbers where the text is one. */
+const valueOf = (text) => (DECIMAL.test(text) && Number.isFinite(+text) ? +text : text);
+
+/** Several values as a JSON list. A comma alone does not part them, since it may be meant as a decimal sign. */
+export function listed(text) {
+  const parts = text.split(/\s*;\s*|,?\s+/);
+  return parts.length > 1 && !text.startsWith("[") ? JSON.stringify(parts.map(valueOf)) : text;
+}
+
+/** The same as `textsOf`, with numbers where the text is one. */
 export function valuesOf(form) {
-  const value = (text) => (DECIMAL.test(text) && Number.isFinite(+text) ? +text : text);
-  return Object.fromEntries(Object.entries(textsOf(form)).map(([name, text]) => [name, value(text)]));
+  return Object.fromEntries(Object.entries(textsOf(form)).map(([name, text]) => [name, valueOf(text)]));
 }
 
 /** Those of the named values that are given. */

@@ -1,13 +1,12 @@
 // The recording in hand: where it comes from, and what the service finds in it.
 
 import { fetchBlob, fetchJson } from "./api.js";
+import { titleOf } from "./channels.js";
 import { byId, element } from "./dom.js";
 import { EXAMPLE, NOMINAL } from "./example.js";
 import { pick, textsOf } from "./fields.js";
 import { Plot } from "./results.js";
 import { counted, quantity } from "./wording.js";
-
-const titleOf = (name, unit) => `${/^\d+$/.test(name) ? "Channel " : ""}${name}${unit ? ` (${unit})` : ""}`;
 
 export class Recording {
   file = null;
@@ -34,6 +33,10 @@ export class Recording {
 
   get chosen() {
     return this.isExample || this.file !== null;
+  }
+
+  get takesAll() {
+    return byId("all-channels")?.selected ?? false;
   }
 
   /** How to read the file, as a query. */
@@ -78,12 +81,17 @@ export class Recording {
     const { channel, reference, sample_rate } = this.form.elements;
     const channels = contents?.channels ?? [];
     const options = channels.map(({ name, unit, n_samples }) =>
-      element("option", { value: name }, `${titleOf(name, unit)} · ${counted(n_samples, "sample")}`),
+      element("option", { value: name }, `${titleOf(name)}${unit ? ` (${unit})` : ""} · ${counted(n_samples, "sample")}`),
     );
     const references = options.length > 1 ? options.map((option) => option.cloneNode(true)) : [];
     reference.replaceChildren(element("option", { value: "" }, "None"), ...references);
     reference.closest(".field").hidden = !references.length;
-    if (options.length > 1) options.unshift(element("option", { value: "" }, "Choose a channel…"));
+    if (options.length > 1) {
+      // A channel's own name goes before the keyword, which the service reads in any case of letters.
+      const value = ["all", "ALL", "aLL"].find((word) => channels.every(({ name }) => name !== word));
+      const all = element("option", { value, id: "all-channels" }, `All ${counted(channels.length, "channel")}`);
+      options.unshift(element("option", { value: "" }, "Choose a channel…"), all);
+    }
     channel.replaceChildren(...options);
     channel.closest(".field").hidden = !contents;
     const rate = contents?.sample_rate && quantity(contents.sample_rate, "Hz", 9);

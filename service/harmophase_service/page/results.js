@@ -1,6 +1,7 @@
 // The parts that both views' results are made of: a frame that can go stale, plots and warnings.
 
 import { fetchBlob, isAboutValues } from "./api.js";
+import { bareMessage, inRanges, titleOf } from "./channels.js";
 import { element } from "./dom.js";
 import { inPageWords } from "./glossary.js";
 
@@ -83,12 +84,26 @@ export function card(className, title, ...content) {
   return element("section", { className: `card ${className}` }, element("h2", {}, title), ...content);
 }
 
+/** The warnings of the channels `names`, one for each code. It says `where` it holds, and has the first message. */
+export function summarised(warnings, names) {
+  const codes = new Map();
+  for (const warning of warnings) (codes.get(warning.code) ?? codes.set(warning.code, []).get(warning.code)).push(warning);
+  return [...codes].map(([code, alike]) => {
+    const [first] = alike;
+    const channels = alike.map(({ channel }) => channel).filter(Number.isInteger);
+    const differ = Number.isInteger(first.channel) && new Set(alike.map(bareMessage)).size > 1;
+    const where = channels.length && inRanges(channels, names);
+    return { code, where, message: `${differ ? `${titleOf(names[first.channel])}: ` : ""}${bareMessage(first)}` };
+  });
+}
+
 /** `locate(item, ranges)` may add a way to the places that a warning names. */
 export function warningsCard(warnings, locate) {
   const distinct = [...new Map(warnings.map((each) => [each.code + each.message, each])).values()];
   if (!distinct.length) return null;
-  const items = distinct.map(({ code, message, ranges }) => {
-    const item = element("li", {}, element("code", {}, code), " ", inPageWords(message));
+  const items = distinct.map(({ code, message, ranges, where }) => {
+    const channels = where && element("strong", {}, `${where}. `);
+    const item = element("li", {}, element("code", {}, code), " ", channels, inPageWords(message));
     if (ranges?.length) locate?.(item, ranges);
     return item;
   });

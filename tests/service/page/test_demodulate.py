@@ -1,3 +1,4 @@
+import io
 import json
 import re
 
@@ -170,3 +171,46 @@ def test_the_keyboard_alone_and_a_file_after_the_example(bench, url):
     bench.wait("failed")
     assert [bench.field(name).input_value() for name in ("psi_m", "modulation_frequency")] == ["", ""]
     assert "PDF" in bench.view.locator("form > .refusal:first-child").inner_text()
+
+
+def test_an_array_its_warnings_and_one_channel_by_mouse_and_by_keyboard(bench, url):
+    samples = np.array([fringe(tone(1 + each / 4, 400), 1600, 2.2, 16, noise=0.002) for each in range(8)])
+    samples[[0, 1, 2, 6]] = 0
+    np.save(file := io.BytesIO(), samples.T)
+    bench.open(url)
+    bench.page.get_by_text("Algorithm and output").click()
+    bench.fill(
+        psi_m=2.2, samples_per_period=16, sample_rate=8000, sensitivity="1 1 1 1 1 0.5 1 2", unit="<b>,"
+    )
+    bench.field("model").select_option("basic")
+    bench.drop("array.npy", file.getvalue())
+    bench.wait()
+    bench.field("channel").select_option("all")
+    bench.field("share").select_option("modulation")
+    bench.wait()
+    expect(bench.view.locator(".warnings li")).to_have_count(1)
+    expect(bench.view.locator(".warnings li")).to_contain_text("channel_unusable 4 channels: 0 to 2, 6.")
+    calls, title = bench.routes(), bench.chart("phase").card.locator("h2")
+    expect(title).to_have_text("Measurand · Channel 3")
+
+    rows = bench.view.locator(".rows")
+    rows.click(position={"x": 50, "y": 5.9 / 8 * rows.bounding_box()["height"]})
+    expect(title).to_have_text("Measurand · Channel 5")
+    assert bench.figure("Amplitude, peak") == pytest.approx(2.25 / 0.5, abs=0.02)
+    bench.page.keyboard.press("ArrowDown")
+    expect(bench.chart("spectrum").card).to_contain_text("no spectrum")
+    bench.page.keyboard.press("ArrowDown")
+    time, value, *_ = bench.chart("phase").read(0.31)
+    assert value == pytest.approx(tone(2.75, 400)(8000 * time) / 2, abs=0.02)
+    assert bench.routes() == calls
+    assert any("share=modulation" in each for each in bench.requests)
+    assert bench.page.locator("main b").count() == 0
+    assert bench.fits_a_narrow_window()
+
+    pages = bench.download("Phase (CSV)")
+    bench.run_curl()
+    (own_heading, *own), (heading, *values) = (
+        each.read_text("utf-8").splitlines() for each in (pages, bench.folder / pages.name)
+    )
+    assert own_heading == heading
+    np.testing.assert_allclose(np.loadtxt(own, delimiter=","), np.loadtxt(values, delimiter=","), rtol=1e-9)
