@@ -10,6 +10,7 @@ is compared with the extended Kalman filter of the DeepFMKit package, which the 
 import argparse
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -127,7 +128,7 @@ def speed():
             given = {"algorithm": "ml", "calibration": demodulate(samples, calibrate="once").calibration}
         ours, theirs = medians(lambda: demodulate(samples, **given, **options), ekf, repeats=3)
         rate, rival = len(samples) / ours, TIMED_SAMPLES / theirs
-        measured = f"{rate / 1e6:.1f} MS/s, {rate / rival:.0f} times the EKF's {rival / 1e6:.2f}"
+        measured = f"{rate / 1e6:.1f} MS/s, {rate / rival:.1f} times the EKF's {rival / 1e6:.2f}"
         return (
             Row(name, measured, f"≥ {least} times", rate >= least * rival) if least else Row(name, measured)
         )
@@ -136,11 +137,10 @@ def speed():
     yield row("all faults, a saved calibration", faulty, least=30, saved=True)
     yield row("all faults, one thread", faulty, threads=1)
     yield row("a plain bench, one thread", plain, threads=1)
-    yield row("10 rad a period, one thread", plain, fast_tone(plain, 10, 200), short, threads=1)
-    yield row(
-        "σ/Um = 4, decimate=50, one thread", replace(plain, noise=4), None, short, decimate=50, threads=1
-    )
-    yield row("N = 4, one thread", replace(plain, period=4, psi_m=1.9, theta=0), None, short, threads=1)
+    slow_path = partial(row, count=short, least=8, threads=1)
+    yield slow_path("10 rad a period, one thread", plain, fast_tone(plain, 10, 200))
+    yield slow_path("σ/Um = 4, decimate=50, one thread", replace(plain, noise=4), decimate=50)
+    yield slow_path("N = 4, one thread", replace(plain, period=4, psi_m=1.9, theta=0))
 
 
 def main():
