@@ -34,7 +34,7 @@ export function channelOf(report, channel) {
     phase_uncertainty: own(report.phase_uncertainty),
     sensitivity: own(report.sensitivity),
     calibration: isStandIn ? undefined : calibration,
-    spectrum: { ...spectrum, ...rows(spectrum, DENSITIES), tone: own(spectrum.tone) },
+    spectrum: spectrum && { ...spectrum, ...rows(spectrum, DENSITIES), tone: own(spectrum.tone) },
     warnings: report.warnings
       .filter((warning) => warning.channel === channel)
       .map((warning) => ({ ...warning, message: bareMessage(warning) })),

@@ -61,7 +61,7 @@ function inItsUnit(report, phase, digits) {
 function toneCard(report) {
   const { spectrum, phase_uncertainty: uncertainty } = report;
   const { name } = quantityOf(report);
-  const { tone, refusal } = spectrum;
+  const { tone, refusal } = spectrum ?? {};
   const rows = [
     tone && ["Frequency", frequencyOf(spectrum)],
     tone && ["Amplitude, peak", inItsUnit(report, tone.amplitude)],
@@ -70,7 +70,7 @@ function toneCard(report) {
     ["Uncertainty", inItsUnit(report, uncertainty, 2), "RMS, of one value"],
   ];
   const reason = refusal ? inPageWords(refusal.detail) : "No tone stands out from the noise.";
-  const absent = !tone && element("p", {}, reason);
+  const absent = spectrum && !tone && element("p", {}, reason);
   return card("tone", tone ? `${name} and its main tone` : name, figures(rows), absent);
 }
 
@@ -96,10 +96,10 @@ function calibrationCard(calibration, title) {
 export function describePlots(fileName, report) {
   const { spectrum, calibration } = report;
   const name = quantityOf(report).name.toLowerCase();
-  const { tone } = spectrum;
+  const tone = spectrum?.tone;
   const main = tone
     ? `The main tone is ${inItsUnit(report, tone.amplitude)} at ${frequencyOf(spectrum)}.`
-    : "No tone stands out.";
+    : spectrum ? "No tone stands out." : "";
   const misfit = calibration ? ` The calibration's misfit is ${percent(calibration.residual, 2)}.` : "";
   return {
     phase: `The ${name} of ${fileName} against time. ${main}`,

@@ -1,6 +1,6 @@
 // The Demodulate view: from the form to the calls, and from their replies to the screen.
 
-import { fetchArrays, Refusal } from "./api.js";
+import { fetchArrays, isAboutValues, Refusal } from "./api.js";
 import { channelOf, titleOf } from "./channels.js";
 import { Chart } from "./chart.js";
 import { CurlPanel } from "./curl.js";
@@ -20,6 +20,9 @@ import { Waterfall } from "./waterfall.js";
 import { counted, derivedName } from "./wording.js";
 
 const CALIBRATING = ["once", "track"];
+const IN_A_CALIBRATION = ["psi_m", "theta", "modulation_frequency", "samples_per_period", "model"];
+/** A spectrum takes many times as long as a short channel's phase. Beyond this, only the open channel gets one. */
+const MOST_SPECTRA = 64;
 const MODE_HINTS = {
   once: "Nominal values are optional: the samples tell.",
   track: "Follows ψm, θ and N along the record.",
@@ -48,7 +51,7 @@ const recording = new Recording(form, () => {
 });
 /** The highest format of a calibration that this page reads. */
 const CALIBRATION_VERSION = 2;
-/** The reply of /v1/report that is on show. The downloads are made from it. */
+/** The reply that is on show. The downloads are made from it. */
 let shown;
 /** The name of the channel that was opened last, which stays open when the inputs change. */
 let opened;
@@ -94,17 +97,23 @@ async function work(watcher) {
   const isArray = recording.takesAll && recording.contents.channels.length > (query.reference ? 2 : 1);
   const drift = query.calibrate === "track" || query.reference ? ["drift"] : [];
   const figures = isArray ? ["waterfall"] : ["phase", "spectrum", "fit", ...drift];
-  const request = { ...files, route: "v1/report", query: { ...query, figures, calibration_version: CALIBRATION_VERSION } };
+  const route = isArray && recording.contents.channels.length > MOST_SPECTRA ? "v1/demodulate" : "v1/report";
+  const request = { ...files, route, query: { ...query, figures, calibration_version: CALIBRATION_VERSION } };
   const transfers = [fetchArrays(request, watcher), loadPlotly()];
   // One that outlasted the other's failure would go on reporting its progress.
   await Promise.allSettled(transfers);
   const [report] = await Promise.all(transfers);
   watcher.signal.throwIfAborted();
+  // Nearly every record ends within a window. Only a report leaves that warning out by itself.
+  if (route !== "v1/report") report.warnings = report.warnings.filter(({ code }) => code !== "leftover_samples");
   shown = report;
   byId("save-calibration").hidden = !report.calibration;
-  (isArray ? showArray : showAlone)(report, texts);
-  return `Done. The algorithm was ${shown.algorithm}.`;
+  if (isArray) return showArray(report, texts, request, watcher);
+  showAlone(report, texts);
+  return closingLine();
 }
+
+const closingLine = () => `Done. The algorithm was ${shown.algorithm}.`;
 
 /** The query and the files of the one call that does what the form says. */
 function statedRequest({ calibrate, ...texts }) {
@@ -122,22 +131,47 @@ function showAlone(report, texts) {
   showCharts(report, "");
 }
 
-/** Every channel's result is at hand, so opening one sends nothing and keeps what the channels share. */
-function showArray(report, texts) {
+/** Every channel's phase is at hand, so opening one is immediate and keeps what the channels share. */
+function showArray(report, texts, request, watcher) {
   const { channels: names, figures, phase_uncertainty: uncertainties } = report;
+  const showChannel = (own) => {
+    ofChannel.replaceChildren(...findingsOf(own, texts).filter(Boolean));
+    showCharts(own, ` · ${titleOf(opened)}`);
+  };
+  const open = async (channel, watcher) => {
+    const own = channelOf(report, channel);
+    opened = names[channel];
+    plots.waterfall.markOpen(channel);
+    showChannel(own);
+    if (!own.spectrum && own.phase.some(Number.isFinite)) showChannel(await withSpectrum(own, request, watcher));
+    return closingLine();
+  };
   showPlots("waterfall", "phase", "spectrum");
   view.querySelector(".plots").append(ofChannel);
   results.show(arrayFindings(report));
   const alt = `The ${counted(names.length, "channel")} of ${recording.file.name} against time, as one image.`;
   const warned = new Set(notable(report).map(({ channel }) => channel));
-  plots.waterfall.offer(figures.waterfall, alt, names, warned, (channel) => {
-    const own = channelOf(report, channel);
-    opened = names[channel];
-    ofChannel.replaceChildren(...findingsOf(own, texts).filter(Boolean));
-    showCharts(own, ` · ${titleOf(opened)}`);
-  });
+  plots.waterfall.offer(figures.waterfall, alt, names, warned, (channel) => runner.run((own) => open(channel, own)));
   const first = names.includes(opened) ? names.indexOf(opened) : uncertainties.findIndex(Number.isFinite);
-  plots.waterfall.open(Math.max(first, 0));
+  return open(Math.max(first, 0), watcher);
+}
+
+/** One channel's report with the spectrum that it has under its part of the array's calibration. */
+async function withSpectrum(own, { query: asked, file }, watcher) {
+  const query = { ...asked, channel: own.channels[0], ...(own.sensitivity && { sensitivity: own.sensitivity }) };
+  const calibration = own.calibration && new Blob([JSON.stringify(own.calibration)]);
+  for (const name of ["figures", "include", "share", ...(calibration ? IN_A_CALIBRATION : [])]) delete query[name];
+  if (query.calibrate === "once") delete query.calibrate;
+  plots.spectrum.say("Computing the spectrum…");
+  watcher.step("Computing the channel's spectrum");
+  try {
+    const spectrum = await fetchArrays({ route: "v1/spectrum", query, file, calibration }, watcher);
+    const known = new Set(["leftover_samples", ...own.warnings.map(({ code }) => code)]);
+    return { ...own, spectrum, warnings: [...own.warnings, ...spectrum.warnings.filter(({ code }) => !known.has(code))] };
+  } catch (error) {
+    if (!isAboutValues(error)) throw error;
+    return { ...own, spectrum: { refusal: { detail: error.message } } };
+  }
 }
 
 function findingsOf(report, texts) {
@@ -150,8 +184,8 @@ function showCharts(report, suffix) {
   const { figures, spectrum } = report;
   const alt = describePlots(recording.file.name, report);
   plots.phase.explore(phaseChart(report, suffix), figures.phase, alt.phase);
-  if (spectrum.refusal) plots.spectrum.show(spectrum);
-  else if (!spectrum.asd.some(Number.isFinite)) plots.spectrum.say("This channel has no spectrum.");
+  if (spectrum?.refusal) plots.spectrum.show(spectrum);
+  else if (!spectrum?.asd.some(Number.isFinite)) plots.spectrum.say("This channel has no spectrum.");
   else plots.spectrum.explore(spectrumChart(report, suffix), figures.spectrum, alt.spectrum);
   for (const kind of ["fit", "drift"]) if (figures[kind]) plots[kind].show(figures[kind], alt[kind]);
 }

@@ -14,7 +14,7 @@ function areaOf(svg) {
 }
 
 export class Waterfall extends Plot {
-  #choice = element("select", { id: "opened-channel", onchange: () => this.open(this.#choice.selectedIndex) });
+  #choice = element("select", { id: "opened-channel", onchange: () => this.#onOpen(this.#choice.selectedIndex) });
   #mark = element("div", { className: "opened" });
   #onOpen;
 
@@ -37,11 +37,10 @@ export class Waterfall extends Plot {
     this.figure.append(element("footer", {}, label, this.#choice, hint));
   }
 
-  open(channel) {
+  markOpen(channel) {
     const share = 100 / this.#choice.length;
     this.#choice.selectedIndex = channel;
     Object.assign(this.#mark.style, { top: `${channel * share}%`, height: `${share}%` });
-    this.#onOpen(channel);
   }
 
   #surface({ svg }, names) {
@@ -53,7 +52,7 @@ export class Waterfall extends Plot {
     };
     surface.addEventListener("pointermove", (event) => (surface.title = titleOf(names[channelAt(event)])));
     surface.addEventListener("click", (event) => {
-      this.open(channelAt(event));
+      this.#onOpen(channelAt(event));
       this.#choice.focus({ preventScroll: true });
     });
     return surface;

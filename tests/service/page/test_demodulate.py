@@ -214,3 +214,18 @@ def test_an_array_its_warnings_and_one_channel_by_mouse_and_by_keyboard(bench, u
     )
     assert own_heading == heading
     np.testing.assert_allclose(np.loadtxt(own, delimiter=","), np.loadtxt(values, delimiter=","), rtol=1e-9)
+
+
+def test_a_large_array_gets_only_the_open_channels_spectrum(bench, url):
+    samples = np.array([fringe(tone(1 + each / 100, 100), 401, 2.2) for each in range(65)])
+    samples[:50] = np.nan
+    np.save(file := io.BytesIO(), samples.T)
+    bench.open(url)
+    bench.page.get_by_label("Type the values").check()
+    bench.fill(psi_m=2.2, sample_rate=1000)
+    bench.drop("array.npy", file.getvalue())
+    bench.wait()
+    bench.field("channel").select_option("all")
+    bench.wait()
+    assert bench.figure("Amplitude, peak") == pytest.approx(1.5, abs=0.01)
+    assert bench.routes()[-2:] == ["demodulate", "spectrum"]
