@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
+from fastapi.routing import APIRoute
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.exceptions import HTTPException
@@ -52,6 +53,13 @@ class _PageFiles(StaticFiles):
         return response
 
 
+class _DirectRoute(APIRoute):
+    """A job reads its request itself, so a small call is spared FastAPI's search for arguments."""
+
+    def get_route_handler(self) -> Any:
+        return self.endpoint
+
+
 def create_app(settings: Settings | None = None) -> FastAPI:
     """The service, with settings from the environment unless they are given."""
     settings = settings or Settings()
@@ -65,7 +73,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
     )
     for job in JOBS.values():
-        app.add_api_route(
+        app.router.add_api_route(
             f"/v1/{job.name}",
             Handler(job, settings, metrics).handle,
             methods=["POST"],
@@ -74,6 +82,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
             operation_id=job.name.replace("/", "_"),
             tags=["Samples" if job.takes_samples else "Design"],
             responses=openapi.responses(job),
+            route_class_override=_DirectRoute,
         )
     app.router.add_websocket_route("/v1/stream", StreamHandler(settings, metrics).handle)
     _add_service_routes(app, settings, metrics)

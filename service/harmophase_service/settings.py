@@ -39,7 +39,7 @@ class Settings(BaseSettings):
     max_binary_bytes: PositiveInt = ReadLimits.max_binary_bytes
     max_text_bytes: PositiveInt = ReadLimits.max_text_bytes
     max_frame_bytes: PositiveInt = 64 * MIB
-    max_channels: PositiveInt = ReadLimits.max_channels
+    max_channels: PositiveInt = 4096
     max_samples_per_period: PositiveInt = 100_000
     max_order: int = Field(MAX_ORDER, ge=0, le=MAX_ORDER)
     max_coefficients: PositiveInt = 10_000

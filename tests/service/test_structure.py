@@ -97,6 +97,7 @@ def test_the_demodulation_s_reply_and_parameters_miss_nothing():
         "calibrations": "calibration",
         "drifts": "track",
         "phase_uncertainties": "phase_uncertainty",
+        "sensitivities": "sensitivity",
     }
     fields = {
         one_or_a_list.get(field.name, field.name) for field in dataclasses.fields(harmophase.Demodulation)

@@ -122,11 +122,11 @@ def test_the_client_s_blocks_have_the_whole_fit(url_for_version_1, whole, asked)
 
 @pytest.fixture
 def refusals(monkeypatch):
-    """Makes the service refuse two parameters as 0.1.0 does, and lists the refusals."""
+    """Makes the service refuse later parameters as 0.1.0 does, and lists the refusals."""
     parse, given = Parameters.parse.__func__, []
 
     def parse_as_before(cls, values, settings):
-        for name in {"calibration_version", "model"} & set(values):
+        for name in {"calibration_version", "model", "share", "sensitivity"} & set(values):
             given.append(name)
             raise unknown_parameter(name, ["order"])
         return parse(cls, values, settings)
@@ -141,15 +141,17 @@ def test_an_older_service_is_spared_what_goes_without_saying(url, refusals, stre
     with Client(url) as client:
         for _ in range(2):
             if streamed:
-                with client.stream(model="auto", **NOMINAL) as stream:
+                with client.stream(model="auto", share="none", **NOMINAL) as stream:
                     result = join([stream.push(PLAIN), stream.finish()])
             else:
-                result = client.demodulate(PLAIN, model="auto", **NOMINAL)
+                result = client.demodulate(PLAIN, model="auto", share="none", **NOMINAL)
             np.testing.assert_allclose(result.phase, demodulate(PLAIN, **NOMINAL).phase, atol=1e-9)
-    assert sorted(refusals) == ["calibration_version", "model"]
+    assert sorted(refusals) == ["calibration_version", "model", "share"]
 
 
-@pytest.mark.parametrize("asked", [{"model": "basic"}, {"calibration_version": 1}])
+@pytest.mark.parametrize(
+    "asked", [{"model": "basic"}, {"calibration_version": 1}, {"share": "modulation"}, {"sensitivity": 2}]
+)
 def test_what_an_older_service_cannot_do_is_never_dropped(url, refusals, asked):
     with Client(url) as client, client.stream(**NOMINAL, **asked) as stream:
         client.demodulate(PLAIN, model="auto", **NOMINAL)

@@ -1,6 +1,7 @@
 """Files that may be larger than memory: samples are read a block at a time, and results wait on disk."""
 
 import tempfile
+from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, fields, replace
@@ -17,7 +18,11 @@ from harmophase.demodulation.joining import ARRAYS, Summary
 from harmophase.demodulation.options import with_calibrations
 from harmophase.drift import Drift
 from harmophase.formats import Channel, Recording, RecordingFile, open_recording
+from harmophase.formats.layout import LaneValues, SampleLayout
+from harmophase.formats.limits import UNLIMITED
+from harmophase.formats.reading import find_layout
 from harmophase.formats.recording import ChannelChoice
+from harmophase.formats.source import FileSource
 from harmophase_service.arrays import LazyArray
 from harmophase_service.client import Client
 from harmophase_service.client.calls import Reader
@@ -55,24 +60,27 @@ def open_long_file(path: Path, parameters: InspectParameters, stack: ExitStack) 
         return stack.enter_context(open_recording(path, channel=channel, **cast(Any, layout)))
 
     whole = opened("all")
-    chosen = choose_channels(whole.in_memory or _on_disk(whole), parameters)
+    chosen = choose_channels(whole.in_memory or _on_disk(path, parameters, stack), parameters)
     if whole.in_memory:
         samples = cache(lambda: chosen.samples)
         return LongFile(chosen, lambda start, stop: samples()[..., start:stop])
-    file = opened(channel_names(chosen))
-    reference = chosen.reference and _on_disk(opened(chosen.reference.name)).channels[0]
-    return LongFile(replace(chosen, channels=_on_disk(file).channels, reference=reference), file.read)
+    return LongFile(chosen, opened(channel_names(chosen)).read)
 
 
-def _on_disk(file: RecordingFile) -> Recording:
-    samples = LazyArray(
-        (len(file.names), file.n_samples), lambda row, start, stop: np.atleast_2d(file.read(start, stop))[row]
-    )
+def _on_disk(path: Path, parameters: InspectParameters, stack: ExitStack) -> Recording:
+    """A slice of one channel reads that channel alone, however many there are."""
+    source = FileSource(stack.enter_context(path.open("rb")))
+    layout = find_layout(source, parameters.dtype, parameters.channels, UNLIMITED)
+    assert isinstance(layout, SampleLayout)
+
+    def read(row: int, start: int, stop: int) -> Any:
+        return LaneValues(source, layout.lanes[row], layout.n_samples)[start:stop]
+
+    samples = LazyArray((len(layout.lanes), layout.n_samples), read)
     channels = tuple(
-        Channel(name, unit, cast(SampleArray, samples[row]))
-        for row, (name, unit) in enumerate(zip(file.names, file.units, strict=True))
+        Channel(lane.name, None, cast(SampleArray, samples[row])) for row, lane in enumerate(layout.lanes)
     )
-    return Recording(file.format, channels, file.sample_rate, file.modulation_frequency, file.warnings)
+    return Recording(layout.format, channels, layout.sample_rate, None, layout.warnings)
 
 
 def demodulate_in_blocks(
@@ -127,20 +135,28 @@ def _local_blocks(file: LongFile, options: Options) -> Iterator[Demodulation]:
 
 
 class _Spool:
-    """A growing array with one file for each channel."""
+    """A growing array in one file, block after block: there can be more channels than files may be open."""
 
     def __init__(self, channels: int, folder: Path | None, stack: ExitStack) -> None:
-        self._files = [stack.enter_context(tempfile.TemporaryFile(dir=folder)) for _ in range(channels)]  # noqa: SIM115
-        self._length = 0
+        self._file = stack.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
+        self._channels = channels
+        self._edges = [0]
 
     def append(self, values: FloatArray) -> None:
-        for file, row in zip(self._files, np.atleast_2d(values), strict=True):
-            file.write(np.ascontiguousarray(row).data)
-        self._length += values.shape[-1]
+        if values.size:
+            self._file.write(np.ascontiguousarray(values).data)
+            self._edges.append(self._edges[-1] + values.shape[-1])
+
+    def _read(self, row: int, start: int, stop: int) -> FloatArray:
+        pieces = []
+        while start < stop:
+            block = bisect_right(self._edges, start)
+            first, end = self._edges[block - 1 : block + 1]
+            self._file.seek(8 * (self._channels * first + row * (end - first) + start - first))
+            pieces.append(self._file.read(8 * (min(end, stop) - start)))
+            start = end
+        return np.frombuffer(b"".join(pieces))
 
     def array(self) -> LazyArray:
-        def read(row: int, start: int, stop: int) -> FloatArray:
-            self._files[row].seek(8 * start)
-            return np.frombuffer(self._files[row].read(8 * max(stop - start, 0)))
-
-        return LazyArray((self._length,) if len(self._files) == 1 else (len(self._files), self._length), read)
+        length = self._edges[-1]
+        return LazyArray((length,) if self._channels == 1 else (self._channels, length), self._read)

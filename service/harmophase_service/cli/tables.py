@@ -14,13 +14,24 @@ from rich.text import Text
 from harmophase_service.arrays import Array, blocks, is_array, rows
 from harmophase_service.cli.console import print_json
 from harmophase_service.cli.running import Invocation
+from harmophase_service.cli.summaries import MOST_LISTED, across_channels, warning_lines
 from harmophase_service.encoding.text import json_chunks
 from harmophase_service.jobs.design import grid_table
 from harmophase_service.outcome import Outcome
 from harmophase_service.schemas.design import Gridded
 
 _MAX_ROWS = 60
-_HIDDEN = ("warnings", "budget", "version", "bench", "response", "frequency_unit", "time_unit", "held")
+_HIDDEN = (
+    "warnings",
+    "budget",
+    "version",
+    "bench",
+    "unit",
+    "response",
+    "frequency_unit",
+    "time_unit",
+    "held",
+)
 _UNITS = {
     **dict.fromkeys(("psi_m", "theta", "delta_theta", "phase", "last_phase", "predicted_error"), "rad"),
     **dict.fromkeys(
@@ -33,6 +44,8 @@ _UNITS = {
     "displacement": "m",
     "asd": "rad/√Hz",
 }
+_MEASURAND_UNITS = {"measurand": "{}", "measurand_asd": "{}/√Hz", "sensitivity": "rad/{}"}
+_PER_CHANNEL = ("channels", "last_phase", "phase_uncertainty", "sensitivity")
 
 
 def show(outcome: Outcome, call: Invocation, *, as_json: bool) -> None:
@@ -78,9 +91,9 @@ def _print_rows(console: Console, columns: Mapping[str, Array]) -> None:
         console.print(_text(f"{more} more rows; -o FILE.csv writes them all."))
 
 
-def show_warnings(warnings: Iterable[Mapping[str, str]]) -> None:
-    for warning in warnings:
-        complain(f"warning ({warning['code']}): {warning['message']}")
+def show_warnings(warnings: Iterable[Mapping[str, Any]]) -> None:
+    for line in warning_lines(warnings):
+        complain(line)
 
 
 def complain(message: str) -> None:
@@ -105,7 +118,12 @@ def _table(headings: Sequence[str] | None, lines: Iterable[Sequence[str]]) -> Ta
     return table
 
 
-def _fields(document: Mapping[str, Any], prefix: str = "", sigmas: Any = None) -> Iterator[tuple[str, str]]:
+def _fields(
+    document: Mapping[str, Any], prefix: str = "", sigmas: Any = None, unit: str = ""
+) -> Iterator[tuple[str, str]]:
+    """`unit` is that of the measurand."""
+    unit = document.get("unit", unit)
+    units = _UNITS | {name: form.format(unit) for name, form in _MEASURAND_UNITS.items() if unit}
     if isinstance(document.get("uncertainty"), dict):
         document = dict(document)
         sigmas = document.pop("uncertainty")
@@ -116,18 +134,23 @@ def _fields(document: Mapping[str, Any], prefix: str = "", sigmas: Any = None) -
         if name == "effects":
             yield from _effects(value, prefix)
         elif isinstance(value, dict):
-            yield from _fields(value, f"{prefix}{name}.", sigmas.get(name))
+            yield from _fields(value, f"{prefix}{name}.", sigmas.get(name), unit)
         elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
+            if len(value) > MOST_LISTED:
+                yield from _fields(across_channels(value), f"{prefix}{name}.", unit=unit)
+                continue
             for number, item in enumerate(value):
-                yield from _fields(item or {}, f"{prefix}{name}[{number}].")
+                yield from _fields(item or {}, f"{prefix}{name}[{number}].", unit=unit)
         elif name == "notes":
             yield from (("note", note) for note in value)
         else:
-            spread = "" if sigmas.get(name) is None else f" ± {sigmas[name]:.2g}"
-            unit = _UNITS.get(f"tone.{name}" if "tone" in prefix else name, "")
+            if name in _PER_CHANNEL and isinstance(value, list) and len(value) > MOST_LISTED:
+                value = _shortened(value)
+            spread = "" if sigmas.get(name) is None else f" ± {np.max(sigmas[name]):.2g}"
+            suffix = units.get(f"tone.{name}" if "tone" in prefix else name, "")
             yield (
                 prefix + name,
-                f"{_words(value)}{spread} {'' if isinstance(value, list) and not value else unit}".rstrip(),
+                f"{_words(value)}{spread} {'' if isinstance(value, list) and not value else suffix}".rstrip(),
             )
 
 
@@ -143,9 +166,15 @@ def _effects(effects: Sequence[Mapping[str, Any]], prefix: str) -> Iterator[tupl
         )
 
 
+def _shortened(values: list[Any]) -> Any:
+    if isinstance(values[0], str):
+        return f"{len(values)}: {values[0]} to {values[-1]}"
+    return np.array(values, dtype=np.float64)
+
+
 def _words(value: Any) -> str:
     if is_array(value):
-        return "; ".join(map(_extent, rows(value)))
+        return _extent(value) if len(value) > MOST_LISTED else "; ".join(map(_extent, rows(value)))
     if isinstance(value, list):
         words = [" to ".join(map(_words, item)) if isinstance(item, list) else _words(item) for item in value]
         return ", ".join(words) or "none"
@@ -157,7 +186,9 @@ def _extent(values: Array) -> str:
     for block in blocks(values):
         if len(finite := block[np.isfinite(block)]):
             low, high = min(low, float(finite.min())), max(high, float(finite.max()))
-    return f"{len(values)} values" + (f" from {low:.6g} to {high:.6g}" if low <= high else ", all void")
+    return f"{' × '.join(map(str, values.shape))} values" + (
+        f" from {low:.6g} to {high:.6g}" if low <= high else ", all void"
+    )
 
 
 def _cell(name: str, value: float) -> str:

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from pydantic import BaseModel
 
 from harmophase.arrays import SampleArray
-from harmophase.calibration import Calibration
+from harmophase.calibration import Calibration, Calibrations
 from harmophase.checks import sample_array, whole
 from harmophase.demodulation import Demodulation, Options, join
 from harmophase.demodulation.framing import NOTICEABLE_LOSS
@@ -46,6 +46,14 @@ _BlockReader = Callable[[int, int], tuple[SampleArray, SampleArray | None]]
 """From a range of indices to its samples and their reference."""
 _Reply = TypeVar("_Reply", bound=BaseModel)
 _CALIBRATION_BYTES = 2**28
+
+
+class CalibrationList(list[Calibration]):
+    """One for each channel."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """As `harmophase.Calibrations.save`."""
+        Calibrations(self).save(path)
 
 
 class Client:
@@ -246,7 +254,7 @@ class Client:
     @takes(CalibrateParameters, without=FILE_ONLY)
     def calibrate_channels(
         self, samples: ArrayLike, *, reference: ArrayLike | None = None, **nominal: Any
-    ) -> list[Calibration]:
+    ) -> CalibrationList:
         """As `calibrate`, for several channels that share their clocks.
 
         Args:
@@ -254,12 +262,13 @@ class Client:
             reference: The drive or its sync pulse, one value for each sample.
 
         Returns:
-            One calibration for each channel, all with one N.
+            One calibration for each channel, all with one N; `save` stores them in one file. A channel that
+            cannot be calibrated keeps its place with a stand-in, which is not `is_usable`.
         """
         response = self._post("calibrate", Outgoing.of(samples, reference), nominal, "json")
         with self.connection.reading():
             document = response.json()
-            return [Calibration.from_dict(each) for each in document.get("calibrations", [document])]
+            return CalibrationList(map(Calibration.from_dict, document.get("calibrations", [document])))
 
     @takes(SpectrumParameters, without=FILE_ONLY)
     def spectrum(
@@ -272,7 +281,8 @@ class Client:
             reference: The drive or its sync pulse, one value for each sample.
 
         Returns:
-            `frequency` in Hz, `asd` in rad/√Hz, the main `tone`, and `warnings`.
+            `frequency` in Hz, `asd` in rad/√Hz, the main `tone`, and `warnings`. With a
+            `sensitivity`, also `measurand_asd` in `unit`/√Hz.
         """
         response = self._post("spectrum", Outgoing.of(samples, reference), parameters, "npz")
         return self._read(response, replies.SpectrumReply, read_npz)
@@ -381,7 +391,8 @@ class Client:
     def _post(
         self, job: str, samples: Outgoing, parameters: Mapping[str, Any], format: str
     ) -> httpx.Response:
-        return self.connection.post_file(job, samples.npy(), {**samples.layout, **parameters}, format=format)
+        body, layout = samples.as_file()
+        return self.connection.post_file(job, body, {**layout, **parameters}, format=format)
 
 
 def _reader(array: SampleArray) -> Reader:

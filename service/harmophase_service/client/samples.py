@@ -29,10 +29,15 @@ class Outgoing:
             rows = np.vstack([rows, reference_array(reference, array.shape[-1])])
         return cls(rows.astype(np.float64) if rows.itemsize > 8 else rows, array.shape[:-1], layout)
 
-    def npy(self) -> bytes:
+    def as_file(self) -> tuple[bytes, dict[str, Any]]:
+        """The body to send, and the parameters that describe it."""
+        if 0 < self.rows.shape[1] < len(self.rows):
+            # In an NPY file, the shorter axis would count as the channels.
+            described = {"dtype": self.rows.dtype.str, "channels": len(self.rows)}
+            return self.rows.T.tobytes(), self.layout | described
         file = io.BytesIO()
         np.save(file, self.rows[0] if len(self.rows) == 1 else self.rows, allow_pickle=False)
-        return file.getvalue()
+        return file.getvalue(), self.layout
 
 
 def reference_array(reference: ArrayLike, n_samples: int) -> SampleArray:

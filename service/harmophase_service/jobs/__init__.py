@@ -107,7 +107,7 @@ JOBS = {
             "calibrate",
             "Measure the modulation's parameters from the samples.",
             signal_schemas.CalibrateParameters,
-            replies.CalibrationDocument | replies.Calibrations,
+            replies.CalibrationDocument | replies.CalibrationsReply,
             signal.run_calibrate,
             (),
             ("fit",),

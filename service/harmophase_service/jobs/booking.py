@@ -53,7 +53,7 @@ def book_job(
     if recording is None or not isinstance(parameters, DemodulateParameters):
         book(worst)
         return parameters, recording
-    known, measured = parameters, tuple[Calibration, ...]()
+    known, measured, needed = parameters, tuple[Calibration, ...](), worst
     if samples_decide(parameters, recording, settings):
         # A look at the samples costs a second calibration. A job within its share keeps no other job out.
         if worst <= settings.max_memory_bytes / settings.max_jobs:
@@ -61,8 +61,9 @@ def book_job(
                 book(worst)
                 return parameters, recording
         known, measured = _look(parameters, recording, settings, book)
+        needed = job.memory(known, recording, settings, drawn=drawn, measured=measured)
     try:
-        book(job.memory(known, recording, settings, drawn=drawn, measured=measured))
+        book(needed)
     except TooLargeError:
         if parameters.algorithm != "auto" or not may_run_ml(known, measured):
             raise

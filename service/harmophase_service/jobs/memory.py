@@ -6,6 +6,7 @@ The factors are measured peaks with a margin. The tests and `benchmarks.hostile`
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from harmophase.algorithms import choose_scheme
@@ -30,6 +31,14 @@ _FIT_BYTES = 32 * MIB
 """A calibration, which fits a bounded part of the record."""
 _LONG_PERIOD = 4096
 """While N is still to be searched for, the worse of this and the shortest N is assumed."""
+
+_SHARED_CHANNELS, _SHARED_PERIODS, _LEAST_SHARED_SAMPLES = 64, 66, 2**11
+"""With share=modulation so many channels are fitted at once, each on so many periods or samples."""
+_SHARED_PERIOD_SAMPLES, _SHARED_SAMPLES_PER_RADIAN = (64, 256), 16
+"""A longer period is thinned to these samples, which grow with ψm. A nominal ψm may be half the true one."""
+_SHARED_BYTES_PER_SAMPLE, _SHARED_BYTES_PER_PERIOD = 1150, 2800
+_BYTES_PER_CHANNEL = 12 * 1024
+"""Its calibration and its warnings, as objects and in the reply."""
 
 _LEVELS = frozenset({"amplitude", "offset"})
 """The engine finds both if either is asked for."""
@@ -76,6 +85,8 @@ class Footprint:
     ml_periods: Sequence[float]
     """Each N with which ml may run. Empty where it cannot."""
     least_psi_m: float
+    shared_periods: Sequence[float]
+    """The samples a period on which the channels may be fitted together. Empty where they are not."""
 
     def outputs(self, samples: int) -> int:
         """The arrays that so many samples give."""
@@ -89,14 +100,18 @@ class Footprint:
 
     def passing(self, n_samples: int, channels: int) -> int:
         """What working through so many samples of each channel takes, beside the results."""
-        threads = min(available_cores(), _MAX_THREADS, n_samples // _BATCH_SAMPLES)
+        threads = min(available_cores(), _MAX_THREADS, channels * n_samples // _BATCH_SAMPLES)
         batch = _BYTES_PER_BATCH * (bool(self.arrays) + bool(self.arrays & _LEVELS))
-        total: float = self.setup + self.kept + threads * batch
+        total: float = self.setup + self.kept + threads * batch + channels * _BYTES_PER_CHANNEL
+        at_once = max(min(threads, channels), 1) * n_samples
         fits = (
-            _ml_bytes(n_samples, period, self.least_psi_m, self.decimate, max(threads, 1))
+            _ml_bytes(at_once, period, self.least_psi_m, self.decimate, max(threads, 1))
             for period in self.ml_periods
         )
         total += max(fits, default=0)
+        if self.shared_periods and channels > 1:
+            each = max(_shared_bytes(n_samples, period) for period in self.shared_periods)
+            total += min(channels, _SHARED_CHANNELS) * each
         if self.referenced:
             total += _SURVEY_BYTES_PER_SAMPLE * min(n_samples, _MOST_SURVEYED_SAMPLES)
             total += (
@@ -106,10 +121,24 @@ class Footprint:
 
 
 def _ml_bytes(n_samples: int, period: float, psi_m: float, decimate: int, threads: int) -> float:
-    """All that ml takes beyond a linear algorithm, for one channel's samples."""
+    """All that ml takes beyond a linear algorithm, for the samples of the channels in hand."""
     units = _ML_TILE_UNITS * (_SHALLOW_STRETCH if psi_m < _SHALLOW_PSI_M else 1)
     tile = max(_BATCH_SAMPLES, units * max(period, min(period * decimate / 2, _LONGEST_ML_UNIT)))
     return min(threads * tile, n_samples) * (_ML_BYTES_PER_SAMPLE + _ML_BYTES_PER_PERIOD / period)
+
+
+def _shared_bytes(n_samples: int, period: float) -> float:
+    """One channel's part in the fit of a shared modulation."""
+    fitted = min(n_samples, max(_LEAST_SHARED_SAMPLES, _SHARED_PERIODS * period))
+    return fitted * (_SHARED_BYTES_PER_SAMPLE + _SHARED_BYTES_PER_PERIOD / period)
+
+
+def _thinned(period: float, psi_m: float) -> float:
+    """The samples of a period that a shared fit takes. A ψm of 0 is unknown, and may be deep."""
+    least, most = _SHARED_PERIOD_SAMPLES
+    return min(
+        max(period, MIN_SAMPLES_PER_PERIOD), most, max(_SHARED_SAMPLES_PER_RADIAN * psi_m or most, least)
+    )
 
 
 def may_run_ml(parameters: DemodulateParameters, measured: Sequence[Calibration] = ()) -> bool:
@@ -145,6 +174,7 @@ def footprint(
         weights += min(_DRIFTING_SETS * weights, _MOST_DRIFTING_BYTES)
     channels_differ = demodulation and (known or measures)
     by_ml = demodulation and may_run_ml(demodulation, measured)
+    shares = mode != "off" and parameters.share == "modulation"
     return Footprint(
         setup=setup + (mode != "off") * _FIT_BYTES,
         kept=weights * (len(recording.channels) if channels_differ else 1),
@@ -154,6 +184,7 @@ def footprint(
         referenced=referenced,
         ml_periods=tuple(periods or [step]) if by_ml else (),
         least_psi_m=min(depths),
+        shared_periods=[_thinned(period, max(depths)) for period in periods if shares],
     )
 
 
@@ -168,11 +199,16 @@ def _window(parameters: AlgorithmChoice, period: float | None) -> tuple[int, flo
         whole_window = len(own.a) - 1 if own.shifts else min(len(own.a) - 1, DEFAULT_SAMPLES_PER_PERIOD)
         return len(own.a), own.step or period or max(1, whole_window)
     period = max(period or DEFAULT_SAMPLES_PER_PERIOD, MIN_SAMPLES_PER_PERIOD)
+    return _named_length(own, period, parameters.order), period
+
+
+@lru_cache(maxsize=32)
+def _named_length(name: str, period: float, order: int | None) -> int:
     try:
-        return choose_scheme(own, samples_per_period=period, order=parameters.order).length, period
+        return choose_scheme(name, samples_per_period=period, order=order).length
     except HarmophaseError:
         # The job refuses this too, or with a calibration runs the general form of ols4 or 4+1.
-        return choose_scheme("compensated", samples_per_period=period).length, period
+        return choose_scheme("compensated", samples_per_period=period).length
 
 
 def _lag_terms(step: float, psi_m: float) -> float:

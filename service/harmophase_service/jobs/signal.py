@@ -149,9 +149,9 @@ def calibrate_recording(
 
 def searches_period(parameters: DemodulateParameters, recording: Selection, settings: Settings) -> bool:
     """Whether N is to be found from the samples, since neither the parameters nor the file state it."""
-    rates = check_options(engine_options(parameters, recording, settings)[0]).rates
-    measures = parameters.calibrate != "off" or recording.reference is not None
-    return measures and not (parameters.calibration or rates.samples_per_period)
+    if parameters.calibration or (parameters.calibrate == "off" and recording.reference is None):
+        return False
+    return not check_options(engine_options(parameters, recording, settings)[0]).rates.samples_per_period
 
 
 def with_period(parameters: DemodulateParameters, period: float) -> DemodulateParameters:

@@ -92,6 +92,8 @@ def _spectrum_fields(
     }
     if result.sensitivities:
         fields["measurand_asd"] = stacked("measurand_asd")
+    if result.unit is not None:
+        fields["unit"] = result.unit
     warnings = by_channel([each.warnings for each in ordered])
     return fields, warnings if result.sample_rate else (*warnings, _NO_RATE)
 

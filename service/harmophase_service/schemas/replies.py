@@ -111,10 +111,14 @@ class CalibrationDocument(Warned, Measured):
     from_reference: bool | None = _about("Whether θ counts from a reference channel.", None)
 
 
-class Calibrations(Warned):
+class CalibrationsReply(Warned):
     """The reply for several channels. It too can be passed as `calibration`."""
 
     calibrations: list[CalibrationDocument] = _about("One for each channel.")
+
+
+Calibrations = CalibrationsReply
+"""Its name in 0.1.0 and 0.2.0."""
 
 
 class Track(Reply):
@@ -178,6 +182,7 @@ class Density(Reply):
         "One-sided amplitude spectral density of the phase, in rad/√Hz; null for an unusable channel."
     )
     measurand_asd: Channels | None = _about("The same in unit/√Hz, if a sensitivity was given.", None)
+    unit: str | None = _about("The unit of the measurand, if stated.", None)
     response: Channels | None = _about(
         "The demodulation's gain at each frequency, which was divided out.", None
     )

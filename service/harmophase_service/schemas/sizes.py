@@ -33,7 +33,7 @@ class LengthLimit:
 
 
 COEFFICIENTS = LengthLimit("max_coefficients", 3)
-CALIBRATIONS = LengthLimit("max_channels", 1000)
+CALIBRATIONS = LengthLimit("max_channels", 250)
 CHANNELS = LengthLimit("max_channels", 1)
 GRID_POINTS = LengthLimit("max_grid_points", 5)
 

@@ -145,14 +145,16 @@ class Place:
                 return work()
 
         async def watch() -> None:
-            await asyncio.sleep(_WATCH_AFTER_SECONDS)
             await departure()
             self.abandoned.set()
 
-        watcher = asyncio.create_task(watch())
+        loop, watchers = asyncio.get_running_loop(), list[asyncio.Task[None]]()
+        timer = loop.call_later(_WATCH_AFTER_SECONDS, lambda: watchers.append(loop.create_task(watch())))
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._capacity.pool, abandonable)
+            return await loop.run_in_executor(self._capacity.pool, abandonable)
         finally:
-            watcher.cancel()
-            # Until it has ended it may still be receiving, and a socket allows only one receiver.
-            await asyncio.wait([watcher])
+            timer.cancel()
+            for watcher in watchers:
+                watcher.cancel()
+                # Until it has ended it may still be receiving, and a socket allows only one receiver.
+                await asyncio.wait([watcher])

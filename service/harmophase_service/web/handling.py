@@ -1,6 +1,7 @@
 """One request to a job, from its bytes to its response."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,19 @@ from harmophase_service.schemas.signal import (
 )
 from harmophase_service.settings import Settings
 from harmophase_service.web.capacity import Place
-from harmophase_service.web.json_body import looks_like_json, parsing_bytes, read_json, starts_like_json
+from harmophase_service.web.json_body import (
+    looks_like_json,
+    object_bytes,
+    parsing_bytes,
+    read_json,
+    starts_like_json,
+)
 from harmophase_service.web.observability import Metrics
 from harmophase_service.web.responses import negotiate, outcome_response
 from harmophase_service.web.uploads import Upload, receive_upload
 
 _CLIENT_LEFT = 499
+_NO_CHOICE = ReplyChoice()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +59,9 @@ class Handler:
     def _answer(self, request: Request, upload: Upload, place: Place) -> Response:
         job, settings = self.job, self.settings
         pairs = [*request.query_params.multi_items(), *upload.fields]
+        if upload.fields:
+            fields = "".join(text for _, text in upload.fields)
+            place.book(len(upload.data) + parsing_bytes(len(fields)) + object_bytes(fields, settings))
         is_json = self._is_json(request, upload, pairs)
         values = self._read_json(upload.data, place) if is_json and len(upload.data) else {}
         samples = values.pop("samples", None) if job.takes_samples else None
@@ -80,12 +91,17 @@ class Handler:
 
     def _read_json(self, data: memoryview, place: Place) -> dict[str, Any]:
         check_bytes(len(data), self.settings.max_text_bytes, "The JSON body")
-        place.book(len(data) + parsing_bytes(len(data), self.settings))
         schema = self.job.parameters
         signals = [name for name in ("samples", "reference") if name in self._known_names]
-        return read_json(data, self.settings, signals=signals, grids=schema.grid_names())
+        return read_json(
+            data,
+            self.settings,
+            signals=signals,
+            grids=schema.grid_names(),
+            book=lambda needed: place.book(len(data) + needed),
+        )
 
-    @property
+    @cached_property
     def _known_names(self) -> list[str]:
         job = self.job
         return [*job.parameters.model_fields, *ReplyChoice.model_fields, *["samples"] * job.takes_samples]
@@ -123,7 +139,7 @@ class Handler:
         if (unknown := next((name for name in values if name not in self._known_names), None)) is not None:
             raise unknown_parameter(unknown, self._known_names)
         given = {name: values.pop(name) for name in ReplyChoice.model_fields if name in values}
-        choice = ReplyChoice.parse(given, self.settings)
+        choice = ReplyChoice.parse(given, self.settings) if given else _NO_CHOICE
         format = choice.format
         if format is None:
             format = negotiate(request.headers.get("accept", ""), self.job.formats)

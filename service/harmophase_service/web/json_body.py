@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -40,21 +40,32 @@ def looks_like_json(body: memoryview) -> bool:
     return starts_like_json(body) and bytes(body[-_EDGE_BYTES:]).rstrip(b"\0 \t\r\n")[-1:] in (b"}", b"]")
 
 
-def parsing_bytes(size: int, settings: Settings) -> int:
-    """What reading `size` bytes of JSON takes at most, beside those bytes. A value takes two or more."""
-    objects = _BYTES_PER_OBJECT * min(size // 2, most_values_in_all(settings))
-    return objects + max(_TEXT_COPIES * size, size + _BYTES_PER_NUMBER * (size // 2))
+def parsing_bytes(size: int) -> int:
+    """What reading `size` bytes of JSON takes at most, beside those bytes and the parameters' objects."""
+    return max(_TEXT_COPIES * size, size + _BYTES_PER_NUMBER * (size // 2))
+
+
+def object_bytes(text: str | bytes, settings: Settings) -> int:
+    """What the parameters in a text take once they are parsed. Longer ones are refused unparsed."""
+    return _BYTES_PER_OBJECT * min(count_values(text), most_values_in_all(settings))
 
 
 def read_json(
-    body: memoryview, settings: Settings, *, signals: Collection[str] = (), grids: Collection[str] = ()
+    body: memoryview,
+    settings: Settings,
+    *,
+    signals: Collection[str] = (),
+    grids: Collection[str] = (),
+    book: Callable[[int], None] = lambda _: None,
 ) -> dict[str, Any]:
     """The object in `body`.
 
     Args:
         signals: Names whose lists come back as arrays. A bare list counts as `samples`.
         grids: Names whose lists come back as their JSON text, for the schema to parse.
+        book: Is told the bytes needed beside `body`, before they are taken.
     """
+    book(parsing_bytes(len(body)))
     text = bytes(body) if _encoding(body) == "utf-8" else decode(bytes(body)).encode()
     text = text.strip()
     if _COMMENT.search(b"\n" + text[:_EDGE_BYTES]) or _COMMENT.search(text[-_EDGE_BYTES:]):
@@ -78,6 +89,7 @@ def read_json(
             raise (
                 _not_numbers(name) if limit < len(text) else _malformed(f"The list of {name} is never closed")
             )
+    book(parsing_bytes(len(body)) + object_bytes(text, settings))
     values = _object(text, settings)
     values |= {name: found for name, found in lists.items() if values.get(name) == _PLACEHOLDER}
     if signals and not isinstance(values.get("samples", np.empty(0)), np.ndarray):

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -10,6 +11,7 @@ import orjson
 from starlette.responses import Response, StreamingResponse
 from starlette.types import Scope
 
+from harmophase.codes import catalogue
 from harmophase.problems import HarmophaseError
 from harmophase_service.arrays import is_array
 from harmophase_service.encoding import FORMATS
@@ -36,6 +38,7 @@ def problem_response(error: HarmophaseError, scope: Scope) -> Response:
     return Response(to_json(document), status, _REFUSAL_HEADERS.get(status), PROBLEM_TYPE)
 
 
+@lru_cache(maxsize=32)
 def negotiate(accept: str, formats: tuple[str, ...]) -> str:
     """The format that an Accept header prefers."""
     offers = {FORMATS[name].media_type: name for name in formats} | {"*/*": "json", "application/*": "json"}
@@ -90,7 +93,9 @@ def _gathered(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 def _summary_headers(outcome: Outcome, format: str) -> dict[str, str]:
     fields = dict(outcome.document)
-    codes = [warning["code"] for warning in fields.pop("warnings") if WARNING_CODE.fullmatch(warning["code"])]
+    codes = [warning["code"] for warning in fields.pop("warnings")]
+    # The caller's own list would only take the room of those that blocks need.
+    fields.pop("sensitivity", None)
     if format in ("npy", "raw"):
         fields |= {"dtype": outcome.array.dtype.newbyteorder("<").str, "shape": list(outcome.array.shape)}
         included = getattr(outcome.source and outcome.source.parameters, "include", None)
@@ -100,11 +105,22 @@ def _summary_headers(outcome: Outcome, format: str) -> dict[str, str]:
         fields["calibration"] = calibration | {
             "warnings": [{**w, "message": ""} for w in calibration["warnings"]]
         }
-    headers = {"X-Harmophase-Warnings": ",".join(dict.fromkeys(codes))}
+    headers = {"X-Harmophase-Warnings": _codes_text(codes)}
     for name, value in fields.items():
+        if isinstance(value, list) and 2 * len(value) > _MAX_HEADER_VALUE:
+            continue
         if not _holds_arrays(value) and len(text := _header_text(value)) <= _MAX_HEADER_VALUE:
             headers[f"X-Harmophase-{name.replace('_', '-').title()}"] = text
     return headers
+
+
+def _codes_text(codes: list[str]) -> str:
+    """Each code once. Saved calibrations can bring any number from outside, which give way to our own."""
+    distinct = [code for code in dict.fromkeys(codes) if WARNING_CODE.fullmatch(code)]
+    if len(text := ",".join(distinct)) <= _MAX_HEADER_VALUE:
+        return text
+    text = ",".join(sorted(distinct, key=lambda code: code not in catalogue()))
+    return text[: _MAX_HEADER_VALUE + 1].rpartition(",")[0]
 
 
 def _holds_arrays(value: Any) -> bool:

@@ -21,7 +21,7 @@ from harmophase_service.schemas.base import merge_pairs
 from harmophase_service.schemas.signal import StreamParameters
 from harmophase_service.settings import Settings
 from harmophase_service.web.capacity import Place
-from harmophase_service.web.json_body import parsing_bytes, read_json
+from harmophase_service.web.json_body import read_json
 from harmophase_service.web.observability import Metrics
 from harmophase_service.web.stream_session import StreamSession
 
@@ -110,8 +110,7 @@ class StreamHandler:
             raise Refusal(
                 400, "malformed_frame", "The first message must be text: a JSON object of parameters."
             )
-        place.book(parsing_bytes(len(opening), self.settings))
-        values = read_json(memoryview(opening.encode()), self.settings)
+        values = read_json(memoryview(opening.encode()), self.settings, book=place.book)
         parameters = StreamParameters.parse(
             merge_pairs(values, socket.query_params.multi_items()), self.settings
         )

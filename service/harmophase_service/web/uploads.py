@@ -16,8 +16,8 @@ from harmophase_service.web.capacity import Place
 _MAX_PARTS = 1000
 _MAX_HEADER_BYTES = 2048
 """Parsing a header's options takes a time that grows with the square of its length."""
-_MAX_FIELD_BYTES = 4 * 2**20
-"""All the parts of a form besides the file, and their framing, together."""
+_MAX_FIELD_BYTES = 16 * 2**20
+"""All the parts of a form besides the file, and their framing: room for an array's calibrations."""
 
 
 @dataclass(frozen=True, eq=False)
