@@ -19,7 +19,7 @@ from harmophase.analysis import (
 from harmophase.calibration import Calibration, Calibrations, Effect, calibrate, calibrate_channels
 from harmophase.demodulation import Demodulation, StreamDemodulator, demodulate, join
 from harmophase.drift import Drift
-from harmophase.model import Bench, DetectorResponse, Harmonic
+from harmophase.model import Beam, Bench, DetectorResponse, Harmonic, Spur
 from harmophase.modulation import IntensityModulation
 from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase.spectra import Spectrum, spectrum
@@ -27,6 +27,7 @@ from harmophase.synthesis import Synthesis, Tone, synthesize
 
 __all__ = [
     "AnalyticError",
+    "Beam",
     "Bench",
     "Calibration",
     "Calibrations",
@@ -43,6 +44,7 @@ __all__ = [
     "ResultWarning",
     "SimulatedError",
     "Spectrum",
+    "Spur",
     "StreamDemodulator",
     "Synthesis",
     "Tolerance",

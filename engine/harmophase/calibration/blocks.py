@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from harmophase.arrays import TURN, BoolArray, FloatArray, IndexArray, SampleArray, wrap
+from harmophase.calibration.beams import with_sources
+from harmophase.calibration.result import Calibration
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.cells import FULL_BAND, PHASE, Bandwidths
 from harmophase.likelihood.equations import Unknowns
@@ -118,6 +120,7 @@ class BlockFitter:
     Args:
         misfit: What a calibration left, as RMS ÷ Um.
         steady: Take the levels as steady within a block, which is twice as quick.
+        calibration: Its further beams and its interference are fitted too.
     """
 
     def __init__(
@@ -127,6 +130,7 @@ class BlockFitter:
         misfit: float = 0.0,
         *,
         steady: bool = False,
+        calibration: Calibration | None = None,
     ) -> None:
         self._modulation, self._wander, self._misfit = modulation, wander, misfit
         period, bench = modulation.samples_per_period, modulation.bench
@@ -137,11 +141,17 @@ class BlockFitter:
         values[[table.PSI, table.RATE, table.AMPLITUDE]] = modulation.psi_m, TURN / period, 1
         values[table.DARK] = -1 / bench.visibility
         self._model = SignalModel(values).with_bench(bench)
+        if calibration:
+            self._model = with_sources(self._model, calibration)
         may_flicker = period >= _AMPLE_PERIOD or bench.response.ac_coupling
         bandwidths = Bandwidths(FULL_BAND.phase, FULL_BAND.levels if may_flicker else _FADING)
         self._unknowns = Unknowns(bandwidths, (), _TRACKED + (table.OFFSET,) * (not may_flicker))
         if steady and not bench.response.ac_coupling:
             self._unknowns = Unknowns(Bandwidths(FULL_BAND.phase, 0.0), (), _TRACKED + _LEVELS)
+        if calibration and (band := calibration.bandwidth):
+            self._unknowns = replace(
+                self._unknowns, bandwidths=self._unknowns.bandwidths._replace(phase=band, beams=band)
+            )
 
     def fit(
         self,
@@ -226,8 +236,9 @@ class BlockFitter:
             wander = (
                 self._wander(firsts[:, None] + np.arange(0.0, layout.span, layout.stride)) % TURN
             ).astype(np.float32)
-        return screened(
-            layout, starts, values.reshape(-1, layout.length).astype(np.float32), wander, len(offsets)
+        rows = values.reshape(-1, layout.length).astype(np.float32)
+        return replace(
+            screened(layout, starts, rows, wander, len(offsets)), origins=np.repeat(middles, len(offsets))
         )
 
     def _fit(
@@ -235,7 +246,15 @@ class BlockFitter:
     ) -> None:
         group = len(stretches) // len(rows)
         unknowns, own = replace(self._unknowns, group=group), np.repeat(own, group, axis=0)
-        estimate = start(stretches, self._model, own, self._misfit, fast=True, holds_offset=False)
+        estimate = start(
+            stretches,
+            self._model,
+            own,
+            self._misfit,
+            fast=True,
+            holds_offset=False,
+            band=unknowns.bandwidths.beams,
+        )
         estimate, before = estimate.with_own_levels(group), own[::group, _TRACKED]
         if self._modulation.bench.response.low_pass:
             stretches = stretches.without_ends(filter_margin(stretches))

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from harmophase.calibration.result import Calibration
 from harmophase.calibration.solution import Solution
-from harmophase.model.parameters import PSI, THETA
+from harmophase.model.parameters import DRIVE, PSI, THETA
 from harmophase.problems import ResultWarning
 from harmophase.search.nominal import Nominal
 from harmophase.search.record import Record, clipped
@@ -29,6 +29,10 @@ _NEGLIGIBLE_DRIFT, _DRIFT_SHARE = 1e-5, 0.4
 """Radians; and the share of a change of the shifts that reaches the phase, at most."""
 _FEW_VALUES, _ALIAS_MOTION = 10, 0.3
 """With no more distinct samples a period and fewer radians RMS of motion, the search may miss a solution."""
+_BEATING = 0.02
+"""Of Um: a change from which the beat of two beams could explain a drift or a misfit."""
+_NEAR_ALIAS = 4
+"""The drive's harmonics within so many orders of N tell how large the one is that aliases into the phase."""
 _STEADY_LIGHT = ResultWarning(
     "steady_light_assumed",
     "A still phase at so few samples a period cannot show intensity modulation, so none was assumed. If the "
@@ -93,13 +97,18 @@ def doubts(
         *_fit_warnings(findings, record),
         *_evidence_warnings(findings, nominal, psi_m_error),
         *_nominal_warnings(found, nominal),
+        *_drive_warnings(found),
         *([_STEADY_LIGHT] if findings.steady_light else []),
     )
 
 
 def _fit_warnings(findings: Findings, record: Record) -> Iterator[ResultWarning]:
     solution, fit, wander = findings.solution, findings.solution.fit, findings.wander
-    advice = "One calibration cannot cover that: use calibrate=track."
+    twins = (
+        f" Um changes by {fit.amplitude_fluctuation:.0%} too, so there may be two beams that are too alike "
+        "to separate. Their depths must then be set further apart."
+    ) * (fit.amplitude_fluctuation > _BEATING)
+    advice = "One calibration cannot cover that: use calibrate=track." + twins
     if not findings.covers(record):
         yield ResultWarning(
             DRIFT,
@@ -121,6 +130,8 @@ def _fit_warnings(findings: Findings, record: Record) -> Iterator[ResultWarning]
             f"{findings.distortion:.2g} rad. Check the detector's linearity, optical feedback, the drive's "
             "purity and the phase's speed.",
         )
+        if twins and not fit.model.bench.fringe:
+            yield ResultWarning("beams_alike", f"The model misses the samples.{twins}")
     if findings.is_partial:
         yield ResultWarning(
             "calibration_partial",
@@ -175,6 +186,19 @@ def _evidence_warnings(findings: Findings, nominal: Nominal, psi_m_error: float)
             "With so few samples a period and a phase that hardly moves, another psi_m may fit as well. "
             "State the nominal psi_m, or record while the phase moves by a radian or more.",
         )
+
+
+def _drive_warnings(found: Calibration) -> list[ResultWarning]:
+    """A harmonic next to the sample rate looks like a slow phase, so no fit can measure it."""
+    period = found.samples_per_period
+    lowest = max(min(period, DRIVE.orders[-1]) - _NEAR_ALIAS, period / 2, _NEAR_ALIAS * 2)
+    size = found.psi_m * max((each.size for each in found.bench.drive if each.order >= lowest), default=0.0)
+    message = (
+        f"The drive has harmonics of {size:.2g} rad near the sample rate, as sharp corners give. They may "
+        "leave a false tone of that size, and many times more under a square drive. Filter the drive, or "
+        "sample faster."
+    )
+    return [ResultWarning("drive_unresolved", message)] * (size > found.residual * math.sqrt(2 / period))
 
 
 def _nominal_warnings(found: Calibration, nominal: Nominal) -> list[ResultWarning]:

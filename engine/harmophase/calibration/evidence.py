@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import legendre
 
-from harmophase.arrays import TINY, TURN
+from harmophase.arrays import TINY, TURN, FloatArray, or_zero
 from harmophase.calibration.doubts import Findings
 from harmophase.calibration.solution import Solution
 from harmophase.likelihood.fit import Fit, fit
@@ -17,6 +17,7 @@ from harmophase.numerics.splines import Signal
 from harmophase.numerics.stepwise import inverse, price
 from harmophase.search import refusals
 from harmophase.search.nominal import Nominal
+from harmophase.search.record import clipped
 from harmophase.search.starts import BLIND_PSI_M
 
 _STILL_MISFIT, _LOCKED_MISFIT = 0.1, 0.04
@@ -41,6 +42,9 @@ _LEAST_MOTION = 0.05
 _SHORTEST_STEADY, _TROUGH_STEPS, _AS_GOOD = 5, 30, 1.1
 """From this N on, a still phase is tried in steady light. That fit has a trough to cross, and must end within
 this factor of the variance."""
+_JUMP, _IN_JUMPS, _LONE = 0.05, 0.85, 0.1
+"""A jump is so large in units of the swing, and jumps make this share of all motion. At most the last share
+of them has another three samples on."""
 _FAINT = 0.5
 """σ ÷ Um from which noise is the likeliest reason for a vague fit."""
 
@@ -69,6 +73,15 @@ def require_carrier(solution: Solution, nominal: Nominal) -> None:
         and (solution.is_still or solution.is_locked)
     ):
         raise refusals.carrier_or_vibration(solution.period)
+
+
+def has_two_levels(samples: FloatArray) -> bool:
+    """Whether scaled samples move almost only in lone jumps, and not because they are clipped."""
+    steps = np.abs(or_zero(np.diff(samples)))
+    is_jump = steps > _JUMP
+    if is_jump.sum() < 2 * refusals.MIN_PERIODS or (is_jump[3:] & is_jump[:-3]).sum() > is_jump.sum() * _LONE:
+        return False
+    return bool(steps[is_jump].sum() > _IN_JUMPS * steps.sum() and clipped(samples[None]).mean() < _LONE)
 
 
 def _is_a_sine(found: Fit) -> bool:

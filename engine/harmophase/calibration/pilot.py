@@ -2,11 +2,14 @@
 
 import logging
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from harmophase.arrays import TURN
+from harmophase.calibration.evidence import has_two_levels
+from harmophase.calibration.further import several_beams
 from harmophase.calibration.solution import MOST_MISFIT, Solution
 from harmophase.likelihood.cells import Bandwidths
 from harmophase.likelihood.equations import Unknowns
@@ -31,6 +34,7 @@ from harmophase.model.parameters import (
     THETA,
     Term,
 )
+from harmophase.search import refusals
 from harmophase.search.nominal import Nominal
 from harmophase.search.record import Record
 from harmophase.search.starts import Search, Start
@@ -39,6 +43,8 @@ log = logging.getLogger(__name__)
 
 CONVINCING = 0.08
 """With less than this share of the carrier's power unexplained, no other start needs to be tried."""
+_CLEAN, _GLANCE = 1e-3, 2**15
+"""Unless a fit leaves less than this share, so many samples are checked for a square drive."""
 _STIFF = Bandwidths(phase=PHASE_BANDS[-2], levels=0.0)
 """A phase of the full band could follow a carrier of half the frequency, and hide a wrong period."""
 _QUICK = Bandwidths(phase=PHASE_BANDS[-1], levels=0.0)
@@ -64,7 +70,9 @@ _SAME_BASIN = 0.4
 """Radians. A start this near to a fit leads to it again."""
 
 
-def fit_pilots(record: Record, nominal: Nominal, place: int) -> tuple[list[Solution], bool]:
+def fit_pilots(
+    record: Record, nominal: Nominal, place: int, *, with_beams: bool
+) -> tuple[list[Solution], bool]:
     """The fits that beat a model of no carrier; and whether anything at all kept a rhythm."""
     found: list[Solution] = []
     search, shares = Search(record, nominal, place), [1.0]
@@ -84,11 +92,23 @@ def fit_pilots(record: Record, nominal: Nominal, place: int) -> tuple[list[Solut
                 shares.append(solution.fit.unexplained)
                 found.extend([solution] * solution.beats_no_carrier)
 
-    for rounds, enough in ((search.usual(), CONVINCING), (search.last_resort(), MOST_MISFIT)):
-        for starts in () if leaves_less_than(enough) else rounds:
+    def fit_rounds(rounds: Iterator[list[Start]]) -> None:
+        for starts in rounds:
             fit_all(starts)
             if leaves_less_than(CONVINCING):
                 break
+
+    fit_rounds(search.usual())
+    if not leaves_less_than(_CLEAN) and has_two_levels(record.excerpt(place, _GLANCE, 1).values):
+        raise refusals.two_levels()
+    if with_beams and not leaves_less_than(CONVINCING):
+        fit_rounds(search.shaped())
+    if with_beams and not leaves_less_than(CONVINCING):
+        beams = several_beams(search, CONVINCING)
+        if beams and beams.leaves_less_than(CONVINCING):
+            return [beams], True
+    if not leaves_less_than(MOST_MISFIT):
+        fit_rounds(search.last_resort())
     best = min(found, key=lambda each: each.fit.sound_variance, default=None)
     if best and not best.sweeps and not nominal.period:
         # A still phase near a crest has only even harmonics, as a carrier of twice the frequency has.

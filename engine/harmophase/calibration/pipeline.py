@@ -10,7 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from harmophase.calibration.doubts import Findings
 from harmophase.calibration.evidence import is_only_pickup, require_carrier, require_determined
+from harmophase.calibration.further import has_misfit, with_further_sources
 from harmophase.calibration.pilot import CONVINCING, fit_pilots
 from harmophase.calibration.pruning import prune
 from harmophase.calibration.report import CalibrationRequest, report
@@ -60,11 +62,24 @@ def measure(
         solution, rival = _choose(_contenders(record, request), nominal)
         if not solution.leaves_less_than(CONVINCING) and miscoding(samples):
             raise refusals.unexplained(nominal.period, BLIND_PSI_M)
-        findings = replace(prune(record, solution, request), rival=rival)
+        findings = replace(_pruned(record, solution, request), rival=rival)
         return report(require_determined(findings, solution, nominal), record, request)
     except HarmophaseError as refusal:
         log.info("Refused with %s: %s", refusal.code, refusal.detail)
         raise refusals.with_miscoding(refusal, samples) from None
+
+
+def _pruned(record: Record, solution: Solution, request: CalibrationRequest) -> Findings:
+    """What the bench's terms cannot explain may be a faint beam or a sine, and they are then chosen again."""
+    findings = prune(record, solution, request)
+    while request.fit_bench and has_misfit(last := findings.solution):
+        if not (richer := with_further_sources(record, last, request.nominal)):
+            break
+        richer = widened(record, richer)
+        if richer.high - richer.low < last.high - last.low or richer.fit.variance > last.fit.variance:
+            break
+        findings = prune(record, richer, request)
+    return findings
 
 
 def _contenders(record: Record, request: CalibrationRequest) -> list[Solution]:
@@ -84,7 +99,7 @@ def _contenders(record: Record, request: CalibrationRequest) -> list[Solution]:
         return (solution.high - solution.low) / record.length
 
     for place in record.places:
-        pilots, tried = fit_pilots(record, nominal, place)
+        pilots, tried = fit_pilots(record, nominal, place, with_beams=request.fit_bench)
         had_rhythm |= tried
         tied = sorted(_distinct(_ties(pilots)), key=lambda each: each.distance(nominal))[:_CONTENDERS]
         log.info("From sample %d on, %d fits beat a model of no carrier.", place, len(pilots))

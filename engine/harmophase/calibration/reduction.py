@@ -2,30 +2,56 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from harmophase.arrays import TURN, FloatArray, wrap
-from harmophase.model import IDEAL_BENCH, DetectorResponse
+from harmophase.model import IDEAL_BENCH, Bench, DetectorResponse
+from harmophase.model.bench import LOWEST_ORDER
+from harmophase.model.parameters import SOURCES
 from harmophase.modulation import IntensityModulation
 from harmophase.problems import HarmophaseError, ResultWarning
 
 if TYPE_CHECKING:
     from harmophase.calibration.result import Calibration
 
+_HIGHEST_IN_VERSION_2 = 32
 _PHASES = np.arange(32, dtype=np.float64) * (TURN / 32)
 _MOST_INSTANTS, _MOST_LINES, _MOST_EVALUATIONS = 512, 8192, 30
 """They bound the work, whatever a document says. A modulation of more lines is taken without its low-pass."""
 
 
-def in_version_1(found: "Calibration") -> "Calibration":
+def of_version_2(bench: Bench) -> Bench:
+    """Without the harmonics that it cannot hold."""
+    series = {name: getattr(bench, name) for name in LOWEST_ORDER}
+    if all(not each or each[-1].order <= _HIGHEST_IN_VERSION_2 for each in series.values()):
+        return bench
+    kept: dict[str, Any] = {
+        name: [each for each in series[name] if each.order <= _HIGHEST_IN_VERSION_2] for name in series
+    }
+    return replace(bench, **kept)
+
+
+def reduced(found: "Calibration", *, keeps_bench: bool) -> "Calibration":
+    """In version 2 if it `keeps_bench`, and else in version 1."""
     lacks = []
-    if not found.bench.is_basic:
+    if found.beams or found.interference:
+        names = ["the further beams"] * bool(found.beams) + ["the interference"] * bool(found.interference)
+        lacks.append(f"{' and '.join(names)}, whose signal it leaves in the phase")
+        amplitudes = [each.amplitude for each in found.beams] + [
+            each.amplitude for each in found.interference
+        ]
+        left = math.hypot(*amplitudes) / found.amplitude / math.sqrt(2)
+        found = replace(without_sources(found), residual=math.hypot(found.residual, left))
+    if keeps_bench and (bench := of_version_2(found.bench)) != found.bench:
+        lacks.append(f"the harmonics beyond order {_HIGHEST_IN_VERSION_2}")
+        found = replace(found, bench=bench)
+    if not (keeps_bench or found.bench.is_basic):
         faults = [each.name for each in found.effects] or ["terms"]
         lacks.append(f"the bench's {', '.join(faults)}, which it leaves uncorrected")
         found = _nearest_basic(found)
-    if found.from_reference:
+    if found.from_reference and not keeps_bench:
         if found.reference_phase is None:
             raise HarmophaseError(
                 "unsupported_calibration_version",
@@ -35,8 +61,22 @@ def in_version_1(found: "Calibration") -> "Calibration":
             )
         lacks.append("the reference, so its theta counts from this record's index 0")
         found = replace(found, theta=float(wrap(found.theta + found.reference_phase)), from_reference=False)
-    message = f"This calibration is in format version 1. It lacks {', and '.join(lacks)}. Upgrade harmophase."
+    missing = ", and ".join(lacks)
+    message = (
+        f"This calibration is in format version {found.version}. It lacks {missing}. Upgrade harmophase."
+    )
     return replace(found, warnings=(*found.warnings, ResultWarning("calibration_reduced", message)))
+
+
+def without_sources(found: "Calibration") -> "Calibration":
+    others = {family.effect for family in SOURCES}
+    return replace(
+        found,
+        beams=(),
+        interference=(),
+        bandwidth=None,
+        effects=tuple(each for each in found.effects if each.name not in others),
+    )
 
 
 def _nearest_basic(found: "Calibration") -> "Calibration":

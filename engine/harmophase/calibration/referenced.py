@@ -113,8 +113,23 @@ def _on_stretch(
     warnings = (*found.warnings, *(far_from_expected(period, stated) if stated else ()))
     elapsed = carrier_phase(period, 0.0, request.nominal.start_index + first, 1)[0]
     origin = float(carrier.phase_at(instants).mean() - elapsed)
+    beams = [
+        each
+        if each.samples_per_period == period
+        else replace(
+            each,
+            theta=each.theta
+            - carrier_phase(each.samples_per_period, 0.0, request.nominal.start_index + first, 1)[0],
+        )
+        for each in found.beams
+    ]
     found = replace(
-        found, uncertainty=uncertainty, warnings=warnings, from_reference=True, reference_phase=origin
+        found,
+        beams=tuple(beams),
+        uncertainty=uncertainty,
+        warnings=warnings,
+        from_reference=True,
+        reference_phase=origin,
     )
     return _on_the_usual_branch(found, shape) if request.nominal.theta is None else found
 
@@ -157,4 +172,8 @@ def _on_the_usual_branch(found: Calibration, shape: ReferenceShape) -> Calibrati
         delta_theta=None if found.delta_theta is None else found.delta_theta + math.pi,
         intensity_modulation=IntensityModulation(light.depth, float(wrap(light.phase - math.pi))),
         bench=found.bench.mirrored(),
+        beams=tuple(
+            replace(each, theta=each.theta + math.pi * (each.samples_per_period == found.samples_per_period))
+            for each in found.beams
+        ),
     )

@@ -9,15 +9,18 @@ import numpy as np
 from harmophase.algorithms import Coefficients
 from harmophase.analysis import simulated_error
 from harmophase.arrays import ANY_ANGLE, TURN, FloatArray, wrap
+from harmophase.calibration.beams import reported_sources
 from harmophase.calibration.conventions import with_enough_light
 from harmophase.calibration.doubts import Findings, doubts
-from harmophase.calibration.effects import effects_of
+from harmophase.calibration.effects import effects_of, effects_of_sources
 from harmophase.calibration.result import Calibration, IntensityUncertainty, Uncertainty
 from harmophase.calibration.solution import Solution
+from harmophase.likelihood.cells import FULL_BAND
 from harmophase.model import SignalModel
 from harmophase.model.parameters import (
     AMPLITUDE,
     BASIC,
+    CARRIER,
     DARK,
     LIGHT,
     LIGHT_COS,
@@ -28,6 +31,7 @@ from harmophase.model.parameters import (
     RATE,
     THETA,
 )
+from harmophase.model.sources import Beam
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD, IntensityModulation, Rates, carrier_phase
 from harmophase.problems import HarmophaseError
 from harmophase.search.nominal import Nominal
@@ -69,6 +73,11 @@ def report(findings: Findings, record: Record, request: CalibrationRequest) -> C
     # The light's first harmonic is always fitted, so it counts as a fault only where it stands out.
     is_clear = light.depth > _CLEAR_LIGHT * uncertainty.intensity_modulation.depth + _LEAST_LIGHT
     offset, dark_offset = _levels(model, solution, record)
+    amplitude = float(model.values[AMPLITUDE]) * unit
+    beams, spurs = reported_sources(
+        solution, model, Beam(psi_m, theta, period, amplitude), nominal.start_index
+    )
+    effects = effects_of(bench if is_clear else bench.with_first_light(0, 0), psi_m, theta, period)
     calibration = Calibration(
         psi_m=psi_m,
         theta=theta,
@@ -76,7 +85,7 @@ def report(findings: Findings, record: Record, request: CalibrationRequest) -> C
         modulation_frequency=frequency,
         sample_rate=rate,
         offset=offset,
-        amplitude=float(model.values[AMPLITUDE]) * unit,
+        amplitude=amplitude,
         intensity_modulation=light,
         dark_offset=dark_offset,
         uncertainty=uncertainty,
@@ -84,11 +93,18 @@ def report(findings: Findings, record: Record, request: CalibrationRequest) -> C
         delta_psi=None if nominal.psi_m is None else psi_m / nominal.psi_m - 1,
         delta_theta=None if nominal.theta is None and nominal.psi_m is None else delta_theta,
         bench=bench,
-        effects=effects_of(bench if is_clear else bench.with_first_light(0, 0), psi_m, theta, period),
+        effects=effects,
         phase_speed=solution.fit.phase_speed,
         psi_m_rate=float(model.values[PSI_RATE]) * (psi_m > TURN),
         light_speed=solution.fit.light_speed,
+        amplitude_fluctuation=solution.fit.amplitude_fluctuation,
+        beams=beams,
+        interference=spurs,
+        bandwidth=_separation_band(solution) if model.sources else None,
     )
+    if model.sources:
+        effects = (*sorted((*effects, *effects_of_sources(calibration)), key=lambda each: -each.phase_error),)
+        calibration = replace(calibration, effects=effects)
     warnings = doubts(
         findings,
         calibration,
@@ -97,6 +113,17 @@ def report(findings: Findings, record: Record, request: CalibrationRequest) -> C
         errors.of({PSI: 1}) / math.sqrt(solution.fit.spectrum.inflation),
     )
     return replace(calibration, predicted_error=_predicted_error(calibration, request), warnings=warnings)
+
+
+def _separation_band(solution: Solution) -> float:
+    """Beams on one carrier separate as well in any band. Carriers share the spectrum, and get what they
+    need."""
+    bandwidths, sources = solution.fit.unknowns.bandwidths, solution.fit.model.sources
+    return (
+        max(bandwidths.phase, bandwidths.beams)
+        if any(each.family is CARRIER for each in sources)
+        else FULL_BAND.phase
+    )
 
 
 def _reported_model(

@@ -3,18 +3,20 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from harmophase.calibration.reduction import in_version_1
-from harmophase.checks import finite, positive, whole
+from harmophase.calibration.reduction import of_version_2, reduced
+from harmophase.checks import check_between, finite, positive, whole
+from harmophase.likelihood.score import PHASE_BANDS
 from harmophase.model import IDEAL_BENCH, Bench
+from harmophase.model.sources import MOST_BEAMS, MOST_SPURS, Beam, Spur
 from harmophase.modulation import IntensityModulation, Modulation, resolve_rates
 from harmophase.problems import HarmophaseError, ResultWarning
 
-BASIC_VERSION, FORMAT_VERSION = 1, 2
+BASIC_VERSION, BENCH_VERSION, FORMAT_VERSION = 1, 2, 3
 """A calibration is saved in the lowest version that holds it, so that an older release refuses only what it
 would misread."""
 _SLOW_PHASE = 0.3
@@ -54,7 +56,8 @@ class Effect:
     """One fault of the hardware that a calibration found.
 
     Attributes:
-        name: `drive_distortion`, `intensity_modulation`, `fringe_shape`, `crosstalk` or `detector_response`.
+        name: `drive_distortion`, `intensity_modulation`, `fringe_shape`, `crosstalk`, `detector_response`,
+            `other_beam` or `interference`.
         size: The root sum of squares of its harmonics, as a share of ψm, of the light or of Um. For the
             detector, the RMS share by which it changes the signal.
         phase_error: The error that it alone would cause if left uncorrected, in radians RMS over all phases.
@@ -93,6 +96,10 @@ class Calibration:
             and is not saved.
         light_speed: The RMS change of the offset and the amplitude in a period ÷ Um; 0 in steady light.
         psi_m_rate: Radians a sample by which a deep ψm drifts where a tracker starts. It is not saved either.
+        beams: The further beams on the detector, the strongest first.
+        interference: The sines that interfere, the strongest first.
+        bandwidth: With either of those, the band in which they are told apart ÷ the carrier's frequency.
+        amplitude_fluctuation: The RMS by which Um changes along the record ÷ Um; 0 in steady light.
     """
 
     psi_m: float
@@ -117,6 +124,10 @@ class Calibration:
     reference_phase: float | None = field(default=None, compare=False, repr=False)
     light_speed: float = 0.0
     psi_m_rate: float = field(default=0.0, compare=False, repr=False)
+    beams: tuple[Beam, ...] = ()
+    interference: tuple[Spur, ...] = ()
+    bandwidth: float | None = None
+    amplitude_fluctuation: float = 0.0
 
     def __post_init__(self) -> None:
         light = self.intensity_modulation
@@ -135,6 +146,15 @@ class Calibration:
         )
 
     @property
+    def leak_error(self) -> float:
+        """The RMS phase error in radians if `amplitude_fluctuation` is not fading, but a second sensor.
+
+        One with the same carrier and depth cannot be removed. It adds ε exp(iΔ) to exp(iφ), which moves the
+        phase by as many radians as it moves Um in proportion.
+        """
+        return self.amplitude_fluctuation
+
+    @property
     def needs_likelihood(self) -> bool:
         """Whether the bench, or the speed of the phase or the light, calls for `ml` in place of `auto`."""
         speed, noise = self.phase_speed or 0.0, self.residual * math.sqrt(2 / self.samples_per_period)
@@ -144,17 +164,25 @@ class Calibration:
     @property
     def version(self) -> int:
         """The lowest format version that holds it, in which it is saved."""
-        return BASIC_VERSION if self.bench.is_basic and not self.from_reference else FORMAT_VERSION
+        if self.beams or self.interference or self.bench != of_version_2(self.bench):
+            return FORMAT_VERSION
+        return BASIC_VERSION if self.bench.is_basic and not self.from_reference else BENCH_VERSION
 
     def limited_to(self, version: int) -> "Calibration":
         """The best calibration that this format version can hold. A warning says what it lacks."""
         fits = self.version <= whole("calibration_version", version, BASIC_VERSION)
-        return self if fits else in_version_1(self)
+        return self if fits else reduced(self, keeps_bench=version == BENCH_VERSION)
 
     def to_dict(self) -> dict[str, Any]:
         """The document: plain JSON types, with `None` for a value that is not finite."""
         document = {"version": self.version, **_plain(asdict(self))}
         del document["reference_phase"], document["psi_m_rate"]
+        if self.version < FORMAT_VERSION:
+            del document["beams"], document["interference"], document["bandwidth"]
+        if self.amplitude_fluctuation:
+            document["leak_error"] = self.leak_error
+        else:
+            del document["amplitude_fluctuation"]
         if not self.light_speed:
             del document["light_speed"]
         if self.version == BASIC_VERSION and self.phase_speed is None and not self.effects:
@@ -173,11 +201,11 @@ class Calibration:
         version = document.get("version") if isinstance(document, Mapping) else None
         if isinstance(version, bool) or not isinstance(version, int | float) or not version >= BASIC_VERSION:
             raise _broken("It must be a JSON object with a version of at least 1.")
-        if version not in (BASIC_VERSION, FORMAT_VERSION):
+        if version not in (BASIC_VERSION, BENCH_VERSION, FORMAT_VERSION):
             raise HarmophaseError(
                 "unsupported_calibration_version",
                 f"The calibration has version {version!r:.20}, but this harmophase reads versions "
-                f"{BASIC_VERSION} and {FORMAT_VERSION}. Upgrade harmophase, or calibrate again.",
+                f"{BASIC_VERSION} to {FORMAT_VERSION}. Upgrade harmophase, or calibrate again.",
                 "calibration",
             )
         try:
@@ -321,6 +349,19 @@ def _read_warning(entry: _Section) -> ResultWarning:
     return ResultWarning(entry.text("code"), entry.text("message"), channel, entry.ranges("ranges"))
 
 
+def _read_sources(top: _Section) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, kind, most in (("beams", Beam, MOST_BEAMS - 1), ("interference", Spur, MOST_SPURS)):
+        if len(entries := top.sections(key)) > most:
+            raise HarmophaseError("invalid_calibration", f"{key} can hold at most {most}.")
+        found[key] = tuple(kind(*(entry.number(each.name) for each in fields(kind))) for entry in entries)
+    if any(found.values()):
+        found["bandwidth"] = check_between(
+            "bandwidth", top.number("bandwidth"), PHASE_BANDS[0], PHASE_BANDS[-1]
+        )
+    return found
+
+
 def _read(document: Mapping[str, Any]) -> Calibration:
     top = _Section(document)
     light, sigma = top.section("intensity_modulation"), top.section("uncertainty")
@@ -359,5 +400,7 @@ def _read(document: Mapping[str, Any]) -> Calibration:
         ),
         phase_speed=top.optional("phase_speed"),
         light_speed=top.optional("light_speed") or 0.0,
+        amplitude_fluctuation=top.optional("amplitude_fluctuation") or 0.0,
         from_reference=top.flag("from_reference"),
+        **(_read_sources(top) if document["version"] >= FORMAT_VERSION else {}),
     )

@@ -17,6 +17,7 @@ from harmophase.calibration.doubts import DRIFT, IMPRECISE, Findings, is_distort
 from harmophase.calibration.evidence import require_determined
 from harmophase.calibration.pilot import CONVINCING
 from harmophase.calibration.pipeline import measure
+from harmophase.calibration.reduction import without_sources
 from harmophase.calibration.referenced import wander_of
 from harmophase.calibration.report import CalibrationRequest, report
 from harmophase.calibration.result import Calibration, Uncertainty
@@ -50,15 +51,15 @@ from harmophase.modulation import Rates, carrier_phase
 from harmophase.numerics.stepwise import inverse, price
 from harmophase.problems import HarmophaseError
 from harmophase.search import refusals
-from harmophase.search.record import Record, Sliceable, Wander
+from harmophase.search.record import FEWEST_STRETCHES, Record, Sliceable, Wander
 
 log = logging.getLogger(__name__)
 
 Outcome = Calibration | HarmophaseError
 
-_TOGETHER, _LEAST_SAMPLES = 64, 2**11
-"""So many channels are fitted at once, each on at least so many samples. The first of them fix the
-modulation."""
+_TOGETHER, _LEAST_SAMPLES, _MOST_SAMPLES = 64, 2**11, 5 * 2**15
+"""So many channels are fitted at once, each on at least so many samples, as far as all have at most so many.
+The first of them fix the modulation."""
 _BENCH = (LIGHT_SIN, LIGHT_COS)
 _LEVELS = (OFFSET, AMPLITUDE)
 _QUICK_STEPS = 3
@@ -136,20 +137,26 @@ class _Array:
         self._budget = max(FINAL_SAMPLES // len(channels), _LEAST_SAMPLES)
         self._bandwidths = Bandwidths(FULL_BAND.phase, FULL_BAND.levels * bool(lead and lead.light_speed))
         self._lead_gain = 0.0
+        # Further beams are one detector's, and the common fit has none.
+        self._mixed = lead if lead and lead.bandwidth else None
+        self._lead = without_sources(lead) if lead and self._mixed else lead
         self._drifts = bool(lead and (lead.psi_m_rate or any(each.code == DRIFT for each in lead.warnings)))
 
     def outcomes(self) -> list[Outcome]:
-        for first in range(0, len(self._channels), _TOGETHER):
-            members = list(self._members(range(first, min(first + _TOGETHER, len(self._channels)))))
+        size = max(self._budget, FEWEST_STRETCHES * self._layout.length)
+        together = min(max(_MOST_SAMPLES // size, 2), _TOGETHER)
+        for first in range(0, len(self._channels), together):
+            members = list(self._members(range(first, min(first + together, len(self._channels)))))
             count = max((len(each.stretches) for each in members), default=0)
             whole = [each for each in members if len(each.stretches) == count]
-            if whole and not first and self._wander is None and not self._drifts:
+            if whole and not first and self._wander is None and not (self._drifts or self._mixed):
                 try:
                     self._refine(whole)
                 except HarmophaseError as refusal:
                     return [refusal]
             for group in filter(None, [whole, *([each] for each in members if len(each.stretches) < count)]):
                 self._settle(group)
+        self._found[0] = self._mixed or self._found[0]
         return [self._found[number] for number in range(len(self._channels))]
 
     def _model_of(self, known: Calibration | None) -> SignalModel:
@@ -266,7 +273,7 @@ class _Array:
         share = (before + LEAST_VARIANCE) / (np.maximum(after, 0) + LEAST_VARIANCE) - 1
         freed = np.maximum(summed(found.pooled.reduced.freedom) - freedom, 1)
         chance = (price(0) + 5 * np.sqrt(2 * freed)) / np.maximum(freedom, 1)
-        if members[0].number == 0:
+        if members[0].number == 0 and not self._mixed:
             self._lead_gain = max(float(share[0]), 0)
         differs: BoolArray = (share > chance + _SLIGHT + _TIMES_THE_LEAD * self._lead_gain) | (
             before > _DOUBTFUL * power
@@ -295,6 +302,7 @@ class _Array:
                 residual=own.residual,
                 phase_speed=own.phase_speed,
                 light_speed=own.light_speed,
+                amplitude_fluctuation=own.amplitude_fluctuation,
                 uncertainty=replace(lead.uncertainty, offset=noise, amplitude=math.sqrt(2) * noise),
             )
 
@@ -318,7 +326,9 @@ class _Array:
         if found.variances.mean() > _HOPELESS * found.stretches.carrier_power.mean():
             return refusals.no_carrier(period)
         # A longer cable or a slower detector delays one channel's carrier, and terms could imitate that.
-        held, delayed = (self._with_own_terms(found, shared) for shared in (levels, (THETA, *levels)))
+        held = delayed = self._with_own_terms(found, levels)
+        if held.model.terms != found.model.terms or held.spectrum.white_share < 1:
+            delayed = self._with_own_terms(found, (THETA, *levels))
         inflation = min(held.spectrum.inflation, delayed.spectrum.inflation)
         is_delayed = (
             score(held, inflation) - score(delayed, inflation)
@@ -341,7 +351,8 @@ class _Array:
             else:
                 # Alone, a still channel fits any ψm, so only one that is clearly another is believed.
                 is_other = (free.psi_m - lead.psi_m) ** 2 > price(1) * free.uncertainty.psi_m**2
-                own = free if is_other and free.residual < own.residual else own
+                is_mixed = free.bandwidth and all(each.code != IMPRECISE for each in free.warnings)
+                own = free if (is_other or is_mixed) and free.residual < own.residual else own
         if not solution.beats_no_carrier and own.psi_m == lead.psi_m:
             return refusals.no_carrier(period)
         kept = ("delta_psi", "delta_theta", "predicted_error", "from_reference", "reference_phase")

@@ -114,9 +114,13 @@ class Tracker:
         positive("amplitude", calibration.amplitude)
         self._calibration, self._wander = calibration, wander
         self._start = whole("start_index", start_index, 0, MAX_START_INDEX)
-        self._fitter = BlockFitter(calibration.modulation, wander, calibration.residual)
+        self._fitter = BlockFitter(
+            calibration.modulation, wander, calibration.residual, calibration=calibration
+        )
         steady = calibration.light_speed < _STEADY_LIGHT * calibration.residual
-        self._quick_fitter = BlockFitter(calibration.modulation, wander, calibration.residual, steady=steady)
+        self._quick_fitter = BlockFitter(
+            calibration.modulation, wander, calibration.residual, steady=steady, calibration=calibration
+        )
         layout = self._layout = self._fitter.layout
         self._windows = int(np.clip(_BLOCK_SAMPLES // layout.length, *_BLOCK_WINDOWS))
         self._windows = min(self._windows, max(round(_DEPTH_WINDOWS / calibration.psi_m), 1))

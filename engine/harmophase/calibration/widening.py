@@ -35,7 +35,7 @@ _LOST = (2.0, 0.2)
 
 def layout_for(model: SignalModel, span: int, samples: int) -> Layout:
     """Of stretches within so many samples of the record, of which about `samples` are fitted."""
-    needed = int(np.clip(8 * model.values[PSI], *_PERIOD_SAMPLES))
+    needed = int(np.clip(8 * model.deepest, *_PERIOD_SAMPLES))
     return Layout.of(model.period, _PERIOD_SAMPLES[1] if samples >= FINAL_SAMPLES else needed, span)
 
 
@@ -48,7 +48,7 @@ def refitted(record: Record, solution: Solution, low: int, high: int, samples: i
     own = np.zeros((len(stretches), len(BASIC)))
     for place in last.unknowns.own:
         own[:, place] = np.interp(stretches.centres, last.stretches.centres, last.estimate.own[:, place])
-    estimate = start(stretches, model, own, last.residual, fast=True)
+    estimate = start(stretches, model, own, last.residual, fast=True, band=last.unknowns.bandwidths.beams)
     if model.bench.response.low_pass:
         stretches = stretches.without_ends(filter_margin(stretches))
     found = fit(stretches, estimate, last.unknowns, inflation=last.spectrum.inflation)

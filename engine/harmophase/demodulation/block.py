@@ -26,6 +26,8 @@ _LEAST_PUSH = 2**12
 """Samples of a channel that a stream's groups allow for, however short its first block is."""
 _THREADED = 2**20
 """With fewer samples in all, threads cost more than they save."""
+_ALIKE = 2.0
+"""Times the noise of a beam alone."""
 _LEVELS = ("amplitude", "offset")
 
 
@@ -47,15 +49,16 @@ def demodulate_block(
     ranges of record indices in which a reference shows a jump of the carrier.
     """
     request, grid, decimate = plan.request, plan.grid, plan.decimator
-    channels = np.atleast_2d(samples)
+    whole, plan, channels = plan, plan.by_row, np.atleast_2d(samples)
+    height = len(plan.modulations)
     windows, count, next_index = frame.windows, frame.count, frame.next_index
     first_index, step = grid.centre(windows.start + decimate.length // 2), grid.step * decimate.factor
-    found = _BlockValues(plan, len(channels), len(windows), count)
+    found = _BlockValues(plan, height, len(windows), count)
 
     previous = np.array(previous_phases, dtype=np.float64)
     if watch is not None and (count or (final and watch.groups)):
         if not watch.groups:
-            watch.begin(_groups(plan, kernels, max(channels.shape[1], _LEAST_PUSH)), len(channels))
+            watch.begin(_groups(plan, kernels, max(channels.shape[1], _LEAST_PUSH)), height)
         channels, start = watch.with_context(channels, start)
         # An empty last block still has the windows to judge that waited for later ones.
         windows = windows if count else range(watch.swept_until, watch.swept_until)
@@ -65,6 +68,8 @@ def demodulate_block(
     )
     groups = watch.groups if watch else [(each, None) for each in _groups(plan, kernels, channels.shape[1])]
     waiting = watch is not None and final and grid.first_from(start) < windows.start
+    if plan is not whole and (count or waiting):
+        channels = whole.separated(channels, start, kernels)
 
     def run(group: tuple[slice, GroupWatch | None]) -> None:
         rows, kernel = group[0], kernels[group[0].start]
@@ -91,7 +96,9 @@ def demodulate_block(
         if count:
             watch.forget(grid, windows, grid.start(frame.following))
 
-    shape, output = (*samples.shape[:-1], count), decimate(found.phase)
+    shape, output = request.shape_of(samples.shape[:-1], height, count), decimate(found.phase)
+    if whole.separators:
+        found.scale_errors(whole.noise_gains)
     last_phases = _anchor(output, found.phase[:, : count * decimate.factor], previous)
     extras = {name: values.reshape(shape) for name, values in found.extras(output).items()}
     if not request.unwrap:
@@ -106,7 +113,7 @@ def demodulate_block(
         algorithm=plan.algorithm,
         next_index=next_index,
         last_phases=_optional(last_phases),
-        warnings=by_channel([found.warnings.get(each, ()) for each in range(len(channels))])
+        warnings=by_channel([found.warnings.get(each, ()) for each in range(height)])
         if found.warnings
         else (),
         sample_rate=plan.sample_rate,
@@ -115,8 +122,8 @@ def demodulate_block(
         displacement=extras.get("displacement"),
         measurand=extras.get("measurand"),
         unit=request.unit,
-        sensitivities=request.sensitivities * (len(channels) if len(request.sensitivities) == 1 else 1),
-        calibrations=plan.calibrations,
+        sensitivities=request.sensitivities * (height if len(request.sensitivities) == 1 else 1),
+        calibrations=whole.calibrations,
         phase_uncertainties=_optional(found.errors),
         uncertainty=extras.get("uncertainty"),
         responses=tuple(map(responses.__getitem__, kernels)),
@@ -154,6 +161,11 @@ class _BlockValues:
             self.errors[rows] = np.sqrt(np.square(errors).mean(axis=1))
             if self._uncertainty is not None:
                 self._uncertainty[rows] = errors
+
+    def scale_errors(self, factors: FloatArray) -> None:
+        self.errors *= factors
+        if self._uncertainty is not None:
+            self._uncertainty *= factors[:, None]
 
     def extras(self, output: FloatArray) -> dict[str, FloatArray]:
         """By name, the arrays that were asked for beside the decimated phase `output`."""
@@ -216,7 +228,21 @@ def _wrap_in_place(phase: FloatArray) -> None:
 def standing_warnings(plan: Plan, kernels: Sequence[Kernel]) -> tuple[ResultWarning, ...]:
     """The warnings that hold for the whole record."""
     of_kernels = dict.fromkeys(warning for kernel in dict.fromkeys(kernels) for warning in kernel.warnings)
-    return (*plan.warnings, *of_kernels, *by_channel([each.warnings for each in plan.calibrations]))
+    of_rows = [each.warnings for each in plan.by_row.calibrations]
+    if plan.separators:
+        of_rows = [
+            (*own, *_too_alike(gain)) for own, gain in zip(of_rows, plan.noise_gains.tolist(), strict=True)
+        ]
+    return (*plan.warnings, *of_kernels, *by_channel(of_rows))
+
+
+def _too_alike(noise_gain: float) -> list[ResultWarning]:
+    message = (
+        f"The beams are so alike that telling them apart leaves {noise_gain:.2g} times the noise, and "
+        "magnifies any fault of the model as much. Set their depths 8 rad or more apart, or their carriers "
+        "further apart."
+    )
+    return [ResultWarning("beams_alike", message)] * (noise_gain > _ALIKE)
 
 
 def require_frame(plan: Plan, start: int, shape: tuple[int, ...]) -> Frame:
@@ -246,6 +272,8 @@ def leftover_warnings(plan: Plan, start: int, stop: int, frame: Frame) -> tuple[
     if last <= stop and context > NOTICEABLE_LOSS * len(windows):
         last = grid.end(windows[-1])
         cause = "have no phase yet, since ml needs samples on both sides; a linear algorithm needs fewer"
+        if plan.separators:
+            cause = "have no phase yet, since telling the beams apart needs samples on both sides"
     unused = {"first": range(start, first), "last": range(last, stop)}
     if not (ends := [f"the {end} {len(indices)}" for end, indices in unused.items() if indices]):
         return ()

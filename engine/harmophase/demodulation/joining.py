@@ -24,6 +24,8 @@ def join(parts: Iterable[Demodulation]) -> Demodulation:
         summary.add(part)
     if len(parts) == 1:
         return parts[0]
+    # A stream that calibrates does not know its beams before its first phase.
+    parts = [part for part in parts if part.phase.shape[:-1] == parts[-1].phase.shape[:-1] or part.phase.size]
     joined: dict[str, Any] = {
         name: np.concatenate(arrays, axis=-1)
         for name in ARRAYS

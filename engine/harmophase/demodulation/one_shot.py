@@ -20,7 +20,7 @@ from harmophase.demodulation.block import (
 )
 from harmophase.demodulation.following import Follower
 from harmophase.demodulation.notices import one_for_each_cause
-from harmophase.demodulation.options import CalibrationMode, Extra, check_options, options_among
+from harmophase.demodulation.options import BeamChoice, CalibrationMode, Extra, check_options, options_among
 from harmophase.demodulation.plan import calibrations_for, for_each_channel, make_plan
 from harmophase.demodulation.result import Demodulation
 from harmophase.model import Bench
@@ -58,6 +58,7 @@ def demodulate(
     calibrate: CalibrationMode = "off",
     model: ModelChoice = "auto",
     share: Share = "none",
+    beam: BeamChoice = 0,
     calibration: Calibration | Sequence[Calibration] | None = None,
     decimate: int = 1,
     wavelength: float | None = None,
@@ -96,6 +97,9 @@ def demodulate(
             `basic` only the first harmonic of the intensity modulation.
         share: What several channels have in common when they are calibrated: `none`, the carrier's
             `frequency`, or the whole `modulation`, which gives still channels theirs and all one sign.
+        beam: Which of a calibration's beams to return: an index, several, or `all`. The strongest is 0.
+        Several
+            come back as several channels do, with each channel's beams in a row.
         calibration: A saved `Calibration` to use, or one for each channel.
         decimate: Low-pass the phase and keep one value in this many.
         wavelength: In metres. It gives `displacement`, φ λ / (2π · passes).
@@ -124,7 +128,8 @@ def demodulate(
     request = check_options(options_among(locals()))
     array = sample_array(samples)
     channels, start = np.atleast_2d(array), request.start_index
-    previous = for_each_channel("previous_phase", request.previous_phases, len(channels))
+    if request.beams == (0,):
+        for_each_channel("previous_phase", request.previous_phases, len(channels))
     drive = None if reference is None else check_reference(reference, array.shape[-1])
     shape = None if drive is None else survey(drive, request.expected_period)
     measured: tuple[Calibration, ...] = ()
@@ -132,6 +137,7 @@ def demodulate(
         measured = calibrations_for(request, list(channels), drive, at_start=request.calibrate == "track")
     period = shape.period if shape else None
     plan = make_plan(request, len(channels), measured, reference_period=period)
+    previous = for_each_channel("previous_phase", request.previous_phases, len(plan.rows))
     frame = require_frame(plan, start, array.shape)
 
     follower = Follower(plan, shape)
@@ -139,7 +145,7 @@ def demodulate(
     drifts = follower.drifts
     kernels = plan.kernels(drifts)
     result = demodulate_block(
-        plan, kernels, array, start, frame, previous or (None,) * len(channels), lost=follower.lost
+        plan, kernels, array, start, frame, previous or (None,) * len(plan.rows), lost=follower.lost
     )
     warnings = (
         *result.warnings,

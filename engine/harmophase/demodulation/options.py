@@ -14,11 +14,13 @@ from harmophase.calibration.measure import ModelChoice
 from harmophase.checks import finite, one_of, positive, whole
 from harmophase.demodulation.decimation import MAX_FACTOR
 from harmophase.model import Bench
+from harmophase.model.sources import MOST_BEAMS
 from harmophase.modulation import MAX_START_INDEX, IntensityModulation, Rates, check_angle, resolve_rates
 from harmophase.problems import HarmophaseError
 
 CalibrationMode = Literal["off", "once", "track"]
 Extra = Literal["amplitude", "offset", "time", "displacement", "uncertainty", "measurand"]
+BeamChoice = int | Sequence[int] | Literal["all"]
 MAX_UNIT_LENGTH = 32
 
 
@@ -39,6 +41,7 @@ class Options(TypedDict, total=False):
     calibrate: CalibrationMode
     model: ModelChoice
     share: Share
+    beam: BeamChoice
     sensitivity: float | Sequence[float] | FloatArray | None
     unit: str | None
     calibration: Calibration | Sequence[Calibration] | None
@@ -68,6 +71,8 @@ class CheckedOptions:
     calibrate: CalibrationMode
     model: ModelChoice
     share: Share
+    beams: tuple[int, ...] | None
+    """`None` stands for all."""
     sensitivities: tuple[float, ...]
     """None, one for all channels, or one for each."""
     unit: str | None
@@ -81,6 +86,10 @@ class CheckedOptions:
     """Whether the caller states where the samples lie in a record, so that more of it may follow."""
     guards: Guards
     threads: int | None
+
+    def shape_of(self, leading: tuple[int, ...], rows: int, count: int) -> tuple[int, ...]:
+        """Of a result, for samples with this `leading` shape. It is flat for one beam of flat samples."""
+        return (count,) if not leading and self.beams is not None and rows == 1 else (rows, count)
 
     @property
     def opens_blocks(self) -> bool:
@@ -136,6 +145,7 @@ def check_options(options: Options) -> CheckedOptions:
         calibrate=cast(CalibrationMode, mode),
         model=cast(ModelChoice, one_of("model", options.get("model", "auto"), get_args(ModelChoice))),
         share=cast(Share, one_of("share", options.get("share", "none"), get_args(Share))),
+        beams=_beams(options.get("beam", 0)),
         sensitivities=_sensitivities(options, include),
         unit=options.get("unit"),
         calibrations=_calibrations(options.get("calibration")),
@@ -155,6 +165,18 @@ def with_calibrations(options: Options, found: Sequence[Calibration]) -> Options
     unset = Options(psi_m=None, theta=None, samples_per_period=None, modulation_frequency=None)
     unset |= Options(intensity_modulation=None, dark_offset=None, bench=None)
     return options | unset | Options(calibrate="off", calibration=list(found))
+
+
+def _beams(given: BeamChoice) -> tuple[int, ...] | None:
+    if isinstance(given, str):
+        one_of("beam", given, ("all",))
+        return None
+    chosen = [given] if isinstance(given, int) else np.asarray(given, dtype=object).reshape(-1)
+    if not 0 < len(chosen) <= MOST_BEAMS:
+        raise HarmophaseError(
+            "invalid_parameter", f"beam takes from one to {MOST_BEAMS} indices, or all.", "beam"
+        )
+    return tuple(whole("beam", each, 0, MOST_BEAMS - 1) for each in chosen)
 
 
 def _sensitivities(options: Options, include: frozenset[str]) -> tuple[float, ...]:

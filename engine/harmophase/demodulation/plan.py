@@ -8,17 +8,22 @@ from itertools import groupby, zip_longest
 from operator import attrgetter
 from typing import Any, TypeVar
 
+import numpy as np
+
 from harmophase.algorithms import Coefficients, Guards, Scheme, canonical_name, choose_scheme
+from harmophase.arrays import FloatArray, SampleArray
 from harmophase.calibration import Calibration, Calibrations
 from harmophase.calibration.channels import measure_channels
 from harmophase.calibration.doubts import is_distorted
 from harmophase.calibration.measure import request_from
+from harmophase.calibration.result import UNUSABLE
 from harmophase.checks import finite
 from harmophase.demodulation.decimation import Decimator
 from harmophase.demodulation.framing import Framing
 from harmophase.demodulation.grid import WindowGrid
 from harmophase.demodulation.kernel import Kernel, build_kernel
 from harmophase.demodulation.options import CheckedOptions
+from harmophase.demodulation.separation import Separator, separator
 from harmophase.drift import Drift
 from harmophase.likelihood import KnownLevels, Likelihood
 from harmophase.model import IDEAL_BENCH
@@ -45,6 +50,62 @@ class Plan:
     framing: Framing
     by_likelihood: bool
     """Whether `ml` gives the phase. `scheme` is then its linear stand-in."""
+    separators: tuple[Separator | None, ...] = ()
+    """One for each channel, if any has further beams or interference."""
+
+    @cached_property
+    def rows(self) -> list[tuple[int, int]]:
+        """The channel and the beam of each row of the result."""
+        beams, known = self.request.beams, self.calibrations
+        counts = [1 + len(each.beams) for each in known] or [1] * len(self.modulations)
+        if beams and max(beams) >= max(counts):
+            detail = (
+                f"beam is {max(beams)}, but beams count from 0, and only {max(counts)} are known. Use "
+                "beam=all with calibrate=once to see which there are."
+            )
+            raise HarmophaseError("invalid_parameter", detail, "beam")
+        return [(channel, beam) for channel, count in enumerate(counts) for beam in beams or range(count)]
+
+    @cached_property
+    def by_row(self) -> "Plan":
+        """For the separated samples, in which each row is a channel of one beam."""
+        if not self.separators and self.request.beams == (0,):
+            return self
+        request = replace(self.request, beams=(0,))
+        if not self.calibrations:
+            return replace(self, request=request, modulations=self.modulations[:1] * len(self.rows))
+        separators, alone = self.separators or (None,) * len(self.calibrations), []
+        for channel, beam in self.rows:
+            known, separator = self.calibrations[channel], separators[channel]
+            if beam > len(known.beams):
+                alone.append(replace(known, warnings=(ResultWarning(UNUSABLE, f"It has no beam {beam}."),)))
+            else:
+                alone.append(separator.calibration_of(beam) if separator else known)
+        modulations = _modulations(alone, self.scheme.samples_per_period)
+        return replace(
+            self, request=request, modulations=modulations, calibrations=tuple(alone), separators=()
+        )
+
+    def separated(self, channels: SampleArray, start: int, kernels: Sequence[Kernel]) -> SampleArray:
+        """Rows × samples."""
+        rows = channels[[channel for channel, _ in self.rows]].astype(
+            np.float64 if self.separators else channels.dtype, copy=False
+        )
+        for channel, places in groupby(range(len(rows)), lambda row: self.rows[row][0]):
+            wanted = [row for row in places if self.by_row.usable[row]]
+            if wanted and self.separators and (separator := self.separators[channel]):
+                beams = [self.rows[row][1] for row in wanted]
+                rows[wanted] = separator(channels[channel], start, beams, kernels[wanted[0]].drift)
+        return rows
+
+    @cached_property
+    def noise_gains(self) -> FloatArray:
+        """For each row, what telling the beams apart adds to the noise, as a factor."""
+        gains = np.ones(len(self.rows))
+        for row, (channel, beam) in enumerate(self.rows if self.separators else ()):
+            if (separator := self.separators[channel]) and self.by_row.usable[row]:
+                gains[row] = separator.noise_gains[beam]
+        return gains
 
     @property
     def algorithm(self) -> str:
@@ -59,7 +120,9 @@ class Plan:
         return self.framing.decimator
 
     def kernels(self, drifts: Sequence[Drift] = (), earlier: Sequence[Kernel] = ()) -> list[Kernel]:
-        """One for each channel. The `earlier` kernels of a stream pass on the weights that they designed."""
+        """One for each row. The `earlier` kernels of a stream pass on the weights that they designed."""
+        if self.by_row is not self:
+            return self.by_row.kernels([drifts[channel] for channel, _ in self.rows if drifts], earlier)
         scheme, guards = self.scheme, self.request.guards
         build = _cached_kernel if scheme.length <= _CACHED_LENGTH else build_kernel
         cases = list(zip_longest(map(id, self.modulations), drifts))
@@ -120,8 +183,6 @@ def make_plan(
     `reference_period` is the N that a reference channel shows.
     """
     calibrations = tuple(measured or for_each_channel("calibration", request.calibrations, channels))
-    if len(request.sensitivities) > 1:
-        for_each_channel("sensitivity", request.sensitivities, channels)
     sample_rate = request.rates.sample_rate
     warnings: list[ResultWarning] = []
     if calibrations:
@@ -148,17 +209,33 @@ def make_plan(
     if by_likelihood:
         scheme = _named_scheme("compensated", scheme.samples_per_period, 0.0, None)
     framing = Framing(WindowGrid(scheme.step, scheme.length), Decimator(request.decimate))
+    separators = tuple(
+        separator(each, period) if each.beams or each.interference else None for each in calibrations
+    )
     plan = Plan(
-        request, scheme, modulations, calibrations, sample_rate, tuple(warnings), framing, by_likelihood
+        request,
+        scheme,
+        modulations,
+        calibrations,
+        sample_rate,
+        tuple(warnings),
+        framing,
+        by_likelihood,
+        separators * any(separators),
     )
-    if not by_likelihood:
+    if len(request.sensitivities) > 1:
+        for_each_channel("sensitivity", request.sensitivities, len(plan.rows))
+    if not (by_likelihood or plan.separators):
         return plan
-    length = max(
-        plan.likelihood(channel).length
-        for channel in {id(each): n for n, each in enumerate(modulations)}.values()
+    margin: float = max((each.margin for each in plan.separators if each), default=0)
+    if by_likelihood:
+        distinct = {id(each): row for row, each in enumerate(plan.by_row.modulations)}.values()
+        margin += (max(plan.by_row.likelihood(row).length for row in distinct) - scheme.length) / 2
+    completes = name == "auto" or not by_likelihood
+    return replace(
+        plan,
+        framing=replace(framing, context=math.ceil(margin / scheme.step), completes_short_records=completes),
     )
-    context = math.ceil((length - scheme.length) / 2 / scheme.step)
-    return replace(plan, framing=replace(framing, context=context, completes_short_records=name == "auto"))
 
 
 def _modulations(calibrations: Sequence[Calibration], period: float) -> tuple[Modulation, ...]:

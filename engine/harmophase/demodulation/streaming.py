@@ -24,6 +24,7 @@ from harmophase.demodulation.framing import Frame
 from harmophase.demodulation.kernel import Kernel
 from harmophase.demodulation.notices import one_for_each_cause
 from harmophase.demodulation.options import (
+    BeamChoice,
     CalibrationMode,
     CheckedOptions,
     Extra,
@@ -75,6 +76,9 @@ class StreamDemodulator:
             `basic` only the first harmonic of the intensity modulation.
         share: What several channels have in common when they are calibrated: `none`, the carrier's
             `frequency`, or the whole `modulation`, which gives still channels theirs and all one sign.
+        beam: Which of a calibration's beams to return: an index, several, or `all`. The strongest is 0.
+        Several
+            come back as several channels do, with each channel's beams in a row.
         calibration: A saved `Calibration` to use, or one for each channel.
         decimate: Low-pass the phase and keep one value in this many.
         wavelength: In metres. It gives `displacement`, φ λ / (2π · passes).
@@ -115,6 +119,7 @@ class StreamDemodulator:
         calibrate: CalibrationMode = "off",
         model: ModelChoice = "auto",
         share: Share = "none",
+        beam: BeamChoice = 0,
         calibration: Calibration | Sequence[Calibration] | None = None,
         decimate: int = 1,
         wavelength: float | None = None,
@@ -207,7 +212,9 @@ class StreamDemodulator:
             raise HarmophaseError("invalid_samples", detail, "reference")
         if self._leading_shape is None:
             channels = len(np.atleast_2d(array))
-            given = for_each_channel("previous_phase", self._request.previous_phases, channels)
+            given = self._request.previous_phases
+            if self._request.beams == (0,):
+                for_each_channel("previous_phase", given, channels)
             self._leading_shape, self._previous = array.shape[:-1], given or (None,) * channels
         elif array.shape[:-1] != self._leading_shape:
             raise HarmophaseError(
@@ -230,7 +237,9 @@ class StreamDemodulator:
             self._begin()
         plan, follower = self._plan, self._follower
         if plan is None or follower is None:
-            nothing = self._samples(0, 0)
+            # Before the calibration, `all` beams count as one.
+            leading, beams = self._leading_shape or (), self._request.beams
+            nothing = np.empty(self._request.shape_of(leading, math.prod(leading) * len(beams or [0]), 0))
             return Demodulation(
                 nothing, math.nan, math.nan, "", self._next, self._previous, (), unit=self._request.unit
             )
@@ -306,7 +315,13 @@ class StreamDemodulator:
         if (measured := self._calibrate()) is None:
             return
         period = self._shape.period if self._shape else None
-        self._plan = make_plan(self._request, len(self._previous), measured, reference_period=period)
+        self._plan = make_plan(
+            self._request, math.prod(self._leading_shape or ()), measured, reference_period=period
+        )
+        rows = len(self._plan.rows)
+        self._previous = (
+            for_each_channel("previous_phase", self._request.previous_phases, rows) or (None,) * rows
+        )
         self._window = self._plan.framing.first_window(self._request.start_index)
         self._follower = Follower(self._plan, self._shape)
         drive, self._drive = self._whole_drive() if self._referenced else None, []

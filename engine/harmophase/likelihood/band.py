@@ -250,7 +250,7 @@ class Band:
     @cached_property
     def _freedoms(self) -> tuple[float, float, float]:
         """In a cell: the phase's independent values, a level's, and what all three take from the residual."""
-        phase, levels = map(self.cells.cycles, FULL_BAND)
+        phase, levels = self.cells.cycles(FULL_BAND.phase), self.cells.cycles(FULL_BAND.levels)
         taken = self.cells.freedoms(FULL_BAND, 9) - self.cells.freedoms(FULL_BAND, 8)
         return degrees_of_freedom(PHASE, phase, 2), degrees_of_freedom(LEVEL, levels), taken
 

@@ -1,6 +1,7 @@
 """The tracks φ, U0 and Um as splines, on cells of about two periods."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harmophase.arrays import TURN, FloatArray
+from harmophase.model.parameters import SPUR, Term
 from harmophase.numerics.splines import Signal, Spline, degrees_of_freedom
 from harmophase.numerics.tracks import TrackSpace, track_space
 
@@ -40,8 +42,12 @@ class Bandwidths(NamedTuple):
 
     phase: float
     levels: float
+    beams: float = 0.25
+    """Of the quadratures of any further beams."""
 
 
+SPUR_BAND = 0.12
+"""A narrower band for a spur's quadratures would save little noise, and need a longer margin."""
 FULL_BAND = Bandwidths(phase=0.55, levels=0.2)
 """The phase has the noise of one value a period. The levels follow flicker up to 0.05 within 0.4 %."""
 
@@ -64,21 +70,25 @@ class Cells:
     def length(self) -> int:
         return PHASE.spans * self.spacing
 
-    def space(self, dtype: Any, tracks: int = len(SPLINES)) -> TrackSpace:
-        return track_space(SPLINES[:tracks], self.spacing, np.dtype(dtype))
+    def space(self, dtype: Any, tracks: int = len(SPLINES), quadratures: int = 0) -> TrackSpace:
+        return track_space(SPLINES[:tracks] + (PHASE,) * quadratures, self.spacing, np.dtype(dtype))
 
     def cycles(self, bandwidth: float) -> float:
         """In a cell. At the fewest samples a period, the bands narrow with the splines."""
         return bandwidth * self.length / max(self.period, _FEWEST_SAMPLES)
 
-    def stiffnesses(self, bandwidths: Bandwidths) -> list[float]:
-        """For each track that is not steady: λ ÷ the information in a cell."""
-        return [_stiffness(spline, self.cycles(band)) for spline, band in _moving(bandwidths)]
+    def stiffness(self, spline: Spline, bandwidth: float) -> float:
+        """λ ÷ the information in a cell."""
+        return _stiffness(spline, self.cycles(bandwidth))
 
-    def freedoms(self, bandwidths: Bandwidths, cells: int) -> float:
+    def stiffnesses(self, bandwidths: Bandwidths, sources: Sequence[Term] = ()) -> list[float]:
+        """For each track that is not steady."""
+        return [self.stiffness(*each) for each in _moving(bandwidths, sources)]
+
+    def freedoms(self, bandwidths: Bandwidths, cells: int, sources: Sequence[Term] = ()) -> float:
         """What the tracks take from the residual of a stretch: a smoother S takes 2 tr S − tr S²."""
         total = 0.0
-        for spline, band in _moving(bandwidths):
+        for spline, band in _moving(bandwidths, sources):
             once, twice = (degrees_of_freedom(spline, self.cycles(band), power) for power in (1, 2))
             total += max(cells * (2 * once - twice) + spline.order / 2, spline.order)
         return total
@@ -115,9 +125,15 @@ class Cells:
 _stiffness = lru_cache(maxsize=256)(Spline.stiffness)
 
 
-def _moving(bandwidths: Bandwidths) -> list[tuple[Spline, float]]:
+def quadrature_bands(beams: float, sources: Sequence[Term]) -> list[float]:
+    """Of each source's X and Y."""
+    return [SPUR_BAND if term.family is SPUR else beams for term in sources for _ in "XY"]
+
+
+def _moving(bandwidths: Bandwidths, sources: Sequence[Term]) -> list[tuple[Spline, float]]:
     bands = (bandwidths.phase, bandwidths.levels, bandwidths.levels)
-    return [(spline, band) for spline, band in zip(SPLINES, bands, strict=True) if band]
+    own = [(spline, band) for spline, band in zip(SPLINES, bands, strict=True) if band]
+    return own + [(PHASE, band) for band in quadrature_bands(bandwidths.beams, sources)]
 
 
 def ratio(numerator: Any, denominator: Signal) -> Signal:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from harmophase.arrays import FloatArray, IndexArray
-from harmophase.likelihood.cells import Bandwidths, Tracks
+from harmophase.likelihood.cells import Bandwidths
 from harmophase.likelihood.linearisation import Estimate, Reduced
 from harmophase.model import SignalModel
 from harmophase.model.parameters import BASIC, CROSSTALK, FRINGE, LIGHT, PSI, RATE, THETA, Term
@@ -161,7 +161,7 @@ class Pooled:
         return change
 
     @cached_property
-    def tracks_step(self) -> Tracks:
+    def tracks_step(self) -> list[FloatArray]:
         return self.reduced.step(self.change)
 
     @cached_property
@@ -175,7 +175,7 @@ class Pooled:
     def variances(self) -> FloatArray:
         """Of each stretch's residual after the step."""
         reduced = self.reduced
-        penalty = reduced.space.cost(reduced.penalties, [*map(np.add, reduced.tracks, self.tracks_step)])
+        penalty = reduced.space.cost(reduced.penalties, [*map(np.add, reduced.moving, self.tracks_step)])
         constants = self.free.sum() / len(penalty) + len(self._own) / self.unknowns.group
         variances: FloatArray = (self.cost - penalty) / np.maximum(reduced.freedom - constants, 1)
         return np.maximum(variances, self.floor)

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from harmophase.arrays import TINY, BoolArray, FloatArray
 from harmophase.interruption import checkpoint
-from harmophase.likelihood.cells import FULL_BAND, PHASE, Tracks
+from harmophase.likelihood.cells import FULL_BAND, PHASE, Tracks, quadrature_bands
 from harmophase.likelihood.equations import Pooled, Unknowns, prior_centres, usual_variance
 from harmophase.likelihood.linearisation import Estimate, Linearisation, Reduced, carrier_on, droop, linearise
+from harmophase.likelihood.quadratures import QuadratureFit
 from harmophase.likelihood.rates import highest_rate
 from harmophase.likelihood.residual import ResidualSpectrum
 from harmophase.likelihood.start import Starter
@@ -23,13 +24,16 @@ from harmophase.model.parameters import (
     AC_COUPLING,
     AMPLITUDE,
     BASIC,
+    CARRIER,
     DARK,
+    DEPTH,
     DRIVE,
     LIGHT,
     OFFSET,
     PSI,
     PSI_RATE,
     RATE,
+    SPUR,
     THETA,
     Term,
 )
@@ -70,8 +74,12 @@ def start(
     *,
     fast: bool,
     holds_offset: bool = True,
+    band: float = FULL_BAND.beams,
 ) -> Estimate:
-    """First tracks for these constants, which are expected to leave `misfit`, as RMS ÷ Um."""
+    """First tracks for these constants, which are expected to leave `misfit`, as RMS ÷ Um.
+
+    Any further sources are first told apart within `band`.
+    """
     bench, cells, values = model.bench, stretches.layout.cells, model.values
     _, turn, psi_m = carrier_on(stretches, model, own)
     terms = CarrierTerms.of(bench, psi_m, turn)
@@ -83,11 +91,22 @@ def start(
         samples -= bench.response.ac_coupling * droop(stretches, model.period)
     if not stretches.usable.all():
         terms, samples = terms.only_where(stretches.usable), samples * stretches.usable
+    quadratures: tuple[FloatArray, ...] = ()
+    if model.sources:
+        sources = model.sources_at(stretches.times(), turn, psi_m)
+        pattern = phasor(terms.shift) * terms.gain
+        slopes = [each * stretches.usable for source in sources for each in source.slopes(terms.gain)]
+        bands = quadrature_bands(band, model.sources)
+        linear = QuadratureFit(cells, [pattern.real, -pattern.imag, *slopes], [band] * 2 + bands, terms.base)
+        quadratures = (*(tracks := linear.tracks(samples))[2:-1],)
+        samples = samples - np.sum(
+            np.multiply(linear.values(tracks)[2:-1], slopes), axis=0, dtype=samples.dtype
+        )
     fastest = highest_rate(cells.period, values[PSI]) if fast else 0.0
     starter = Starter(bench, float(values[PSI]), cells, misfit, fastest)
     usual, hold = float(misfit * values[AMPLITUDE]) ** 2, starter.hold * holds_offset
     phase, offset, amplitude = starter(samples, terms, usual, hold).tracks
-    return Estimate(model, Tracks(phase, offset, amplitude - values[AMPLITUDE]), own)
+    return Estimate(model, Tracks(phase, offset, amplitude - values[AMPLITUDE]), own, quadratures)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +130,7 @@ class Fit:
         """One group's stretches, with its own departures in the model. `pooled` stays that of the whole."""
         estimate, values = self.estimate[group], self.model.values.copy()
         values[: len(BASIC)] += estimate.own[0]
-        estimate = Estimate(replace(self.model, values=values), estimate.tracks, 0 * estimate.own)
+        estimate = replace(estimate, model=replace(self.model, values=values), own=0 * estimate.own)
         return replace(
             self, stretches=self.stretches[group], estimate=estimate, variances=self.variances[group]
         )
@@ -166,8 +185,8 @@ class Fit:
         draw = np.random.default_rng(0).standard_normal(reduced.projected.shape[1:]) * math.sqrt(
             self.variance
         )
-        jitter = (each.clip(-_LONGEST_STEP, _LONGEST_STEP) for each in reduced.solve(draw))
-        shaken = replace(self.estimate, tracks=Tracks(*map(np.add, self.estimate.tracks, jitter)))
+        jitter = [each.clip(-_LONGEST_STEP, _LONGEST_STEP) for each in reduced.solve(draw)]
+        shaken = reduced.moved(self.estimate, jitter)
         again = fit(self.stretches, shaken, self.unknowns, inflation=self.spectrum.inflation, steps=1)
         after = again.pooled.covariance(len(self.model.values)).diagonal()[[PSI, THETA]]
         return float(
@@ -192,6 +211,22 @@ class Fit:
         cells, levels = self.stretches.layout.cells, np.array(self.estimate.tracks[1:])[:, self.follows]
         power = np.square(np.diff(levels)).sum(axis=0).mean()
         return math.sqrt(power) * cells.period / cells.length / float(self.model.values[AMPLITUDE])
+
+    @property
+    def amplitude_fluctuation(self) -> float:
+        """The RMS change of Um among and within the stretches that follow the model ÷ Um."""
+        inner = self.estimate.tracks.amplitude[self.follows, 1:-1]
+        return float(inner.std() / self.model.values[AMPLITUDE])
+
+    @property
+    def amplitudes(self) -> FloatArray:
+        """The RMS of Um, and then of each source's |Z|, in the stretches that follow the model."""
+        inner = np.arange(0.5, self.stretches.layout.count)
+        power = [
+            np.square(PHASE.at(each[self.follows], inner)[0]).mean() for each in self.estimate.quadratures
+        ]
+        own = self.model.values[AMPLITUDE] + self.estimate.tracks.amplitude[self.follows].mean()
+        return np.append(own, np.sqrt(np.reshape(power, (-1, 2)).sum(axis=1)))
 
     @cached_property
     def modulated_power(self) -> float:
@@ -297,7 +332,13 @@ def _step_size(stretches: Stretches, model: SignalModel, pooled: Pooled) -> Floa
     scales[[RATE, OFFSET, DARK, PSI_RATE]] = 0
     scales[[PSI, THETA, AMPLITUDE]] = 1.5 / min(1.5, psi_m), max(1, psi_m) / 2, 1.5 / model.values[AMPLITUDE]
     for term, place in model.places.items():
-        scales[place] = max(psi_m, 2.0) if term.family is DRIVE else 2.0
+        depth = abs(model.values[place.start])
+        of_sources = {
+            DEPTH: (psi_m, psi_m * depth / 2),
+            CARRIER: (1.0, depth / 2, depth * np.abs(stretches.centres).max() / 2),
+            SPUR: (stretches.layout.cells.length,),
+        }
+        scales[place] = of_sources.get(term.family, max(model.deepest, 2.0) if term.family is DRIVE else 2.0)
     size: FloatArray = (np.abs(step) * scales[:, None]).max(axis=0) * np.sqrt(pooled.weights)
     return size
 
@@ -316,8 +357,9 @@ def _advanced(estimate: Estimate, pooled: Pooled, share: FloatArray) -> Estimate
         if (corner := model.places.get(Term(AC_COUPLING, 1))) is not None:
             values[corner] = values[corner].clip(_LEAST_AC_COUPLING, 1)
         model = replace(model, values=values)
-    phase, offset, amplitude = (share[:, None] * each for each in pooled.tracks_step)
+    phase, *others = (share[:, None] * each for each in pooled.tracks_step)
     # A narrow band holds the steps together by itself, and its stiffness would punish the corners of a cut.
     longest = _LONGEST_STEP if unknowns.bandwidths.phase == FULL_BAND.phase else math.inf
-    moves = phase.clip(-longest, longest), offset, amplitude
-    return Estimate(model, Tracks(*map(np.add, estimate.tracks, moves)), own)
+    return pooled.reduced.moved(
+        replace(estimate, model=model, own=own), [phase.clip(-longest, longest), *others]
+    )

@@ -36,7 +36,7 @@ from harmophase.model.parameters import (
 )
 from harmophase.model.response import DetectorResponse
 from harmophase.model.signal import CarrierTerms, OperatingPoint
-from harmophase.numerics.splines import Signal
+from harmophase.numerics.splines import Signal, Spline
 from harmophase.numerics.tracks import Cholesky, Penalty, TrackEquations, TrackSpace
 
 _MAX_OVERSAMPLING = 6
@@ -68,9 +68,12 @@ class Estimate:
     """The levels count from the model's."""
     own: FloatArray
     """Stretches × the basic parameters: how far each stretch's depart from the model's."""
+    quadratures: tuple[FloatArray, ...] = ()
+    """X and Y of each of the model's sources."""
 
     def __getitem__(self, chosen: Any) -> "Estimate":
-        return Estimate(self.model, Tracks(*(each[chosen] for each in self.tracks)), self.own[chosen])
+        tracks, quadratures = ([each[chosen] for each in part] for part in (self.tracks, self.quadratures))
+        return Estimate(self.model, Tracks(*tracks), self.own[chosen], tuple(quadratures))
 
     def with_own_levels(self, group: int) -> "Estimate":
         """The same, with the mean levels of each `group` of stretches as their own constants."""
@@ -78,7 +81,7 @@ class Estimate:
         means = [each.reshape(len(own) // group, -1).mean(axis=1).repeat(group) for each in levels]
         own[:, LEVELS] += np.transpose(means)
         centred = (each - mean[:, None] for each, mean in zip(levels, means, strict=True))
-        return Estimate(self.model, Tracks(phase, *centred), own)
+        return replace(self, tracks=Tracks(phase, *centred), own=own)
 
 
 def carrier_on(
@@ -127,21 +130,28 @@ class Reduced:
     """The same with the tracks' penalties."""
     freedom: FloatArray
     """The degrees of freedom that the tracks leave to each stretch."""
-    tracks: Tracks
+    moving: list[FloatArray]
+    """The tracks that are not steady, and then the quadratures."""
     penalties: list[Penalty]
     space: TrackSpace
     cholesky: Cholesky
     projected: Signal
     """Y."""
 
-    def step(self, change: FloatArray) -> Tracks:
-        """Of the tracks, if each stretch's constants change so."""
+    def step(self, change: FloatArray) -> list[FloatArray]:
+        """Of those that are `moving`, if each stretch's constants change so."""
         border = np.concatenate([-change, np.ones((len(change), 1))], axis=1).astype(self.projected.dtype)
         return self.solve(np.einsum("sk,kscw->scw", border, self.projected))
 
-    def solve(self, side: Signal) -> Tracks:
-        steps = self.space.split(self.cholesky.backward(side))
-        return Tracks(*steps, *(0 * each for each in self.tracks[len(steps) :]))
+    def solve(self, side: Signal) -> list[FloatArray]:
+        return self.space.split(self.cholesky.backward(side))
+
+    def moved(self, estimate: Estimate, steps: Sequence[FloatArray]) -> Estimate:
+        count = len(self.moving) - len(estimate.quadratures)
+        tracks = Tracks(*map(np.add, estimate.tracks, steps[:count]), *estimate.tracks[count:])
+        return replace(
+            estimate, tracks=tracks, quadratures=(*map(np.add, estimate.quadratures, steps[count:]),)
+        )
 
 
 @dataclass(eq=False)
@@ -151,7 +161,7 @@ class Linearisation:
     stretches: Stretches
     estimate: Estimate
     slopes: list[Signal]
-    """∂u/∂φ, ∂u/∂U0 and ∂u/∂Um."""
+    """∂u/∂φ, ∂u/∂U0 and ∂u/∂Um, and then those of the quadratures."""
     columns: Signal
     """∂u/∂constant, then any probes, and last the residual."""
     _equations: dict[int, tuple[TrackEquations, Signal]] = field(default_factory=dict)
@@ -188,34 +198,41 @@ class Linearisation:
         )
         if not bandwidths.levels and (tracks.offset.any() or tracks.amplitude.any()):
             return self._steadied.reduce(bandwidths, noise, information)
-        space = cells.space(self.columns.dtype, count)
+        sources, quadratures = self.estimate.model.sources, self.estimate.quadratures
+        space, moving = (
+            cells.space(self.columns.dtype, count, len(quadratures)),
+            [*tracks[:count], *quadratures],
+        )
+        rows = [*range(count), *range(len(tracks), len(self.slopes))]
         if count not in self._equations:
-            slopes = self.slopes[:count]
+            slopes = [self.slopes[row] for row in rows]
             self._equations[count] = TrackEquations(space, slopes), space.project(slopes, self.columns)
         equations, sides = self._equations[count]
         prior = noise[..., None] / _LEVEL_PRIOR**2
-        ridges = (None, _STEADY * information[1] if steady_offset else prior, prior)
-        weights = zip(cells.stiffnesses(bandwidths), information, ridges, strict=False)
+        ridges = (None, _STEADY * information[1] if steady_offset else prior, *[prior] * len(rows))
+        weights = zip(cells.stiffnesses(bandwidths, sources), information[rows], ridges, strict=False)
         penalties = [Penalty(stiffness * usual, ridge) for stiffness, usual, ridge in weights]
-        cholesky, roughness = equations.factor(penalties), space.cost(penalties, tracks)
+        cholesky, roughness = equations.factor(penalties), space.cost(penalties, moving)
         sides = sides.copy()
-        sides[-1] += space.pull(penalties, tracks)
+        sides[-1] += space.pull(penalties, moving)
         projected = cholesky.forward(sides)
         flat = projected.reshape(*projected.shape[:2], -1).swapaxes(0, 1)
         complement = self._gram - flat @ flat.swapaxes(1, 2)
         complement[:, -1, -1] += roughness
         usable = self.stretches.counts / self.stretches.layout.length
-        freedom = self.stretches.counts - usable * cells.freedoms(bandwidths, self.stretches.layout.count)
+        freedom = self.stretches.counts - usable * cells.freedoms(
+            bandwidths, self.stretches.layout.count, sources
+        )
         squares, freedom = self._gram[:, -1, -1], np.maximum(freedom, 1)
         return Reduced(
-            complement, squares, squares + roughness, freedom, tracks, penalties, space, cholesky, projected
+            complement, squares, squares + roughness, freedom, moving, penalties, space, cholesky, projected
         )
 
     @cached_property
     def _steadied(self) -> "Linearisation":
         """With the levels' tracks given back to the residual."""
         (phase, *levels), columns = self.estimate.tracks, self.columns.copy()
-        for slope, level in zip(self.slopes[1:], levels, strict=True):
+        for slope, level in zip(self.slopes[1:3], levels, strict=True):
             columns[-1] += slope * self.stretches.layout.cells.level_values(level, columns.dtype)
         estimate = replace(self.estimate, tracks=Tracks(phase, *(0 * each for each in levels)))
         return Linearisation(self.stretches, estimate, self.slopes, columns)
@@ -233,21 +250,31 @@ def linearise(
     )
     oversampling, filtered = 1, bool(bench.response.low_pass)
     if filtered:
-        nyquist_rate = 2 * bench.bandwidth(model.values[PSI], least=_FAINT_FRINGE_HARMONIC)
+        nyquist_rate = 2 * bench.bandwidth(model.deepest, least=_FAINT_FRINGE_HARMONIC)
         oversampling = min(math.ceil(nyquist_rate / layout.cells.period), _MAX_OVERSAMPLING)
     time, turn, psi_m = carrier_on(stretches, model, estimate.own, oversampling)
     phase, offset, amplitude = _track_values(stretches, estimate, oversampling)
     terms = CarrierTerms.of(bench, psi_m, turn)
     fringes = terms.fringes(bench, phase, amplitude)
     lit = offset - (model.values[DARK] + estimate.own[:, DARK, None]).astype(dtype)
-    rows = np.empty((len(places) + 4, *time.shape), dtype)
-    rows[-4], rows[-3], rows[-2] = fringes.by_phase, terms.base, fringes.template
+    constants, sources = len(places), []
+    rows = np.empty((constants + 4 + len(estimate.quadratures), *time.shape), dtype)
+    by_track = rows[constants:-1]
+    by_track[0], by_track[1], by_track[2] = fringes.by_phase, terms.base, fringes.template
     rows[-1] = offset + lit * (terms.base - 1) + amplitude * fringes.template
-    if len(places):
+    further = model.sources_at(stretches.times(oversampling), turn, psi_m) if model.sources else []
+    for number, source in enumerate(further):
+        by_x, by_y = by_track[3 + 2 * number : 5 + 2 * number] = source.slopes(terms.gain)
+        x, y = (
+            _finely(stretches, PHASE, each, oversampling) for each in estimate.quadratures[2 * number :][:2]
+        )
+        rows[-1] += x * by_x + y * by_y
+        sources.append((source, (x + 1j * y) * source.pattern))
+    if constants:
         lit = amplitude / dtype.type(bench.visibility) if bench.response.ac_coupling else lit
-        point = OperatingPoint(time, turn, psi_m, lit, amplitude, terms, fringes)
-        model.differentiate(point, list(places), rows[:-4])
-    slopes, columns = list(rows[-4:-1]), [rows[:-4], rows[-1:]]
+        point = OperatingPoint(time, turn, psi_m, lit, amplitude, terms, fringes, sources)
+        model.differentiate(point, list(places), rows[:constants])
+    slopes, columns = list(by_track), [rows[:constants], rows[-1:]]
     if filtered or probes:
         slopes, columns = _detected(stretches, model, list(places), rows, oversampling, probes)
     joined = np.concatenate(columns, dtype=dtype)
@@ -262,21 +289,28 @@ def linearise(
     return Linearisation(stretches, estimate, slopes, joined)
 
 
+def _finely(stretches: Stretches, spline: Spline, coefficients: FloatArray, oversampling: int) -> Signal:
+    length = stretches.layout.cells.length
+    places = (np.arange(length * oversampling) / oversampling + 0.5) / length
+    values: Signal = spline.by_cell(coefficients) @ spline.basis(places).T
+    return values.reshape(len(values), -1).astype(stretches.values.dtype, copy=False)
+
+
 def _track_values(stretches: Stretches, estimate: Estimate, oversampling: int) -> list[Signal]:
     """φ, the offset and Um at each sample. A steady level has one value for each stretch."""
     cells, dtype, (phase, *levels) = stretches.layout.cells, stretches.values.dtype, estimate.tracks
-    places = (np.arange(cells.length * oversampling) / oversampling + 0.5) / cells.length
-
-    def finely(spline: Any, coefficients: FloatArray) -> Signal:
-        values: Signal = spline.by_cell(coefficients) @ spline.basis(places).T
-        return values.reshape(len(values), -1).astype(dtype, copy=False)
-
-    values = [cells.phase_values(phase, dtype) if oversampling == 1 else finely(PHASE, phase)]
+    values = [
+        cells.phase_values(phase, dtype)
+        if oversampling == 1
+        else _finely(stretches, PHASE, phase, oversampling)
+    ]
     for place, level in zip((OFFSET, AMPLITUDE), levels, strict=True):
         values.append((estimate.model.values[place] + estimate.own[:, place, None]).astype(dtype))
         if level.any():
             values[-1] = values[-1] + (
-                cells.level_values(level, dtype) if oversampling == 1 else finely(LEVEL, level)
+                cells.level_values(level, dtype)
+                if oversampling == 1
+                else _finely(stretches, LEVEL, level, oversampling)
             )
     return values
 
@@ -320,4 +354,4 @@ def _detected(
         if place in places:
             others[places.index(place)] = sampled(spectrum * slope)
     trials = [] if probes is None else [sampled(spectrum * probes(frequency)[:, None])]
-    return list(others[-3:]), [others[:-3], *trials, signal]
+    return list(others[len(places) :]), [others[: len(places)], *trials, signal]

@@ -2,14 +2,14 @@
 
 import logging
 import math
-from collections.abc import Iterator, Set
+from collections.abc import Callable, Iterator, Set
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from harmophase.arrays import FloatArray
-from harmophase.likelihood.cells import FULL_BAND, Bandwidths
+from harmophase.likelihood.cells import FULL_BAND
 from harmophase.likelihood.equations import Pooled, Unknowns, prior_centres
 from harmophase.likelihood.fit import Fit, fit, refit
 from harmophase.likelihood.linearisation import Estimate, filter_margin, linearise
@@ -25,6 +25,7 @@ from harmophase.likelihood.terms import (
 )
 from harmophase.model.parameters import (
     PSI,
+    SPUR,
     THETA,
     Term,
 )
@@ -80,9 +81,9 @@ def propose(
         return math.inf if unsteady or too_wide else pooled_score(found, each, each.variances, inflation)
 
     best = _within(found.unknowns, widest_band)
-    for moves in (_other_levels, _other_phase) + (_other_drift,) * (
-        len(stretches) > 1 and PSI in best.shared
-    ):
+    choices: list[Callable[[Unknowns], Iterator[Unknowns]]] = [_other_levels, partial(_other_band, "phase")]
+    choices += [partial(_other_band, "beams")] * any(term.family is not SPUR for term in model.sources)
+    for moves in choices + [_other_drift] * (len(stretches) > 1 and PSI in best.shared):
         while cost(nearby := min(moves(best), key=cost)) < cost(best):
             best = nearby
     estimate = found.estimate if best.own else replace(found.estimate, own=0 * estimate.own)
@@ -91,10 +92,13 @@ def propose(
     return with_best_terms(found, estimate, trial, pooled(best), poles, only, with_low_pass)
 
 
+def _with_bands(unknowns: Unknowns, **bands: float) -> Unknowns:
+    return replace(unknowns, bandwidths=unknowns.bandwidths._replace(**bands))
+
+
 def _within(unknowns: Unknowns, widest_band: float) -> Unknowns:
-    phase, levels = unknowns.bandwidths
     allowed = max((band for band in PHASE_BANDS if band <= widest_band), default=PHASE_BANDS[0])
-    return replace(unknowns, bandwidths=Bandwidths(min(phase, allowed), levels))
+    return _with_bands(unknowns, phase=min(unknowns.bandwidths.phase, allowed))
 
 
 def _other_drift(unknowns: Unknowns) -> Iterator[Unknowns]:
@@ -105,13 +109,13 @@ def _other_levels(unknowns: Unknowns) -> Iterator[Unknowns]:
     place = LEVEL_BANDS.index(unknowns.bandwidths.levels)
     # Flicker may show in none but the full band.
     for band in {LEVEL_BANDS[max(place - 1, 0)], *LEVEL_BANDS[place + 1 : place + 2], FULL_BAND.levels}:
-        yield replace(unknowns, bandwidths=Bandwidths(unknowns.bandwidths.phase, band))
+        yield _with_bands(unknowns, levels=band)
 
 
-def _other_phase(unknowns: Unknowns) -> Iterator[Unknowns]:
-    place = PHASE_BANDS.index(unknowns.bandwidths.phase)
+def _other_band(name: str, unknowns: Unknowns) -> Iterator[Unknowns]:
+    place = PHASE_BANDS.index(getattr(unknowns.bandwidths, name))
     for band in PHASE_BANDS[max(place - 1, 0) : place + 2]:
-        yield replace(unknowns, bandwidths=Bandwidths(band, unknowns.bandwidths.levels))
+        yield _with_bands(unknowns, **{name: band})
 
 
 def _without_drift(equations: FloatArray, estimate: Estimate, unknowns: Unknowns) -> FloatArray:
@@ -150,7 +154,7 @@ def with_supported_terms(found: Fit) -> list[tuple[Fit, Proposal]]:
     """Fit one proposal after another, until they gain no more. The best score comes first."""
     first, found = found, for_terms(found)
     first, proposal = first if first.sound.all() else found, propose(found, with_terms=True)
-    if not (found.model.terms or proposal.estimate.model.terms):
+    if not (found.model.faults or proposal.estimate.model.faults):
         # Most benches are plain, and the fit that follows in any case will do.
         return [(replace(found, unknowns=proposal.unknowns, estimate=proposal.estimate), proposal)]
     ranked = _descended(first, found, proposal)
@@ -195,6 +199,7 @@ def describe_terms(found: Fit) -> str:
 
 
 def describe_tracks(found: Fit) -> str:
-    phase, levels = found.unknowns.bandwidths
+    phase, levels, beams = found.unknowns.bandwidths
     light = f"levels up to {levels:g}" if levels else "steady levels"
+    light += f", further beams up to {beams:g}" * any(term.family is not SPUR for term in found.model.sources)
     return f"phase up to {phase:g} of the carrier, {light}{', drift' if found.unknowns.own else ''}"

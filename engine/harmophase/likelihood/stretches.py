@@ -54,13 +54,18 @@ class Stretches:
     usable: BoolArray
     wander: Signal | None = None
     """The radians that are added to an even carrier."""
+    origins: FloatArray | None = None
+    """Where stretches count from instants of their own: those, in samples since the model's origin."""
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __getitem__(self, chosen: IndexArray | BoolArray | slice) -> "Stretches":
         wander = None if self.wander is None else self.wander[chosen]
-        return Stretches(self.layout, self.starts[chosen], self.values[chosen], self.usable[chosen], wander)
+        origins = None if self.origins is None else self.origins[chosen]
+        return Stretches(
+            self.layout, self.starts[chosen], self.values[chosen], self.usable[chosen], wander, origins
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Stretches"]) -> "Stretches":
@@ -76,6 +81,11 @@ class Stretches:
             < self.layout.length / 2 - samples
         )
         return replace(self, usable=self.usable & inner)
+
+    def times(self, oversampling: int = 1) -> FloatArray:
+        """Of each sample, since the model's origin."""
+        within = np.arange(self.layout.length * oversampling) * (self.layout.stride / oversampling)
+        return (self.starts if self.origins is None else self.starts + self.origins)[:, None] + within
 
     @property
     def centres(self) -> FloatArray:

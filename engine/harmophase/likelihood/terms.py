@@ -51,7 +51,7 @@ class Proposal:
 
 
 def offered_terms(model: SignalModel) -> set[Term]:
-    """The next orders of every series.
+    """The next orders of every series. A drive with high ones has corners, and is offered as many again.
 
     Crosstalk beyond the order nearest ψm has no fringe to beat with, and cannot be told from an offset.
     """
@@ -61,9 +61,8 @@ def offered_terms(model: SignalModel) -> set[Term]:
             (term.order for term in model.terms if term.family is family), default=family.orders[0] - 1
         )
         limit = max(round(model.values[PSI]), 1) if family is CROSSTALK else math.inf
-        offered |= {
-            Term(family, order) for order in family.orders if order <= min(highest + _ORDERS_AHEAD, limit)
-        }
+        ahead = highest if family is DRIVE and highest > _COMMON_ORDERS + 1 else _ORDERS_AHEAD
+        offered |= {Term(family, order) for order in family.orders if order <= min(highest + ahead, limit)}
     return offered
 
 
@@ -89,7 +88,7 @@ def with_best_terms(
     columns = {
         term: np.searchsorted(pooled.places, range(place.start, place.stop)).tolist()
         for term, place in trial.places.items()
-        if pooled.unknowns.fits(term)
+        if pooled.unknowns.fits(term) and term not in trial.sources
     }
     blocks = {
         term: each

@@ -17,5 +17,6 @@ from harmophase.model.bench import IDEAL_BENCH, Bench
 from harmophase.model.harmonics import Harmonic
 from harmophase.model.response import DetectorResponse
 from harmophase.model.signal import SignalModel
+from harmophase.model.sources import Beam, Spur
 
-__all__ = ["IDEAL_BENCH", "Bench", "DetectorResponse", "Harmonic", "SignalModel"]
+__all__ = ["IDEAL_BENCH", "Beam", "Bench", "DetectorResponse", "Harmonic", "SignalModel", "Spur"]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from harmophase.checks import check_between, whole
 
-MAX_ORDER = 32
+MAX_ORDER = 64
 _MAX_SIZE = 1e6
 _MAX_PHASE = 1e6
 """Far beyond any bench, and small enough for every product in the model to stay finite."""

@@ -49,13 +49,20 @@ class Family:
 
 _COMPLEX = ("real", "imaginary")
 """The parts of `Harmonic.coefficient`."""
-DRIVE = Family("drive", "drive_distortion", range(2, 8), _COMPLEX, "share of ψm", 0.3)
+DRIVE = Family("drive", "drive_distortion", range(2, 65), _COMPLEX, "share of ψm", 0.3)
 HIGHER_LIGHT = Family("light", "intensity_modulation", range(2, 7), _COMPLEX, "share of the light", 0.3)
 FRINGE = Family("fringe", "fringe_shape", range(2, 11), _COMPLEX, "share of Um", 0.3)
 CROSSTALK = Family("crosstalk", "crosstalk", range(1, 6), _COMPLEX, "share of Um", 3.0)
 LOW_PASS = Family("low_pass", "detector_response", range(1, 5), ("value",), "carrier frequency^−order", 3.0)
 AC_COUPLING = Family("ac_coupling", "detector_response", range(1, 2), ("value",), "carrier frequency", 1.0)
 FAMILIES = (DRIVE, HIGHER_LIGHT, FRINGE, CROSSTALK, LOW_PASS, AC_COUPLING)
+"""Those of a bench."""
+DEPTH = Family("depth", "other_beam", range(1, 4), ("ratio", "lag"), "share of ψm, rad", math.inf)
+CARRIER = Family("carrier", "other_beam", range(1, 4), ("psi_m", "theta", "rate"), "rad", math.inf)
+SPUR = Family("spur", "interference", range(1, 3), ("rate",), "rad a sample", math.inf)
+SOURCES = (DEPTH, CARRIER, SPUR)
+"""A beam on the same carrier, a beam on its own, and a sine. Each has two tracks, and an order that only
+counts them."""
 
 
 @dataclass(frozen=True)

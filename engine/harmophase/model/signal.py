@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, Self
@@ -19,6 +19,7 @@ from harmophase.model.parameters import (
     BASIC,
     CROSSTALK,
     DARK,
+    DEPTH,
     DRIVE,
     FAMILIES,
     FRINGE,
@@ -31,11 +32,15 @@ from harmophase.model.parameters import (
     PSI,
     PSI_RATE,
     RATE,
+    SOURCES,
+    SPUR,
     THETA,
+    Family,
     Parameter,
     Term,
 )
 from harmophase.model.response import DetectorResponse
+from harmophase.model.sources import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,18 +65,57 @@ class SignalModel:
         """Of each parameter's prior."""
         return np.array([parameter.prior for parameter in self.parameters]) ** -2.0
 
+    @cached_property
+    def sources(self) -> tuple[Term, ...]:
+        return tuple(term for term in self.terms if term.family in SOURCES)
+
+    @property
+    def faults(self) -> set[Term]:
+        """The terms of the bench."""
+        return {*self.terms} - {*self.sources}
+
+    @property
+    def deepest(self) -> float:
+        """The largest ψm of any beam."""
+        depths = (
+            self.values[self.places[term].start] * (self.values[PSI] if term.family is DEPTH else 1)
+            for term in self.sources
+            if term.family is not SPUR
+        )
+        return float(max([self.values[PSI], *map(abs, depths)]))
+
     @property
     def period(self) -> float:
         return float(math.tau / self.values[RATE])
 
     def with_terms(self, terms: Iterable[Term]) -> Self:
         """The model with exactly these terms. New ones start at 0, and so change nothing."""
-        ordered = tuple(sorted(set(terms), key=lambda term: (FAMILIES.index(term.family), term.order)))
+        families = (*FAMILIES, *SOURCES)
+        ordered = tuple(sorted(set(terms), key=lambda term: (families.index(term.family), term.order)))
         parts = [
             self.values[self.places[term]] if term in self.places else np.zeros(len(term.family.parts))
             for term in ordered
         ]
         return replace(self, values=np.concatenate([self.values[: len(BASIC)], *parts]), terms=ordered)
+
+    def with_source(self, family: Family, values: Sequence[float]) -> Self:
+        term = Term(family, 1 + sum(each.family is family for each in self.sources))
+        model = self.with_terms({*self.terms, term})
+        model.values[model.places[term]] = values
+        return model
+
+    def without_source(self, number: int) -> Self:
+        model = self.with_terms(self.faults)
+        for term in self.sources[:number] + self.sources[number + 1 :]:
+            model = model.with_source(term.family, self.values[self.places[term]].tolist())
+        return model
+
+    def sources_at(self, time: FloatArray, turn: Waveform, psi_m: Waveform) -> list[Source]:
+        """At so many samples since the origin, where the strongest beam has this phasor and this ψm."""
+        return [
+            Source.of(term.family, self.values[self.places[term]], self.bench, (time, turn, psi_m))
+            for term in self.sources
+        ]
 
     def with_bench(self, bench: Bench) -> Self:
         """The model with this bench's terms in place of its own. The levels stay."""
@@ -84,7 +128,7 @@ class SignalModel:
         }
         stated |= {Term(LOW_PASS, order): (value,) for order, value in enumerate(response.low_pass, 1)}
         stated |= {Term(AC_COUPLING, 1): (response.ac_coupling,)} if response.ac_coupling else {}
-        model = self.with_terms(stated)
+        model = self.with_terms({*stated, *self.sources})
         model.values[LIGHT] = bench.first_light.coefficient.real, bench.first_light.coefficient.imag
         for term, values in stated.items():
             model.values[model.places[term]] = values
@@ -95,8 +139,8 @@ class SignalModel:
         values = self.values
         found: dict[str, list[Any]] = {family.name: [] for family in FAMILIES}
         found["light"].append(Harmonic(1, *cmath.polar(complex(*values[LIGHT]))))
-        for term, place in self.places.items():
-            numbers = values[place].tolist()
+        for term in self.terms[: len(self.terms) - len(self.sources)]:
+            numbers = values[self.places[term]].tolist()
             is_harmonic = term.family.name in LOWEST_ORDER
             found[term.family.name] += (
                 [Harmonic(term.order, *cmath.polar(complex(*numbers)))] if is_harmonic else numbers
@@ -113,6 +157,8 @@ class SignalModel:
         """
         bench, turn, gain = self.bench, at.turn, at.terms.gain
         light = at.lit + at.amplitude * at.fringes.fringe
+        for source, wave in at.sources:
+            light = light if source.family is SPUR else light + wave.real
         by_shift = at.psi_m * at.fringes.by_phase
         # Behind AC coupling U0 cannot be seen, and is taken to change in proportion to Um.
         by_dark = (1 - gain) * (at.amplitude / self.values[AMPLITUDE] if bench.response.ac_coupling else 1)
@@ -156,6 +202,37 @@ class SignalModel:
         for row, place in zip(out, places, strict=True):
             first, second = rows[place]() if place in rows else (0, 0)
             np.multiply(first, second, out=row, casting="same_kind")
+        for term, (source, wave) in zip(self.sources, at.sources, strict=True):
+            for place, slope in self._by_source(term, source, wave, at):
+                if place in places:
+                    out[places.index(place)] += slope
+
+    def _by_source(
+        self, term: Term, source: Source, wave: Waveform, at: "OperatingPoint"
+    ) -> Iterator[tuple[int, Waveform]]:
+        """What a source adds to ∂u/∂parameter, with that parameter's place. `wave` is its Z · pattern."""
+        first = self.places[term].start
+        if term.family is SPUR:
+            yield first, -wave.imag * at.time
+            return
+        by_phase = -wave.imag * at.terms.gain
+        by_depth, by_shift = by_phase * source.shift, by_phase * source.depth
+        if term.family is not DEPTH:
+            by_theta = by_shift * source.turn.real
+            yield from enumerate((by_depth, by_theta, by_theta * at.time), first)
+            return
+        by_theta, by_psi_m = by_shift * self.bench.shift_slope(source.turn), by_depth * self.values[first]
+        yield from enumerate((by_depth * at.psi_m, by_theta), first)
+        yield from (
+            (PSI, by_psi_m),
+            (THETA, by_theta),
+            (PSI_RATE, by_psi_m * at.time),
+            (RATE, by_theta * at.time),
+        )
+        for other, place in self.places.items():
+            if other.family is DRIVE:
+                harmonic = source.turn**other.order
+                yield from enumerate((by_shift * harmonic.imag, by_shift * harmonic.real), place.start)
 
     def by_response(self, frequency: FloatArray) -> dict[int, NDArray[np.complex128]]:
         """∂ ln H / ∂ coefficient at multiples of the carrier's frequency, by the coefficient's place."""
@@ -236,3 +313,5 @@ class OperatingPoint:
     amplitude: Waveform
     terms: CarrierTerms
     fringes: Fringes
+    sources: Sequence[tuple[Source, Waveform]] = ()
+    """Each with its Z · pattern."""

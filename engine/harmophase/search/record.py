@@ -26,7 +26,7 @@ _CENTRE_QUANTILES = (0.5, 0.1, 0.9)
 """Of the probes' medians, whose range is the swing where a period is far longer than a probe."""
 _ROUNDING_SHARE, _LARGEST = 1e-14, 1e300
 """A swing below this share of the mean is rounding. Differences of larger samples would overflow."""
-_FEWEST_STRETCHES = 4
+FEWEST_STRETCHES = 4
 _LEAST_POWER_SHARE, _STRONG_QUANTILE = 1e-3, 0.9
 """A stretch with less than this share of a strong one's power has no fringes."""
 _SPIKE = 5.0
@@ -190,7 +190,7 @@ class Record:
     def stretches(self, layout: Layout, low: int, high: int, budget: int, origin: int) -> Stretches:
         """Those with fringes, of about `budget` samples in all that are spread from index `low` to `high`."""
         room = (high - low) // layout.span
-        count = min(room, max(_FEWEST_STRETCHES, min(budget // layout.length, MAX_READ // layout.span)))
+        count = min(room, max(FEWEST_STRETCHES, min(budget // layout.length, MAX_READ // layout.span)))
         # Uneven steps, so that neither a tone nor a wrong frequency can keep in step with the stretches.
         slot, within = (high - low) // count, np.square(np.arange(count)) * GOLDEN % 1
         within[-1] = count > 1

@@ -54,10 +54,20 @@ def unexplained(nominal: float | None, reach: float) -> HarmophaseError:
     """Something keeps a rhythm, but it is no phase modulation that the search can fit."""
     return HarmophaseError(
         "no_carrier",
-        f"Something in the samples repeats {_where(nominal)}, but no sinusoidal phase modulation explains "
-        "it. With the modulator off, that may be a vibration or pick-up from the drive. Otherwise check that "
-        "this is the detector's channel, that the drive is a sine, and that each fringe gets two samples or "
-        f"more. State psi_m if it is above {reach:g}.",
+        f"Something in the samples repeats {_where(nominal)}, but no phase modulation explains it. With the "
+        "modulator off, that may be a vibration or pick-up from the drive. Otherwise check that this is the "
+        "detector's channel, that the drive is not square, and that each fringe gets two samples or more. "
+        f"State psi_m if it is above {reach:g}.",
+        "samples",
+    )
+
+
+def two_levels() -> HarmophaseError:
+    return HarmophaseError(
+        "no_carrier",
+        "The samples only jump between two levels, as they do under a square drive. Two intensities cannot "
+        "give the three unknowns U0, Um and the phase. Drive with a sine, a triangle or a sawtooth. If the "
+        "drive is one of those, check that this is the detector's channel.",
         "samples",
     )
 

@@ -10,7 +10,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from harmophase.arrays import TURN, ComplexArray, FloatArray
+from harmophase.arrays import TURN, ComplexArray, FloatArray, or_zero
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.stretches import Layout, Stretches
 from harmophase.modulation import MIN_SAMPLES_PER_PERIOD
@@ -21,6 +21,7 @@ from harmophase.search.lines import LineSpectrum, spaced_lags
 from harmophase.search.nominal import Nominal
 from harmophase.search.record import Excerpt, Record
 from harmophase.search.shifts import MAPPED_PSI_M, LocalMinimum, local_minima
+from harmophase.search.sources import RELATED, Sighting, on_carrier, scanned_span
 from harmophase.search.sweeps import fit_sweeps
 
 log = logging.getLogger(__name__)
@@ -49,6 +50,13 @@ _PILOT_SAMPLES, _PILOT_STRETCHES, _PILOT_PERIODS = 2048, 8, 8
 or a deep modulation magnifies that period's error, it has half as many samples in one run."""
 _PILOT_PERIOD = (48, 256)
 """It takes four samples from a period for each radian of ψm, within these bounds."""
+_USUAL_ORDERS, _SHAPED_ORDERS, _SHAPED = 3, 12, 0.3
+"""A start has the drive's harmonics up to the first order; up to the second if those between hold so many
+radians, as a sawtooth's do."""
+_SCANNED = 24
+"""So many candidates are scanned for the strongest of several beams."""
+_SHAPED_CANDIDATES, _LEAST_SCANNED = 4, 0.15
+"""So many of them are tried with a drive of any shape, if the scan explains this share of their variance."""
 _ROUGH = 0.4
 """RMS ÷ Um: the misfit that a start allows for where nothing is known of it."""
 
@@ -187,18 +195,27 @@ class Candidate:
             Start(rough.stretches, rough.origin, period, at, _ROUGH, "the sweeps", drive, psi_m * growth.real)
         ]
 
+    @cached_property
+    def scanned(self) -> Sighting:
+        """The strongest beam at this period, with its θ at index 0, whatever others there are."""
+        values = self.excerpt.values[: scanned_span(self.period, self.excerpt.stride) // self.excerpt.stride]
+        return on_carrier(
+            or_zero(values - or_zero(values).mean()), self._carrier, self.period / self.excerpt.stride
+        )
+
     def elliptic(self) -> list[Start]:
         found = fit_ellipse(self.excerpt.values, self._carrier, self.period / self.excerpt.stride)
         if found is None:
             return []
-        psi_m, theta, drive = _shape(found.shift)
+        is_shaped = np.linalg.norm(found.shift[_USUAL_ORDERS:_SHAPED_ORDERS]) > _SHAPED
+        psi_m, theta, drive = _shape(found.shift, _SHAPED_ORDERS if is_shaped else _USUAL_ORDERS)
         at = LocalMinimum(0.0, psi_m, theta, found.offset, found.intensity * cmath.rect(1, -theta))
         return self._start(at, "the ellipse", drive)
 
 
-def _shape(shift: ComplexArray) -> tuple[float, float, tuple[complex, ...]]:
-    """ψm, θ and the drive's next two harmonics, from those of the shift."""
-    (psi_m, theta), orders = cmath.polar(shift[0]), np.arange(2, 4)
+def _shape(shift: ComplexArray, highest: int = _USUAL_ORDERS) -> tuple[float, float, tuple[complex, ...]]:
+    """ψm, θ and the drive's next harmonics, from those of the shift."""
+    (psi_m, theta), orders = cmath.polar(shift[0]), np.arange(2, highest + 1)
     return psi_m, theta, tuple((shift[orders - 1] * np.exp(-1j * orders * theta) / (psi_m or 1)).tolist())
 
 
@@ -243,6 +260,24 @@ class Search:
             )
             mapped = filter(None, (each.mapped()[:2] for each in self._thorough(number)[:_CORRELATED]))
             yield from sorted(mapped, key=_least_cost)[:2]
+
+    @cached_property
+    def scans(self) -> list[tuple[Candidate, Sighting]]:
+        """Of the candidates near a stated period, or else of all. The strongest beam comes first."""
+
+        def ranked(candidates: list[Candidate]) -> list[tuple[Candidate, Sighting]]:
+            return sorted(((each, each.scanned) for each in candidates), key=lambda each: -each[1].power)
+
+        best = [each for each, _ in ranked(self._thorough(0)[:_SCANNED])[:_SHAPED_CANDIDATES]]
+        longest, factors = self.record.length / refusals.MIN_PERIODS, () if self.nominal.period else RELATED
+        related = [replace(each, period=each.period * factor) for each in best[:1] for factor in factors]
+        return ranked(best + [each for each in related if MIN_SAMPLES_PER_PERIOD <= each.period <= longest])
+
+    def shaped(self) -> Iterator[list[Start]]:
+        """For a drive that is no sine. It still has a part that the scan sees."""
+        for candidate, seen in self.scans[:_SHAPED_CANDIDATES]:
+            if seen.power > _LEAST_SCANNED * np.nanvar(candidate.excerpt.values):
+                yield [each for each in candidate.elliptic() if len(each.drive) >= _USUAL_ORDERS]
 
     def at_period(self, period: float) -> list[Start]:
         if not MIN_SAMPLES_PER_PERIOD <= period <= self.record.length / refusals.MIN_PERIODS:
