@@ -43,6 +43,8 @@ class Record:
     """The doubts that may be raised even though the phase is right."""
     damaged_at: int | None = None
     recording: measured.Measured | None = None
+    sources: frozenset = frozenset()
+    """The effects that it has besides the faults of `hardware`."""
 
     @property
     def has_carrier(self):
@@ -190,7 +192,7 @@ def damaged(rng, number):
 
 
 def foreign(rng, number):
-    """A ghost beam, a second carrier or a spur, for which the model has no term."""
+    """A ghost beam, a second carrier or a spur."""
     hardware, size, lag = _bench(rng), _log_uniform(rng, 3e-3, 0.05), rng.uniform(0, TURN)
     found = _made(rng, hardware, fair=MISFIT)
     carrier = TURN * np.arange(len(found.samples)) / hardware.period + hardware.theta
@@ -199,7 +201,10 @@ def foreign(rng, number):
         2 * np.sin(1.37 * carrier),
         rng.uniform(0.3, 3) * carrier,
     ]
-    return replace(found, samples=found.samples + size * np.cos(lag + angles[number % 3]))
+    samples = found.samples + size * np.cos(lag + angles[number % 3])
+    return replace(
+        found, samples=samples, sources=frozenset({"other_beam" if number % 3 < 2 else "interference"})
+    )
 
 
 def rough(rng, number):

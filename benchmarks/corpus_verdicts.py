@@ -110,7 +110,7 @@ def judge(record, answer):
         "false warning": (
             needless.mean() > _NEEDLESSLY_COVERED if record.damaged_at else needless.any() and not wrong.any()
         ),
-        "invented fault": record.hardware and set(answer.effects) - record.hardware.faults,
+        "invented fault": record.hardware and set(answer.effects) - record.hardware.faults - record.sources,
     }
     return Verdict(frozenset(flaw for flaw, found in holds.items() if found), error, phases)
 

@@ -7,16 +7,17 @@ from itertools import combinations
 
 import numpy as np
 
-from harmophase.arrays import TURN, FloatArray, wrap
+from harmophase.arrays import TURN, ComplexArray, FloatArray, wrap
 from harmophase.calibration.beams import modulation_of
 from harmophase.calibration.solution import Solution
-from harmophase.likelihood.cells import FULL_BAND, Bandwidths
+from harmophase.likelihood.cells import FULL_BAND, PHASE, Bandwidths
 from harmophase.likelihood.equations import Unknowns
 from harmophase.likelihood.fit import Fit, fit, start
 from harmophase.likelihood.linearisation import carrier_on, filter_margin, linearise
 from harmophase.likelihood.score import PHASE_BANDS, score
 from harmophase.likelihood.stretches import Layout, Stretches
 from harmophase.model import SignalModel
+from harmophase.model.harmonics import phasor
 from harmophase.model.parameters import (
     AMPLITUDE,
     BASIC,
@@ -50,8 +51,9 @@ log = logging.getLogger(__name__)
 
 _PERIODS, _PERIOD_SAMPLES = 32, 128
 """A stretch of the search has so many periods, each of at most so many samples."""
-_NOTICEABLE, _LEAST_MISFIT = 0.3, 1e-4
-"""The share of the variance that must not be white, and its RMS ÷ Um, before anything is sought."""
+_NOTICEABLE, _LEAST_MISFIT = 0.3, (1e-4, 3e-3)
+"""The share of the variance that must not be white before anything is sought, and its RMS ÷ Um in steady and
+in living light. Hum that the light's modulation does not scale leaves up to the second."""
 _PROMISING = 0.15
 """The share of that misfit which a source must seem to explain. Of three equal beams, one shows about 0.3."""
 _MOST_LEFT = 0.2
@@ -59,6 +61,11 @@ _MOST_LEFT = 0.2
 _SINE_FIRST = 0.85
 """A shallow beam can imitate a sine, which is therefore taken if it explains this share of what a beam
 does."""
+_ECHO_ORDERS, _IN_STEP = 5, 0.9
+"""A source is none if it has this correlation with a power of exp(iφ), up to that order."""
+_SWEPT, _CLEAN = 0.7, 1e-3
+"""A few beams can imitate any waveform that repeats. So one must move, with a mean Z that holds less than the
+first share of its power, unless they leave less than the second share unexplained."""
 _STEPS, _ENOUGH, _INFLATION, _ROUGH = 8, 0.01, 4.0, 0.4
 _NARROW = Bandwidths(PHASE_BANDS[1], 0.0, PHASE_BANDS[1])
 """With wider ones, one beam could follow a part of another that is not found yet."""
@@ -66,10 +73,8 @@ _NARROW = Bandwidths(PHASE_BANDS[1], 0.0, PHASE_BANDS[1])
 
 def has_misfit(solution: Solution) -> bool:
     found = solution.fit
-    return bool(
-        solution.misfit
-        > max(_NOTICEABLE * found.variance, (_LEAST_MISFIT * found.model.values[AMPLITUDE]) ** 2)
-    )
+    least = _LEAST_MISFIT[bool(found.unknowns.bandwidths.levels)] * float(found.model.values[AMPLITUDE])
+    return solution.misfit > max(_NOTICEABLE * found.variance, least**2)
 
 
 def with_further_sources(record: Record, solution: Solution, nominal: Nominal) -> Solution | None:
@@ -111,7 +116,11 @@ def several_beams(search: Search, enough: float) -> Solution | None:
     )
     shared = (PSI, THETA, OFFSET, AMPLITUDE, LIGHT_SIN, LIGHT_COS, *[RATE] * (not nominal.period_is_exact))
     run = _Run(record, nominal, candidate.period, origin, origin, Unknowns(_NARROW, shared))
-    return run.pursue(SignalModel(values), _ROUGH, enough)
+    if not (found := run.pursue(SignalModel(values), _ROUGH, enough)) or found.leaves_less_than(_CLEAN):
+        return found
+    courses = _courses(found.fit)
+    moves = np.abs(courses.mean(axis=1)) ** 2 < _SWEPT * np.square(np.abs(courses)).mean(axis=1)
+    return found if moves.any() and not found.is_locked else None
 
 
 class _Run:
@@ -149,13 +158,19 @@ class _Run:
         if not len(self._stretches):
             return None
         first = best = self._fitted(model, misfit)
+        if first.misfit < _NOTICEABLE * first.fit.variance:
+            return None
         # What is left after that may be the bench's, whose terms are far cheaper than a source.
         while best.misfit > _MOST_LEFT * first.misfit or best.fit.unexplained > enough:
-            if not (has_misfit(best) and (richer := _with_likeliest(best))):
+            if not (richer := _with_likeliest(best)):
                 break
             trial = self._fitted(richer, best.fit.residual)
             log.info("With %s: %s.", describe_sources(trial.fit), trial)
-            if not trial.fit.variance < best.fit.variance or _has_twins(trial.fit.model):
+            if (
+                not trial.fit.variance < best.fit.variance
+                or _has_twins(trial.fit.model)
+                or _has_echo(trial.fit)
+            ):
                 break
             best = trial
         if best.misfit > _MOST_LEFT * first.misfit:
@@ -181,6 +196,23 @@ def _points(model: SignalModel) -> list[complex]:
 
 def _has_twins(model: SignalModel) -> bool:
     return any(min(abs(a - b), abs(a + b)) < TWINS for a, b in combinations(_points(model), 2))
+
+
+def _courses(found: Fit) -> ComplexArray:
+    """exp(iφ) and each source's Z, in the middle of every cell."""
+    middles, estimate = np.arange(0.5, found.stretches.layout.count), found.estimate
+    phase, *parts = (
+        PHASE.at(each[found.follows], middles)[0].ravel()
+        for each in (estimate.tracks.phase, *estimate.quadratures)
+    )
+    return np.array([phasor(phase), *(x + 1j * y for x, y in zip(parts[::2], parts[1::2], strict=True))])
+
+
+def _has_echo(found: Fit) -> bool:
+    """Whether a source moves as a harmonic of the fringe or a distortion would, in step with the phase."""
+    own, *others = _courses(found)
+    multiples = np.array([own**order for order in range(-_ECHO_ORDERS, _ECHO_ORDERS + 1) if order])
+    return bool((np.abs(np.corrcoef(others, multiples)[: len(others), len(others) :]) > _IN_STEP).any())
 
 
 def _in_a_row(stretches: Stretches, values: FloatArray) -> FloatArray:

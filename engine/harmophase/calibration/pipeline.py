@@ -73,7 +73,15 @@ def _pruned(record: Record, solution: Solution, request: CalibrationRequest) -> 
     """What the bench's terms cannot explain may be a faint beam or a sine, and they are then chosen again."""
     findings = prune(record, solution, request)
     while request.fit_bench and has_misfit(last := findings.solution):
-        if not (richer := with_further_sources(record, last, request.nominal)):
+        # A beam that stands still passes in part for crosstalk, which then hides it.
+        starts = [solution] * (len(last.fit.model.bench.crosstalk) > 1 and not last.fit.model.sources) + [
+            last
+        ]
+        if not (
+            richer := next(
+                filter(None, (with_further_sources(record, each, request.nominal) for each in starts)), None
+            )
+        ):
             break
         richer = widened(record, richer)
         if richer.high - richer.low < last.high - last.low or richer.fit.variance > last.fit.variance:

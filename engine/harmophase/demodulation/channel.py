@@ -17,7 +17,7 @@ from harmophase.demodulation.conversion import without_pedestal
 from harmophase.demodulation.kernel import Kernel
 from harmophase.demodulation.quality.error_bar import ErrorBar
 from harmophase.demodulation.quality.events import Events
-from harmophase.demodulation.quality.judgement import MARGIN, Judgement, judge
+from harmophase.demodulation.quality.judgement import MARGIN, UNSCREENED, Judgement, judge
 from harmophase.demodulation.quality.survey import Survey
 from harmophase.demodulation.sweep import Trace, sweep
 from harmophase.demodulation.unwrapping import last_finite, turns_between
@@ -102,7 +102,11 @@ class GroupPass:
     def _sweep(self, first: int, stop: int, previous_phase: FloatArray, threads: int) -> Trace:
         """The trace of those windows in this range that the samples hold."""
         grid, unknown = self.kernel.grid, np.full(len(previous_phase), np.nan)
-        windows = range(max(first, grid.first_from(self.start)), min(stop, self.windows.stop))
+        last = self.windows.stop
+        if self.final and self.kernel.likelihood is not None:
+            # The samples that `ml` holds back show what happens to the last phases.
+            last = max(last, min(last + UNSCREENED, grid.within(0, self.start + self.samples.shape[1]).stop))
+        windows = range(max(first, grid.first_from(self.start)), min(stop, last))
         continued = previous_phase if windows.start == self.windows.start else unknown
         exact = self.levels is not None
         trace = sweep(self.kernel, self.samples, self.start, windows, continued, exact=exact, threads=threads)

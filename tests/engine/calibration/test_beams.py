@@ -15,7 +15,10 @@ FIRST = Hardware(32.37, 2.8, offset=1.2)
 FAULTY = replace(FIRST, drive={2: (0.02, 1.0)}, light={1: (0.05, 1.0)})
 SOURCES = {
     "a ghost on a faulty bench": ([(1, FAULTY), (0.03, replace(FAULTY, psi_m=6.1, theta=0.35))], (0, 1)),
-    "two depths": ([(0.7, replace(FIRST, period=48.37)), (1, replace(FIRST, period=48.37, psi_m=11))], (0, 1)),
+    "two depths": (
+        [(0.7, replace(FIRST, period=48.37)), (1, replace(FIRST, period=48.37, psi_m=11))],
+        (0, 1),
+    ),
     "two carriers and a spur": ([(1, FIRST), (0.6, replace(FIRST, period=23.6, psi_m=2.4))], (0.04, 6.4)),
 }
 
@@ -30,13 +33,21 @@ def found(name):
 @pytest.mark.parametrize("name", SOURCES)
 def test_each_beam_is_found_and_freed_of_the_others(name):
     record, calibration = found(name)
-    for beam, true, size in zip((calibration, *calibration.beams), record.hardware, record.amplitudes, strict=True):
+    for beam, true, size in zip(
+        (calibration, *calibration.beams), record.hardware, record.amplitudes, strict=True
+    ):
         measured = beam.psi_m, beam.theta, beam.samples_per_period, beam.amplitude
         assert measured == pytest.approx((true.psi_m, true.theta, true.period, size), rel=0.01)
     size, frequency = SOURCES[name][1]
-    spurs = [value for each in calibration.interference for value in (each.amplitude, each.samples_per_period)]
+    spurs = [
+        value for each in calibration.interference for value in (each.amplitude, each.samples_per_period)
+    ]
     assert spurs == pytest.approx([size, FIRST.period / frequency] * bool(size), rel=0.01)
-    assert {each.name for each in calibration.effects} == {"other_beam", *["interference"] * bool(size), *record.hardware[0].faults}
+    assert {each.name for each in calibration.effects} == {
+        "other_beam",
+        *["interference"] * bool(size),
+        *record.hardware[0].faults,
+    }
 
     result = demodulate(record.samples, calibration=calibration, beam="all")
     errors = np.array(record.errors(result))
@@ -50,10 +61,15 @@ def test_each_beam_is_found_and_freed_of_the_others(name):
 @pytest.mark.parametrize("name", ["a ghost on a faulty bench", "two carriers and a spur"])
 def test_blocks_and_streams_of_beams_equal_one_call(name):
     record, calibration = found(name)
-    samples, options = record.samples, {"calibration": Calibration.from_dict(calibration.to_dict()), "beam": [1, 0]}
+    samples, options = (
+        record.samples,
+        {"calibration": Calibration.from_dict(calibration.to_dict()), "beam": [1, 0]},
+    )
     whole, stream = demodulate(samples, start_index=0, **options), StreamDemodulator(**options)
     first = demodulate(samples[:11_000], start_index=0, **options)
-    second = demodulate(samples[first.next_index :], start_index=first.next_index, previous_phase=first.last_phase, **options)
+    second = demodulate(
+        samples[first.next_index :], start_index=first.next_index, previous_phase=first.last_phase, **options
+    )
     streamed = join([*map(stream.push, np.array_split(samples, 7)), stream.finish()])
     for joined in (join([first, second]), streamed):
         np.testing.assert_allclose(joined.phase[:, : whole.phase.shape[1]], whole.phase, rtol=0, atol=2e-5)
@@ -97,7 +113,9 @@ def test_a_leak_is_reported_with_the_error_that_it_means():
     record = mixed(np.random.default_rng(3), [(1, FIRST), (0.02, FIRST)], 1500)
     result = demodulate(record.samples, calibrate="once")
     assert not result.calibration.beams
-    assert result.calibration.leak_error == pytest.approx(record.errors(result)[0] * FIRST.noise_limit, rel=0.3)
+    assert result.calibration.leak_error == pytest.approx(
+        record.errors(result)[0] * FIRST.noise_limit, rel=0.3
+    )
 
 
 def test_beams_that_are_too_alike_are_named():

@@ -19,7 +19,7 @@ from harmophase.interruption import checkpoint
 
 MARGIN = LONGEST + SIDE + 4
 """The windows that a trace needs on each side of those that are judged."""
-_UNSCREENED = 8
+UNSCREENED = 8
 """The last windows of a trace, which the screening cannot judge without later ones."""
 _FLANK, _RINGING = 4, 2
 """Windows that are wrong before they stand out: beside a fade or a long event, and beside any under `ml`."""
@@ -49,7 +49,7 @@ def judge(survey: Survey, judged: range, calibrations: Sequence[Calibration], *,
     misfit = np.maximum(
         steady.repeating_misfit(survey, survey.misfit, survey.ripple), steady.gross_misfit(survey)
     )
-    damage, until = np.zeros(misfit.shape), min(judged.stop - base, count - _UNSCREENED * open_end)
+    damage, until = np.zeros(misfit.shape), min(judged.stop - base, count - UNSCREENED * open_end)
     sound, found = np.ones(misfit.shape, dtype=np.bool_), []
     if (events := survey.events) is not None:
         events, damage = _explained(survey, events, misfit, calibrations)
