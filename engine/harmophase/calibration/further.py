@@ -58,9 +58,9 @@ _PROMISING = 0.15
 """The share of that misfit which a source must seem to explain. Of three equal beams, one shows about 0.3."""
 _MOST_LEFT = 0.2
 """The share of it that the sources may leave. Any rough signal has a part that looks like a beam."""
-_SINE_FIRST = 0.85
-"""A shallow beam can imitate a sine, which is therefore taken if it explains this share of what a beam
-does."""
+_SINE_TRIED, _SINE_FIRST = 0.5, 0.97
+"""A shallow beam can imitate a sine. So a sine is fitted too if it seems to explain the first share of what a
+beam does, and is taken if it gains the second."""
 _ECHO_ORDERS, _IN_STEP = 5, 0.9
 """A source is none if it has this correlation with a power of exp(iφ), up to that order."""
 _SWEPT, _CLEAN = 0.7, 1e-3
@@ -162,9 +162,10 @@ class _Run:
             return None
         # What is left after that may be the bench's, whose terms are far cheaper than a source.
         while best.misfit > _MOST_LEFT * first.misfit or best.fit.unexplained > enough:
-            if not (richer := _with_likeliest(best)):
+            if not (trials := [self._fitted(each, best.fit.residual) for each in _with_likeliest(best)]):
                 break
-            trial = self._fitted(richer, best.fit.residual)
+            gains = [best.fit.variance - each.fit.variance for each in trials]
+            trial = trials[0] if gains[0] >= _SINE_FIRST * max(gains) else trials[-1]
             log.info("With %s: %s.", describe_sources(trial.fit), trial)
             if (
                 not trial.fit.variance < best.fit.variance
@@ -223,7 +224,8 @@ def _in_a_row(stretches: Stretches, values: FloatArray) -> FloatArray:
     return row.reshape(-1)
 
 
-def _with_likeliest(solution: Solution) -> SignalModel | None:
+def _with_likeliest(solution: Solution) -> list[SignalModel]:
+    """With the likeliest sine, and with the likeliest beam, as far as they are promising."""
     found, model, stretches = solution.fit, solution.fit.model, solution.fit.stretches
     residual = _in_a_row(
         stretches, linearise(stretches, found.estimate, []).columns[-1] * found.follows[:, None]
@@ -231,15 +233,17 @@ def _with_likeliest(solution: Solution) -> SignalModel | None:
     carrier = _in_a_row(stretches, np.angle(carrier_on(stretches, model, found.estimate.own)[1]))
     spurs, period = sum(term.family is SPUR for term in model.sources), stretches.layout.cells.period
     sine = strongest_sine(residual)
-    sightings = [sine] * (spurs < MOST_SPURS)
+    beams = []
     if 1 + len(model.sources) - spurs < MOST_BEAMS:
-        sightings += [on_carrier(residual, carrier, period, _points(model))]
-        sightings += on_other_carrier(residual, period, sine)
-    log.debug("A misfit of %.3g shows %s.", solution.misfit, sightings)
-    seen = max(sightings, key=lambda each: each.power / (1 if each.psi_m else _SINE_FIRST), default=None)
-    return (
-        _with_sighted(model, seen, stretches) if seen and seen.power > _PROMISING * solution.misfit else None
-    )
+        beams = [
+            on_carrier(residual, carrier, period, _points(model)),
+            *on_other_carrier(residual, period, sine),
+        ]
+    log.debug("A misfit of %.3g shows %s.", solution.misfit, [sine, *beams])
+    beams = sorted(beams, key=lambda each: each.power)[-1:]
+    is_tried = spurs < MOST_SPURS and all(sine.power > _SINE_TRIED * each.power for each in beams)
+    promising = (each for each in [sine] * is_tried + beams if each.power > _PROMISING * solution.misfit)
+    return [_with_sighted(model, each, stretches) for each in promising]
 
 
 def _with_sighted(model: SignalModel, seen: Sighting, stretches: Stretches) -> SignalModel:

@@ -55,8 +55,7 @@ _ENOUGH = 0.01
 """The share of its misfit that a step must gain. Wrong starts would wander on for ever."""
 _FAST_STEP = 1.0
 """Radians from one knot to the next, up to which a slow start would have done as well."""
-_ROUGH, _HOPELESS = 0.15, 0.85
-_SLOW = Bandwidths(PHASE_BANDS[1], 0.0)
+_ROUGH, _HOPELESS, _SLOW = 0.15, 0.85, Bandwidths(PHASE_BANDS[1], 0.0)
 """A fit whose misfit lies between those shares may lack only the `ROUGH_TERMS`, as a self-mixing laser's
 does. But it is believed only with a slow phase, since a lively one can do the true carrier's work."""
 _LEAST_INTENSITY, _USUAL_DEPTH = 0.05, 0.3

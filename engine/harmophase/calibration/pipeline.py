@@ -20,7 +20,7 @@ from harmophase.calibration.result import Calibration
 from harmophase.calibration.solution import MOST_OF_IT, Solution
 from harmophase.calibration.widening import widened
 from harmophase.likelihood.cells import FULL_BAND
-from harmophase.likelihood.score import comparable_variance
+from harmophase.likelihood.score import comparable_variance, score
 from harmophase.likelihood.selection import propose, with_tracks
 from harmophase.model.parameters import AMPLITUDE, PSI
 from harmophase.problems import HarmophaseError
@@ -72,21 +72,26 @@ def measure(
 def _pruned(record: Record, solution: Solution, request: CalibrationRequest) -> Findings:
     """What the bench's terms cannot explain may be a faint beam or a sine, and they are then chosen again."""
     findings = prune(record, solution, request)
-    while request.fit_bench and has_misfit(last := findings.solution):
-        # A beam that stands still passes in part for crosstalk, which then hides it.
-        starts = [solution] * (len(last.fit.model.bench.crosstalk) > 1 and not last.fit.model.sources) + [
-            last
-        ]
+    while request.fit_bench:
+        last = findings.solution
+        # A beam that stands still passes for crosstalk in several harmonics, which then hides it.
+        may_hide = (
+            any(each.order > 1 for each in last.fit.model.bench.crosstalk) and not last.fit.model.sources
+        )
+        starts = [solution] * may_hide + [last] * has_misfit(last)
         if not (
             richer := next(
                 filter(None, (with_further_sources(record, each, request.nominal) for each in starts)), None
             )
         ):
             break
-        richer = widened(record, richer)
-        if richer.high - richer.low < last.high - last.low or richer.fit.variance > last.fit.variance:
+        if (richer := widened(record, richer)).high - richer.low < last.high - last.low:
             break
-        findings = prune(record, richer, request)
+        trial = prune(record, richer, request)
+        inflation = trial.solution.fit.spectrum.inflation
+        if score(trial.solution.fit, inflation) >= score(last.fit, inflation):
+            break
+        findings = trial
     return findings
 
 

@@ -64,6 +64,7 @@ class Follower:
         start, self._period = plan.request.start_index, plan.scheme.samples_per_period
         self._modulations = plan.modulations
         self._guides = _guides(plan) if shape or plan.request.calibrate == "track" else []
+        self._guide_of_row = [self._guides[channel] for channel, _ in plan.rows] if self._guides else []
         self._followed = sorted({*self._guides})
         self._carrier = None if shape is None else ReferenceCarrier(shape, self._period, start)
         self._sharpened: list[SharpenedCarrier] = []
@@ -134,7 +135,9 @@ class Follower:
             channel: tracker.warnings
             for channel, tracker in zip(self._followed, self._trackers, strict=False)
         }
-        tracking = by_channel([found.get(each, ()) for each in self._guides]) if any(found.values()) else ()
+        tracking = (
+            by_channel([found.get(each, ()) for each in self._guide_of_row]) if any(found.values()) else ()
+        )
         tracking = tuple(replace(each, ranges=merge_ranges(each.ranges or ())) for each in tracking)
         if not (self._carrier and self._carrier.absent):
             return tracking

@@ -98,8 +98,7 @@ def demodulate(
         share: What several channels have in common when they are calibrated: `none`, the carrier's
             `frequency`, or the whole `modulation`, which gives still channels theirs and all one sign.
         beam: Which of a calibration's beams to return: an index, several, or `all`. The strongest is 0.
-        Several
-            come back as several channels do, with each channel's beams in a row.
+            Several come back as several channels do, with each channel's beams in a row.
         calibration: A saved `Calibration` to use, or one for each channel.
         decimate: Low-pass the phase and keep one value in this many.
         wavelength: In metres. It gives `displacement`, φ λ / (2π · passes).

@@ -197,7 +197,7 @@ class TrackEquations:
     """
 
     def __init__(self, space: TrackSpace, slopes: Sequence[Signal]) -> None:
-        self.space, self.slopes = space, slopes
+        self.space = space
         self._shape = len(slopes[0]), slopes[0].shape[1] // space.cell
         self._sums, self.information = {}, {}
         for a, b in space.pairs:
