@@ -157,6 +157,11 @@ def client_calls(url, samples, nominal):
         return outcomes
 
 
+def client_once(url, samples, nominal):
+    with Client(url) as client:
+        return attempt(client.demodulate, samples, calibrate="once", **nominal)
+
+
 def client_method(url, name, *arguments, keywords):
     """The reply as a dictionary, or the refusal's code and text."""
     with Client(url) as client:

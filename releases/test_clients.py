@@ -2,13 +2,14 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from releases import manual, programs
-from releases.outcomes import ERROR_GROWTH, KEPT_SHARE, assert_no_worse
-from releases.records import SCENES
+from releases.outcomes import ERROR_GROWTH, KEPT_SHARE, assert_no_worse, rms_without_turns
+from releases.records import SCENES, Scene
 
 BENCHES = ["plain", "distorted fringe"]
 SHORT = 400
@@ -60,6 +61,17 @@ def test_this_client_gets_phases_from_a_released_service(release, tree, name):
 @pytest.mark.parametrize("name", BENCHES)
 def test_client_and_service_may_both_be_upgraded(release, tree, name):
     compare_clients(name, (release, release), (tree, tree))
+
+
+def test_a_released_client_reads_the_calibration_of_a_record_with_a_ghost(release, tree):
+    scene = SCENES["plain"]
+    ghost = replace(scene.hardware, psi_m=2 * scene.hardware.psi_m, noise=0, offset=0)
+    samples = RECORD + 0.03 * Scene(ghost, 2.0, 130.0).samples(SHORT)
+    url = service_for(release, tree).url
+    outcome = release.start(programs.client_once, url, samples, scene.nominal).result()
+    assert "calibration_reduced" in outcome.warnings
+    # The phase has the whole fit. The ghost would leave 0.02 rad.
+    assert rms_without_turns(outcome.phase - scene.truth(outcome.index)) < 0.002
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -11,6 +11,7 @@ from harmophase.calibration import FORMAT_VERSION, Calibration
 from harmophase.demodulation import Demodulation
 from harmophase.demodulation.joining import ARRAYS
 from harmophase.demodulation.notices import by_channel
+from harmophase.demodulation.options import BeamChoice
 from harmophase.drift import Drift
 from harmophase.problems import ResultWarning
 from harmophase_service.arrays import LazyArray, evenly_spaced
@@ -32,16 +33,25 @@ def _each(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def result_rows(
+    beam: BeamChoice, calibrations: Sequence[Calibration], channels: int
+) -> list[tuple[int, int]]:
+    """The channel and the beam of each row of a result. Without calibrations, `all` is one beam."""
+    counts = [1 + len(each.beams) for each in calibrations] or [1] * channels
+    chosen = [] if isinstance(beam, str) else [beam] if isinstance(beam, int) else beam
+    return [(channel, each) for channel, count in enumerate(counts) for each in chosen or range(count)]
+
+
 def limited_calibrations(
     calibrations: Sequence[Calibration], version: int | None
-) -> tuple[list[Calibration], tuple[ResultWarning, ...]]:
-    """The calibrations as a caller can read them, and the warnings that this adds."""
+) -> tuple[list[Calibration], list[list[ResultWarning]]]:
+    """The calibrations as a caller can read them, and the warnings that this adds to each."""
     limited = [each.limited_to(version or FORMAT_VERSION) for each in calibrations]
     added = [
         [warning for warning in less.warnings if warning not in whole.warnings]
         for whole, less in zip(calibrations, limited, strict=True)
     ]
-    return limited, by_channel(added)
+    return limited, added
 
 
 def context_fields(
@@ -49,22 +59,29 @@ def context_fields(
     names: Sequence[str],
     warnings: Iterable[ResultWarning],
     calibration_version: int | None,
+    beam: BeamChoice,
+    *,
+    with_calibration: bool = True,
 ) -> dict[str, Any]:
-    """What every reply that rests on a demodulation says about it."""
+    """What every reply that rests on a demodulation says about it. `names` has one for each channel."""
+    rows = result_rows(beam, result.calibrations, len(names))
     document: dict[str, Any] = {
         "algorithm": result.algorithm,
         "channels": list(names),
         "sample_rate": result.sample_rate,
     }
+    if beam != 0:
+        document["channels"] = [f"{names[channel]} beam {number}" for channel, number in rows]
+        document["rows"] = plain(rows)
     document["phase_uncertainty"] = per_channel(result.phase_uncertainties or [None])
     if result.sensitivities:
         document["sensitivity"] = per_channel(result.sensitivities)
     if result.unit is not None:
         document["unit"] = result.unit
-    if result.calibrations:
+    if result.calibrations and with_calibration:
         calibrations, losses = limited_calibrations(result.calibrations, calibration_version)
         document["calibration"] = per_channel([each.to_dict() for each in calibrations])
-        warnings = (*warnings, *losses)
+        warnings = (*warnings, *by_channel([losses[channel] for channel, _ in rows]))
     return document | {"warnings": plain(tuple(warnings))}
 
 
@@ -81,15 +98,22 @@ def demodulation_document(
     *,
     with_time: bool,
     calibration_version: int | None = None,
+    beam: BeamChoice = 0,
+    with_calibration: bool = True,
 ) -> dict[str, Any]:
     document = {
         "first_index": result.first_index,
         "step": result.step,
         "next_index": result.next_index,
         "last_phase": per_channel(result.last_phases) if result.last_phases else None,
-        **context_fields(result, names, warnings, calibration_version),
+        **context_fields(
+            result, names, warnings, calibration_version, beam, with_calibration=with_calibration
+        ),
     }
-    document |= {name: values for name in ARRAYS if (values := getattr(result, name)) is not None}
+    for name in ARRAYS:
+        if (values := getattr(result, name)) is not None:
+            # One row is flat, with beam=all as with channel=all.
+            document[name] = values[0] if values.shape[:-1] == (1,) else values
     if with_time:
         document["time"] = time_axis(result)
         document["time_unit"] = "s" if result.sample_rate else "sample"
@@ -107,11 +131,13 @@ def _warning_from(entry: dict[str, Any]) -> ResultWarning:
 
 
 def demodulation_from(document: dict[str, Any], leading_shape: tuple[int, ...]) -> Demodulation:
-    """The result that `demodulation_document` described, for samples with this many channels."""
+    """The result that `demodulation_document` described. A single row gets the `leading_shape`."""
 
     def shaped(name: str) -> Any:
         values = document.get(name)
-        return None if values is None else np.reshape(values, (*leading_shape, values.shape[-1]))
+        if values is None or values.shape[:-1] > (1,):
+            return values
+        return np.reshape(values, (*leading_shape, values.shape[-1]))
 
     first_index, step = (
         math.nan if document[name] is None else document[name] for name in ("first_index", "step")

@@ -58,7 +58,9 @@ def test_no_class_of_the_service_shares_its_name():
 @pytest.mark.parametrize(
     ("schema", "result", "added"),
     [
-        (replies.CalibrationDocument, harmophase.Calibration, {"version"}),
+        (replies.CalibrationDocument, harmophase.Calibration, {"version", "leak_error"}),
+        (replies.FurtherBeam, harmophase.Beam, set()),
+        (replies.InterferingSine, harmophase.Spur, set()),
         (replies.Measured, Uncertainty, set()),
         (replies.Intensity, IntensityUncertainty, set()),
         (replies.BenchEffect, Effect, set()),

@@ -2,7 +2,6 @@
 
 import tempfile
 from bisect import bisect_right
-from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, fields, replace
 from functools import cache
@@ -13,9 +12,7 @@ import numpy as np
 from rich.progress import Progress
 
 from harmophase.arrays import FloatArray, SampleArray
-from harmophase.demodulation import Demodulation, Options, StreamDemodulator
 from harmophase.demodulation.joining import ARRAYS, Summary
-from harmophase.demodulation.options import with_calibrations
 from harmophase.drift import Drift
 from harmophase.formats import Channel, Recording, RecordingFile, open_recording
 from harmophase.formats.layout import LaneValues, SampleLayout
@@ -28,8 +25,8 @@ from harmophase_service.client import Client
 from harmophase_service.client.calls import Reader
 from harmophase_service.jobs.selection import Selection, choose_channels
 from harmophase_service.jobs.signal import (
-    calibrate_recording,
     channel_names,
+    demodulate_blocks,
     demodulation_outcome,
     engine_options,
 )
@@ -99,7 +96,7 @@ def demodulate_in_blocks(
         del options["guards"]
         parts = client.demodulate_blocks(file.read, n_samples, reference=file.read_reference, **options)
     else:
-        parts = _local_blocks(file, options)
+        parts = demodulate_blocks(file.recording, file.read, max(1, _BLOCK_VALUES // len(names)), options)
     summary = Summary()
     spools: dict[str, _Spool] = {}
     for part in parts:
@@ -107,7 +104,7 @@ def demodulate_in_blocks(
         for name in ARRAYS:
             if (values := getattr(part, name)) is not None:
                 if name not in spools:
-                    spools[name] = _Spool(len(names), folder, stack)
+                    spools[name] = _Spool(folder, stack)
                 spools[name].append(values)
         done = part.next_index - parameters.start_index
         progress.update(progress.task_ids[0], total=n_samples, completed=done)
@@ -121,28 +118,17 @@ def _thinned(drift: Drift, n_samples: int) -> Drift:
     return Drift(*(getattr(drift, field.name)[kept] for field in fields(Drift)))
 
 
-def _local_blocks(file: LongFile, options: Options) -> Iterator[Demodulation]:
-    recording, reference = file.recording, file.read_reference
-    if options["calibrate"] == "once":
-        # A stream would see only the start, but the whole file pins the frequency down.
-        options = with_calibrations(options, calibrate_recording(recording, options))
-    stream = StreamDemodulator(reference=bool(reference), **options)
-    size = max(1, _BLOCK_VALUES // len(recording.channels))
-    for start in range(0, recording.n_samples, size):
-        stop = start + size
-        yield stream.push(file.read(start, stop), reference=reference(start, stop) if reference else None)
-    yield stream.finish()
-
-
 class _Spool:
     """A growing array in one file, block after block: there can be more channels than files may be open."""
 
-    def __init__(self, channels: int, folder: Path | None, stack: ExitStack) -> None:
+    def __init__(self, folder: Path | None, stack: ExitStack) -> None:
         self._file = stack.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
-        self._channels = channels
+        self._rows = 1
         self._edges = [0]
 
     def append(self, values: FloatArray) -> None:
+        # A stream knows its beams only with its first phases.
+        self._rows = len(np.atleast_2d(values))
         if values.size:
             self._file.write(np.ascontiguousarray(values).data)
             self._edges.append(self._edges[-1] + values.shape[-1])
@@ -152,11 +138,11 @@ class _Spool:
         while start < stop:
             block = bisect_right(self._edges, start)
             first, end = self._edges[block - 1 : block + 1]
-            self._file.seek(8 * (self._channels * first + row * (end - first) + start - first))
+            self._file.seek(8 * (self._rows * first + row * (end - first) + start - first))
             pieces.append(self._file.read(8 * (min(end, stop) - start)))
             start = end
         return np.frombuffer(b"".join(pieces))
 
     def array(self) -> LazyArray:
         length = self._edges[-1]
-        return LazyArray((length,) if self._channels == 1 else (self._channels, length), self._read)
+        return LazyArray((length,) if self._rows == 1 else (self._rows, length), self._read)

@@ -31,6 +31,8 @@ _HIDDEN = (
     "frequency_unit",
     "time_unit",
     "held",
+    "rows",
+    "leak_error",
 )
 _UNITS = {
     **dict.fromkeys(("psi_m", "theta", "delta_theta", "phase", "last_phase", "predicted_error"), "rad"),
@@ -41,10 +43,13 @@ _UNITS = {
     **dict.fromkeys(("phase_uncertainty", "uncertainty", "rounding_error"), "rad"),
     "phase_speed": "rad a period",
     "light_speed": "Um a period",
+    "bandwidth": "of the carrier's frequency",
     "displacement": "m",
     "asd": "rad/√Hz",
 }
 _MEASURAND_UNITS = {"measurand": "{}", "measurand_asd": "{}/√Hz", "sensitivity": "rad/{}"}
+_FIRST_SOURCE = {"beams": 1, "interference": 0}
+"""A further beam is shown with the number that --beam takes."""
 _PER_CHANNEL = ("channels", "last_phase", "phase_uncertainty", "sensitivity")
 
 
@@ -133,6 +138,11 @@ def _fields(
             continue
         if name == "effects":
             yield from _effects(value, prefix)
+        elif name in _FIRST_SOURCE:
+            for number, source in enumerate(value, _FIRST_SOURCE[name]):
+                yield from _fields(source, f"{prefix}{name}[{number}].")
+        elif name == "amplitude_fluctuation":
+            yield prefix + name, _fluctuation(value, document["leak_error"])
         elif isinstance(value, dict):
             yield from _fields(value, f"{prefix}{name}.", sigmas.get(name), unit)
         elif isinstance(value, list) and any(isinstance(item, dict) for item in value):
@@ -164,6 +174,14 @@ def _effects(effects: Sequence[Mapping[str, Any]], prefix: str) -> Iterator[tupl
             f"{prefix}effects.{effect['name']}",
             f"{100 * size:.3g} %; uncorrected, an error of {error:.2g} rad RMS",
         )
+
+
+def _fluctuation(share: Any, error: Any) -> str:
+    """Of several channels, the worst."""
+    return (
+        f"{'up to ' * bool(np.ndim(share))}{100 * np.max(share):.3g} % of Um; "
+        f"if a second sensor leaks in, an error of {np.max(error):.2g} rad RMS"
+    )
 
 
 def _shortened(values: list[Any]) -> Any:

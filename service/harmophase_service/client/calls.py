@@ -163,7 +163,12 @@ class Client:
             asked = options
             if stop < n_samples and options.get("previous_phase") is None:
                 # Told that this is one block of several, the service chooses the algorithm as for the whole.
-                asked = options | Options(previous_phase=[None] * math.prod(samples.leading_shape))
+                # The releases need previous_phase for that, whose length depends on the beams.
+                asked = options | (
+                    Options(previous_phase=[None] * math.prod(samples.leading_shape))
+                    if np.array_equal(options.get("beam", 0), 0)
+                    else Options(start_index=origin)
+                )
             try:
                 result = self._block(samples, asked)
             except ServiceError as error:
@@ -194,7 +199,7 @@ class Client:
     def _block(self, samples: Outgoing, options: Options) -> Demodulation:
         response = self._post("demodulate", samples, options, "npz")
         with self.connection.reading():
-            return demodulation_from(read_npz(response.content), samples.leading_shape)
+            return demodulation_from(read_npz(response.content), samples.result_shape(options))
 
     def _remainder(self, samples: Outgoing, options: Options) -> Demodulation | None:
         try:

@@ -1,6 +1,7 @@
 """Samples as they travel: one array whose last row is the reference, if there is one."""
 
 import io
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +29,10 @@ class Outgoing:
             layout["reference"] = len(rows)
             rows = np.vstack([rows, reference_array(reference, array.shape[-1])])
         return cls(rows.astype(np.float64) if rows.itemsize > 8 else rows, array.shape[:-1], layout)
+
+    def result_shape(self, options: Mapping[str, Any]) -> tuple[int, ...]:
+        """The leading shape of a result of one row. As in the engine, `all` beams are never flat."""
+        return (1,) if isinstance(beam := options.get("beam"), str) and beam == "all" else self.leading_shape
 
     def as_file(self) -> tuple[bytes, dict[str, Any]]:
         """The body to send, and the parameters that describe it."""

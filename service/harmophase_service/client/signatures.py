@@ -11,6 +11,7 @@ from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 from pydantic.fields import FieldInfo
 
 from harmophase import Bench, Calibration, Coefficients, IntensityModulation, Tone
+from harmophase.demodulation.options import BeamChoice
 from harmophase_service.schemas.base import Parameters
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -18,6 +19,7 @@ FILE_ONLY = ("dtype", "channels", "channel", "reference")
 """What tells how to read a file. The client sets these itself when it sends arrays."""
 _LIBRARY_TYPES = {
     "algorithm": str | Coefficients,
+    "beam": BeamChoice,
     "bench": Bench | None,
     "calibration": Calibration | Sequence[Calibration] | None,
     "intensity_modulation": IntensityModulation | None,

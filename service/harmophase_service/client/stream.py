@@ -146,7 +146,7 @@ class RemoteStream:
             self._open(self._first)
             return self._exchange(frame)
         with self._connection.reading():
-            result = demodulation_from(read_npz(reply), self._first.leading_shape)
+            result = demodulation_from(read_npz(reply), self._first.result_shape(self._options))
         self._calibrations = result.calibrations or self._calibrations
         return replace(result, calibrations=self._calibrations)
 

@@ -9,7 +9,7 @@ from harmophase.calibration import Calibration
 from harmophase.problems import ResultWarning, TooLargeError
 from harmophase.reference import check_reference, survey
 from harmophase_service.jobs import JOBS, Job
-from harmophase_service.jobs.memory import may_run_ml
+from harmophase_service.jobs.memory import block_samples, footprint, may_find_sources, may_run_ml
 from harmophase_service.jobs.selection import Selection
 from harmophase_service.jobs.signal import calibrate_recording, engine_options, searches_period, with_period
 from harmophase_service.refusals import Refusal
@@ -31,9 +31,9 @@ def without_ml(parameters: _Asked) -> _Asked:
 
 
 def samples_decide(parameters: DemodulateParameters, recording: Selection, settings: Settings) -> bool:
-    """Whether N, or what `auto` stands for, is known only once the samples have been seen."""
+    """Whether N, the beams, or what `auto` stands for, is known only once the samples have been seen."""
     chooses = parameters.algorithm == "auto" and parameters.calibrate != "off" and may_run_ml(parameters)
-    return chooses or searches_period(parameters, recording, settings)
+    return chooses or may_find_sources(parameters) or searches_period(parameters, recording, settings)
 
 
 def book_job(
@@ -47,7 +47,8 @@ def book_job(
 ) -> tuple[Parameters, Selection | None]:
     """Call `book` with the bytes needed, and return the parameters and the recording to run the job with.
 
-    These differ from the given ones where `auto` stands for an `ml` that can never fit.
+    These differ from the given ones where `auto` stands for an `ml` that can never fit. The recording
+    also keeps what a look at it has measured, and says if it is to be taken in blocks.
     """
     worst = job.memory(parameters, recording, settings, drawn=drawn)
     if recording is None or not isinstance(parameters, DemodulateParameters):
@@ -55,13 +56,19 @@ def book_job(
         return parameters, recording
     known, measured, needed = parameters, tuple[Calibration, ...](), worst
     if samples_decide(parameters, recording, settings):
-        # A look at the samples costs a second calibration. A job within its share keeps no other job out.
-        if worst <= settings.max_memory_bytes / settings.max_jobs:
+        # A look at the samples may cost a second calibration. A job within its share keeps no other job out.
+        in_blocks = block_samples(footprint(parameters, recording, settings), recording, settings)
+        if worst <= settings.max_memory_bytes / settings.max_jobs and not in_blocks:
             with suppress(Refusal):
                 book(worst)
                 return parameters, recording
         known, measured = _look(parameters, recording, settings, book)
+        # A reference and an earlier block each make a saved calibration mean something else.
+        if parameters.calibrate == "once" and not (recording.reference or parameters.previous_phase):
+            recording = replace(recording, measured=measured)
         needed = job.memory(known, recording, settings, drawn=drawn, measured=measured)
+    if size := block_samples(footprint(known, recording, settings, measured), recording, settings):
+        recording = replace(recording, block_samples=size)
     try:
         book(needed)
     except TooLargeError:

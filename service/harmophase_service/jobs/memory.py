@@ -4,21 +4,28 @@ The factors are measured peaks with a margin. The tests and `benchmarks.hostile`
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 from harmophase.algorithms import choose_scheme
 from harmophase.algorithms.catalogue import DEFAULT_ORDER
 from harmophase.calibration import Calibration
+from harmophase.calibration.widening import FINAL_SAMPLES
 from harmophase.demodulation.channel import available_cores
+from harmophase.demodulation.decimation import Decimator
 from harmophase.demodulation.joining import ARRAYS
 from harmophase.demodulation.options import check_options
 from harmophase.formats import Recording
 from harmophase.formats.limits import MIB
+from harmophase.likelihood.cells import SPUR_BAND
+from harmophase.likelihood.score import PHASE_BANDS
+from harmophase.model.harmonics import MAX_ORDER
+from harmophase.model.sources import MOST_BEAMS, MOST_SPURS
 from harmophase.modulation import DEFAULT_SAMPLES_PER_PERIOD, MIN_SAMPLES_PER_PERIOD
 from harmophase.problems import HarmophaseError
+from harmophase_service.documents import result_rows
 from harmophase_service.jobs.signal import engine_options
 from harmophase_service.schemas.modulation import AlgorithmChoice
 from harmophase_service.schemas.signal import CalibrateParameters, DemodulateParameters, SpectrumParameters
@@ -29,16 +36,34 @@ WORKING_BYTES = 32 * MIB
 PLOT_BYTES = 48 * MIB
 _FIT_BYTES = 32 * MIB
 """A calibration, which fits a bounded part of the record."""
+_SEARCH_BYTES_PER_SAMPLE = 12 * 1024
+"""Of that part, where it goes on to fit further beams or a drive of many harmonics."""
+_FEW_HARMONICS = 8
 _LONG_PERIOD = 4096
 """While N is still to be searched for, the worse of this and the shortest N is assumed."""
 
 _SHARED_CHANNELS, _SHARED_PERIODS, _LEAST_SHARED_SAMPLES = 64, 66, 2**11
 """With share=modulation so many channels are fitted at once, each on so many periods or samples."""
+_MOST_SHARED_SAMPLES = 5 * 2**15
+"""Of all those channels together."""
 _SHARED_PERIOD_SAMPLES, _SHARED_SAMPLES_PER_RADIAN = (64, 256), 16
 """A longer period is thinned to these samples, which grow with ψm. A nominal ψm may be half the true one."""
-_SHARED_BYTES_PER_SAMPLE, _SHARED_BYTES_PER_PERIOD = 1150, 2800
+_SHARED_BYTES_PER_SAMPLE, _SHARED_BYTES_PER_PERIOD = 1100, 900
 _BYTES_PER_CHANNEL = 12 * 1024
 """Its calibration and its warnings, as objects and in the reply."""
+_BYTES_PER_HARMONIC = 400
+
+_SEPARATED_BYTES = 3 * 8
+"""For each sample of each row: the samples as they came, as float64, and as a channel's beams."""
+_MARGIN_CYCLES, _TILE_MARGINS, _LEAST_TILE, _TRIAL_PERIODS = 9, 16, 2**16, 256
+"""Sources are told apart in tiles with a margin on each side, and once on so many periods of noise."""
+_TILE_BYTES, _TILE_BYTES_PER_TRACK, _TILE_BYTES_PER_PAIR = 150, 50, 290
+"""For each sample of a tile, for each sample and track, and for each period and pair of tracks."""
+_LEAST_SOURCE_PERIODS = 32
+"""No further source is found in a shorter record."""
+_BLOCK_VALUES, _BLOCK_COPIES = 2**21, 3
+CONTEXT_PERIODS, MOST_CONTEXT_SAMPLES = 512, 2**20
+"""How far the checks of a stream look back."""
 
 _LEVELS = frozenset({"amplitude", "offset"})
 """The engine finds both if either is asked for."""
@@ -71,6 +96,28 @@ _BYTES_PER_SEGMENT_VALUE, _LONGEST_DEFAULT_SEGMENT = 64, 2**16
 
 
 @dataclass(frozen=True)
+class Mixture:
+    """Several sources on one detector, which are to be told apart."""
+
+    sources: float
+    period: float
+    bandwidth: float
+    is_known: bool
+
+    @property
+    def margin(self) -> float:
+        return (_MARGIN_CYCLES / min(self.bandwidth, SPUR_BAND) + 2) * self.period
+
+    def tile_bytes(self, n_samples: int) -> float:
+        period = self.period if self.is_known else min(self.period, n_samples / _LEAST_SOURCE_PERIODS)
+        tile = max(_LEAST_TILE, _TILE_MARGINS * self.margin) + 2 * self.margin
+        tracks = 2 * self.sources + 1
+        return max(min(tile, n_samples), _TRIAL_PERIODS * period) * (
+            _TILE_BYTES + _TILE_BYTES_PER_TRACK * tracks + _TILE_BYTES_PER_PAIR * tracks**2 / self.period
+        )
+
+
+@dataclass(frozen=True)
 class Footprint:
     """What calibrating and demodulating with given parameters take, in bytes."""
 
@@ -87,37 +134,65 @@ class Footprint:
     least_psi_m: float
     shared_periods: Sequence[float]
     """The samples a period on which the channels may be fitted together. Empty where they are not."""
+    searches: bool
+    """Whether a calibration may yet come upon further beams, or upon a drive of many harmonics."""
+    harmonics: int
+    """The most of a calibration's drive."""
+    beams: float
+    """The rows of the result for each channel, on average."""
+    mixtures: Collection[Mixture]
+    """Each that may occur."""
 
     def outputs(self, samples: int) -> int:
         """The arrays that so many samples give."""
-        return math.ceil(8 * len(self.arrays) * samples / self.shortest_step / self.decimate)
+        return math.ceil(8 * len(self.arrays) * self.beams * samples / self.shortest_step / self.decimate)
 
     def results(self, samples: int) -> int:
         """The outputs, and beside them the phase and both levels of every window, which they come from."""
         sources = self.arrays & {"phase"} | (_LEVELS if self.arrays & _LEVELS else set())
         beside = sources if self.decimate > 1 else sources - self.arrays
-        return self.outputs(samples) + math.ceil(8 * len(beside) * samples / self.shortest_step)
+        return self.outputs(samples) + math.ceil(8 * len(beside) * self.beams * samples / self.shortest_step)
+
+    def separated(self, samples: int) -> int:
+        """The samples of their own that the rows get, all at once."""
+        return math.ceil(_SEPARATED_BYTES * self.beams * samples) if self.mixtures or self.beams > 1 else 0
+
+    def whole(self, n_samples: int, channels: int) -> int:
+        """All that so many samples of each channel take, if they are demodulated at once."""
+        samples = n_samples * channels
+        return self.passing(n_samples, channels) + self.results(samples) + self.separated(samples)
 
     def passing(self, n_samples: int, channels: int) -> int:
-        """What working through so many samples of each channel takes, beside the results."""
-        threads = min(available_cores(), _MAX_THREADS, channels * n_samples // _BATCH_SAMPLES)
+        """What working through so many samples of each channel takes, beside the results.
+
+        Searching, telling sources apart and demodulating come one after the other.
+        """
+        search = self.searches * _SEARCH_BYTES_PER_SAMPLE * min(n_samples, FINAL_SAMPLES)
+        tile = max((each.tile_bytes(n_samples) for each in self.mixtures), default=0)
+        rows = math.ceil(channels * self.beams)
+        lasting = self.kept + rows * _BYTES_PER_CHANNEL + channels * self.harmonics * _BYTES_PER_HARMONIC
+        return math.ceil(
+            lasting + max(search, tile, self.setup + self._demodulating(n_samples, channels, rows))
+        )
+
+    def _demodulating(self, n_samples: int, channels: int, rows: int) -> float:
+        threads = min(available_cores(), _MAX_THREADS, rows * n_samples // _BATCH_SAMPLES)
         batch = _BYTES_PER_BATCH * (bool(self.arrays) + bool(self.arrays & _LEVELS))
-        total: float = self.setup + self.kept + threads * batch + channels * _BYTES_PER_CHANNEL
-        at_once = max(min(threads, channels), 1) * n_samples
+        total: float = threads * batch
+        at_once = max(min(threads, rows), 1) * n_samples
         fits = (
             _ml_bytes(at_once, period, self.least_psi_m, self.decimate, max(threads, 1))
             for period in self.ml_periods
         )
         total += max(fits, default=0)
         if self.shared_periods and channels > 1:
-            each = max(_shared_bytes(n_samples, period) for period in self.shared_periods)
-            total += min(channels, _SHARED_CHANNELS) * each
+            total += max(_shared_bytes(n_samples, channels, period) for period in self.shared_periods)
         if self.referenced:
             total += _SURVEY_BYTES_PER_SAMPLE * min(n_samples, _MOST_SURVEYED_SAMPLES)
             total += (
                 _KNOT_BYTES_PER_PERIOD * channels * n_samples / max(self.shortest_step, _LEAST_KNOT_PERIOD)
             )
-        return math.ceil(total)
+        return total
 
 
 def _ml_bytes(n_samples: int, period: float, psi_m: float, decimate: int, threads: int) -> float:
@@ -127,9 +202,10 @@ def _ml_bytes(n_samples: int, period: float, psi_m: float, decimate: int, thread
     return min(threads * tile, n_samples) * (_ML_BYTES_PER_SAMPLE + _ML_BYTES_PER_PERIOD / period)
 
 
-def _shared_bytes(n_samples: int, period: float) -> float:
-    """One channel's part in the fit of a shared modulation."""
-    fitted = min(n_samples, max(_LEAST_SHARED_SAMPLES, _SHARED_PERIODS * period))
+def _shared_bytes(n_samples: int, channels: int, period: float) -> float:
+    """The fit of a shared modulation."""
+    each = min(n_samples, max(_LEAST_SHARED_SAMPLES, _SHARED_PERIODS * period))
+    fitted = min(min(channels, _SHARED_CHANNELS) * each, _MOST_SHARED_SAMPLES)
     return fitted * (_SHARED_BYTES_PER_SAMPLE + _SHARED_BYTES_PER_PERIOD / period)
 
 
@@ -139,6 +215,34 @@ def _thinned(period: float, psi_m: float) -> float:
     return min(
         max(period, MIN_SAMPLES_PER_PERIOD), most, max(_SHARED_SAMPLES_PER_RADIAN * psi_m or most, least)
     )
+
+
+def is_rich(calibration: Calibration) -> bool:
+    """Whether fitting it again takes as much as the search may."""
+    return bool(calibration.bandwidth) or len(calibration.bench.drive) > _FEW_HARMONICS
+
+
+def may_find_sources(parameters: DemodulateParameters) -> bool:
+    return parameters.calibrate != "off" and parameters.model == "auto"
+
+
+def _mixed(
+    parameters: DemodulateParameters, measured: Sequence[Calibration], periods: Collection[float]
+) -> tuple[float, Collection[Mixture]]:
+    """`Footprint.beams` and `Footprint.mixtures`."""
+    if may_find_sources(parameters) and not measured:
+        beams = MOST_BEAMS if parameters.beam == "all" else len(result_rows(parameters.beam, (), 1))
+        # A source has two unknowns a period.
+        return beams, [
+            Mixture(min(max(period / 2, 2), MOST_BEAMS + MOST_SPURS), period, PHASE_BANDS[0], is_known=False)
+            for period in periods
+        ]
+    known = measured or (parameters.calibration if parameters.calibrate == "off" else None) or ()
+    return len(result_rows(parameters.beam, known, 1)) / max(len(known), 1), {
+        Mixture(1 + len(each.beams) + len(each.interference), each.samples_per_period, band, is_known=True)
+        for each in known
+        if (band := each.bandwidth)
+    }
 
 
 def may_run_ml(parameters: DemodulateParameters, measured: Sequence[Calibration] = ()) -> bool:
@@ -174,10 +278,13 @@ def footprint(
         weights += min(_DRIFTING_SETS * weights, _MOST_DRIFTING_BYTES)
     channels_differ = demodulation and (known or measures)
     by_ml = demodulation and may_run_ml(demodulation, measured)
-    shares = mode != "off" and parameters.share == "modulation"
+    calibrates = mode != "off" and not getattr(recording, "measured", ())
+    shares = calibrates and parameters.share == "modulation"
+    searches = calibrates and parameters.model == "auto"
+    beams, mixtures = _mixed(demodulation, measured, periods) if demodulation else (1, ())
     return Footprint(
-        setup=setup + (mode != "off") * _FIT_BYTES,
-        kept=weights * (len(recording.channels) if channels_differ else 1),
+        setup=setup + calibrates * _FIT_BYTES,
+        kept=weights * (math.ceil(len(recording.channels) * beams) if channels_differ else 1),
         shortest_step=_window(parameters, min(periods, default=None))[1],
         arrays=_arrays(demodulation) if demodulation else frozenset(),
         decimate=max(demodulation.decimate, 1) if demodulation else 1,
@@ -185,6 +292,10 @@ def footprint(
         ml_periods=tuple(periods or [step]) if by_ml else (),
         least_psi_m=min(depths),
         shared_periods=[_thinned(period, max(depths)) for period in periods if shares],
+        searches=searches,
+        harmonics=MAX_ORDER if searches else max((len(each.bench.drive) for each in known), default=0),
+        beams=beams,
+        mixtures=mixtures,
     )
 
 
@@ -234,6 +345,24 @@ def design_bytes(parameters: Any) -> int:
     return sum(_weights_bytes(parameters, length, _lag_terms(step, 0)))
 
 
+def block_samples(needs: Footprint, recording: Recording, settings: Settings) -> int:
+    """Of each channel, to be demodulated at a time. It is 0 unless the rows would exceed a job's share."""
+    channels = len(recording.channels)
+    if needs.separated(channels * recording.n_samples) <= settings.max_memory_bytes / settings.max_jobs:
+        return 0
+    return max(_BLOCK_VALUES // channels, 1)
+
+
+def _bytes_in_blocks(needs: Footprint, size: int, n_samples: int, channels: int) -> int:
+    """The outputs are there twice while they are joined."""
+    period = max([needs.shortest_step, *needs.ml_periods, *(each.period for each in needs.mixtures)])
+    held = Decimator(needs.decimate).length * period + min(CONTEXT_PERIODS * period, MOST_CONTEXT_SAMPLES)
+    held += 2 * max((each.margin for each in needs.mixtures), default=0)
+    at_once = min(n_samples, size + math.ceil(held))
+    copies = _BLOCK_COPIES * 8 * channels * at_once
+    return needs.whole(at_once, channels) + copies + 2 * needs.outputs(channels * n_samples)
+
+
 def sample_bytes(
     parameters: Any, recording: Recording, settings: Settings, measured: Sequence[Calibration], *, drawn: bool
 ) -> int:
@@ -241,13 +370,20 @@ def sample_bytes(
     if not isinstance(parameters, CalibrateParameters):
         return 0
     needs, channels = footprint(parameters, recording, settings, measured), len(recording.channels)
-    total = needs.passing(recording.n_samples, channels) + needs.results(channels * recording.n_samples)
-    if isinstance(parameters, DemodulateParameters):
-        total += recording.stacking_bytes
+    stacking = recording.stacking_bytes if isinstance(parameters, DemodulateParameters) else 0
+    if size := block_samples(needs, recording, settings):
+        # Where no further source is found after all, the record is taken whole.
+        alone = replace(needs, beams=1, mixtures=())
+        total = max(
+            _bytes_in_blocks(needs, size, recording.n_samples, channels),
+            alone.whole(recording.n_samples, channels) + stacking,
+        )
+    else:
+        total = needs.whole(recording.n_samples, channels) + stacking
     if drawn or isinstance(parameters, SpectrumParameters):
         phases = math.ceil(recording.n_samples / needs.shortest_step / needs.decimate)
         segment = min(getattr(parameters, "segment_length", None) or _LONGEST_DEFAULT_SEGMENT, phases)
         total += _TONE_BYTES_PER_PHASE * min(phases, _MOST_TONE_PHASES)
         # Each channel's density and response are kept, and then stacked.
-        total += (_BYTES_PER_SEGMENT_VALUE + 32 * channels) * segment
+        total += (_BYTES_PER_SEGMENT_VALUE + 32 * math.ceil(channels * needs.beams)) * segment
     return total

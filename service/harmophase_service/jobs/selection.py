@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from harmophase.calibration import Calibration
 from harmophase.formats import Channel, Recording
 from harmophase.formats.recording import common_rate, evened
 from harmophase.problems import HarmophaseError, ResultWarning
@@ -14,6 +15,10 @@ class Selection(Recording):
     """`channels` holds the photodetectors alone."""
 
     reference: Channel | None = None
+    measured: tuple[Calibration, ...] = ()
+    """What `calibrate=once` will give, where that has been found already."""
+    block_samples: int = 0
+    """If not 0, the work is to be done on so many of each channel's samples at a time."""
 
     @classmethod
     def of(cls, recording: Recording, reference: Channel | None = None) -> "Selection":

@@ -1,17 +1,18 @@
 """The jobs that take samples."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from harmophase.arrays import SampleArray
 from harmophase.calibration import Calibration
-from harmophase.demodulation import Demodulation, Options, demodulate
+from harmophase.demodulation import Demodulation, Options, StreamDemodulator, demodulate, join
 from harmophase.demodulation.joining import ARRAYS
 from harmophase.demodulation.notices import by_channel
-from harmophase.demodulation.options import check_options
+from harmophase.demodulation.options import check_options, with_calibrations
 from harmophase.demodulation.plan import calibrations_for
 from harmophase.formats import Recording
 from harmophase.modulation import IntensityModulation, resolve_rates
@@ -79,6 +80,7 @@ def engine_options(
             intensity_modulation=IntensityModulation(light.depth, light.phase) if light else None,
             dark_offset=parameters.dark_offset,
             bench=parameters.bench,
+            beam=parameters.beam,
             unwrap=parameters.unwrap,
             calibrate=parameters.calibrate,
             decimate=parameters.decimate,
@@ -96,9 +98,37 @@ def channel_names(recording: Recording) -> list[str]:
     return [channel.name for channel in recording.channels]
 
 
+def demodulate_recording(recording: Selection, options: Options) -> Demodulation:
+    if recording.measured:
+        options = with_calibrations(options, recording.measured)
+    if not recording.block_samples:
+        return demodulate(recording.samples, **recording.reference_keyword, **options)
+
+    def read(start: int, stop: int) -> SampleArray:
+        channels = tuple(replace(each, samples=each.samples[start:stop]) for each in recording.channels)
+        return replace(recording, channels=channels).samples
+
+    return join(demodulate_blocks(recording, read, recording.block_samples, options))
+
+
+def demodulate_blocks(
+    recording: Selection, read: Callable[[int, int], SampleArray], size: int, options: Options
+) -> Iterator[Demodulation]:
+    """The result piece by piece. `read` gives all channels in a range of at most `size` indices."""
+    if options["calibrate"] == "once":
+        # A stream would see only the start, but the whole recording pins the frequency down.
+        options = with_calibrations(options, calibrate_recording(recording, options))
+    reference = recording.reference
+    stream = StreamDemodulator(reference=reference is not None, **options)
+    for start in range(0, recording.n_samples, size):
+        stop = start + size
+        yield stream.push(read(start, stop), reference=reference.samples[start:stop] if reference else None)
+    yield stream.finish()
+
+
 def run_demodulate(parameters: DemodulateParameters, recording: Selection, settings: Settings) -> Outcome:
     options, warnings = engine_options(parameters, recording, settings)
-    result = demodulate(recording.samples, **recording.reference_keyword, **options)
+    result = demodulate_recording(recording, options)
     return demodulation_outcome(result, channel_names(recording), warnings, parameters)
 
 
@@ -115,6 +145,7 @@ def demodulation_outcome(
         (*warnings, *result.warnings),
         with_time=with_time,
         calibration_version=parameters.calibration_version,
+        beam=parameters.beam,
     )
 
     def table() -> dict[str, Array]:
@@ -122,7 +153,7 @@ def demodulation_outcome(
         headings = _COLUMNS | {"measurand": with_unit("measurand", result.unit)}
         for field in ARRAYS:
             if field in document:
-                columns |= channel_columns(headings.get(field, field), document[field], names)
+                columns |= channel_columns(headings.get(field, field), document[field], document["channels"])
         return columns
 
     return Outcome(document, "phase", table, result)

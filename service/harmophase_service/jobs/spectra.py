@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from harmophase.calibration.result import UNUSABLE
-from harmophase.demodulation import Demodulation, Options, demodulate
+from harmophase.demodulation import Demodulation, Options
 from harmophase.demodulation.notices import by_channel
 from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase.spectra import Spectrum, spectrum
@@ -16,6 +16,7 @@ from harmophase_service.jobs.selection import Selection
 from harmophase_service.jobs.signal import (
     channel_columns,
     channel_names,
+    demodulate_recording,
     engine_options,
     run_demodulate,
     with_unit,
@@ -33,11 +34,13 @@ _NO_RATE = ResultWarning(
 
 def run_spectrum(parameters: SpectrumParameters, recording: Selection, settings: Settings) -> Outcome:
     options, warnings = engine_options(parameters, recording, settings)
-    result = demodulate(recording.samples, **recording.reference_keyword, **options | Options(unwrap=True))
+    result = demodulate_recording(recording, options | Options(unwrap=True))
     fields, doubts = _spectrum_fields(result, parameters.segment_length)
-    names = channel_names(recording)
     warnings += result.warnings + doubts
-    context = context_fields(result, names, warnings, parameters.calibration_version)
+    context = context_fields(
+        result, channel_names(recording), warnings, parameters.calibration_version, parameters.beam
+    )
+    names = context["channels"]
     document = {"tone": None} | context | fields
 
     def table() -> dict[str, Array]:

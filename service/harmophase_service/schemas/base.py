@@ -39,7 +39,7 @@ class Parameters(Model):
     """The parameters of one job."""
 
     repeatable: ClassVar[frozenset[str]] = frozenset(
-        {"channel", "include", "previous_phase", "sensitivity", "figures"}
+        {"channel", "beam", "include", "previous_phase", "sensitivity", "figures"}
     )
 
     @classmethod

@@ -44,7 +44,7 @@ class ReplyWarning(Reply):
 
     code: str = _about("A stable name for the doubt.")
     message: str = _about("What was seen, and what to do.")
-    channel: int | None = _about("The index in the result of the channel concerned; null for all.", None)
+    channel: int | None = _about("The row of the result that is concerned; null for all.", None)
     ranges: list[tuple[int, int]] | None = _about(
         "The first and last sample index of each stretch concerned; null for the whole record.", None
     )
@@ -88,10 +88,27 @@ class BenchEffect(Reply):
     """One fault of the hardware."""
 
     name: str = _about(
-        "drive_distortion, intensity_modulation, fringe_shape, crosstalk or detector_response."
+        "drive_distortion, intensity_modulation, fringe_shape, crosstalk, detector_response, other_beam or "
+        "interference."
     )
     size: float | None = _about("As a share of ψm, of the light, of Um or, for the detector, of the signal.")
     phase_error: float | None = _about("What it would cause if left uncorrected, in radians RMS.")
+
+
+class FurtherBeam(Reply):
+    """Another beam on the same detector."""
+
+    psi_m: float = _about("Its modulation amplitude, in radians.")
+    theta: float = _about("Its carrier's phase at the record's sample 0, in radians.")
+    samples_per_period: float = _about("Its N. With exactly the strongest beam's, it has the same drive.")
+    amplitude: float = _about("Its Um, in the samples' unit.")
+
+
+class InterferingSine(Reply):
+    """A sine at a frequency of its own."""
+
+    samples_per_period: float = _about("The samples in one of its periods.")
+    amplitude: float = _about("In the samples' unit.")
 
 
 class CalibrationDocument(Warned, Measured):
@@ -109,6 +126,15 @@ class CalibrationDocument(Warned, Measured):
     phase_speed: float | None = _about("The fastest motion of the phase seen, in radians a period.", None)
     light_speed: float | None = _about("The RMS change of the levels in a period ÷ Um, if they change.", None)
     from_reference: bool | None = _about("Whether θ counts from a reference channel.", None)
+    beams: list[FurtherBeam] | None = _about("Beams 1 and up, the strongest first; in version 3.", None)
+    interference: list[InterferingSine] | None = _about("The strongest first; in version 3.", None)
+    bandwidth: float | None = _about(
+        "The band in which beams and interference are told apart ÷ the carrier's frequency.", None
+    )
+    amplitude_fluctuation: float | None = _about("The RMS change of Um ÷ Um, if it changes.", None)
+    leak_error: float | None = _about(
+        "The RMS phase error in radians, if that change comes from a second sensor that leaks in.", None
+    )
 
 
 class CalibrationsReply(Warned):
@@ -134,22 +160,26 @@ class Track(Reply):
 
 class Demodulated(Warned):
     algorithm: str = _about("The algorithm that ran.")
-    channels: list[str] = _about("The channels' names, in the order of the results.")
+    channels: list[str] = _about("The name of each row of the results: its channel's, and any beam's.")
+    rows: list[tuple[int, int]] | None = _about(
+        "Unless beam is 0, each row's channel and beam. The channel is its index in calibration and track.",
+        None,
+    )
     sample_rate: float | None = _about("In Hz, if known.")
     phase_uncertainty: float | list[float | None] | None = _about(
-        "The expected RMS error of the phase, in radians; one for each of several channels.", None
+        "The expected RMS error of the phase, in radians; one for each of several rows.", None
     )
     calibration: CalibrationDocument | list[CalibrationDocument] | None = _about(
         "The calibration used, if any; one for each of several channels.", None
     )
     sensitivity: float | list[float] | None = _about(
-        "Radians for each unit, if stated; one for each of several channels.", None
+        "Radians for each unit, if stated; one for each of several rows.", None
     )
     unit: str | None = _about("The unit of the measurand, if stated.", None)
 
 
 class DemodulateReply(Demodulated):
-    """One channel gives flat lists, several give lists of lists."""
+    """One channel gives flat lists; several channels or beams give lists of lists."""
 
     phase: Channels = _about("Radians; null for a void window. phase[k] is at sample first_index + k · step.")
     first_index: float = _about("The sample index to which the first phase belongs.")
@@ -190,7 +220,7 @@ class Density(Reply):
 
 
 class SpectrumReply(Density, Demodulated):
-    """One channel gives a flat list, several give a list of lists."""
+    """One channel gives a flat list; several channels or beams give a list of lists."""
 
 
 class NoSpectrum(Reply):

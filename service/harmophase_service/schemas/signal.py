@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, Val
 from harmophase.calibration import Calibration
 from harmophase.calibration.channels import Share
 from harmophase.demodulation.options import CalibrationMode, Extra
+from harmophase.model.sources import MOST_BEAMS
 from harmophase_service.schemas.base import (
     Number,
     Parameters,
@@ -19,7 +20,7 @@ from harmophase_service.schemas.base import (
 )
 from harmophase_service.schemas.bench import BENCH, BenchField, IntensityParameters
 from harmophase_service.schemas.modulation import PSI_M, AlgorithmChoice
-from harmophase_service.schemas.sizes import CALIBRATIONS, CHANNELS
+from harmophase_service.schemas.sizes import CALIBRATIONS, CHANNELS, ROWS
 
 
 def _either(item: dict[str, Any]) -> WithJsonSchema:
@@ -39,6 +40,15 @@ def _one_channel(value: Any) -> str | int | None:
     if value is None or type(value) in (str, int):
         return cast(str | int | None, value)
     raise ValueError("give a channel's name, or its index from 0")
+
+
+def _beams(value: Any) -> int | list[int] | Literal["all"]:
+    words = [str(item) for item in as_words(0 if value is None else from_json_text(value))]
+    if words == ["all"]:
+        return "all"
+    if not (0 < len(words) <= MOST_BEAMS and set(words) <= set(map(str, range(MOST_BEAMS)))):
+        raise ValueError(f"give up to {MOST_BEAMS} indices from 0 to {MOST_BEAMS - 1}, or all")
+    return list(map(int, words)) if words[1:] else int(words[0])
 
 
 def _for_each_channel(value: Any) -> Any:
@@ -129,6 +139,13 @@ class DemodulateParameters(CalibrateParameters):
     dark_offset: Number | None = Field(
         None, description="The reading without light, in the samples' unit. Default 0."
     )
+    beam: Annotated[
+        int | list[int] | Literal["all"], PlainValidator(_beams), _either({"type": ["integer", "string"]})
+    ] = Field(
+        0,
+        description="Which of the calibration's beams to return: an index, or all. May repeat. Default 0, "
+        "the strongest. Several come back as several channels do, with each channel's beams in a row.",
+    )
     unwrap: bool = Field(True, description="Remove the jumps of 2π. Default true.")
     calibrate: CalibrationMode = Field(
         "off",
@@ -143,11 +160,11 @@ class DemodulateParameters(CalibrateParameters):
         2, description="How often the light crosses the displacement. Default 2, a reflection."
     )
     sensitivity: Annotated[
-        list[Number] | None, BeforeValidator(_for_each_channel), CHANNELS, _either({"type": "number"})
+        list[Number] | None, BeforeValidator(_for_each_channel), ROWS, _either({"type": "number"})
     ] = Field(
         None,
-        description="Radians for each unit of what the sensor measures: one number, or one for each channel. "
-        "May repeat. It gives the measurand and its spectrum.",
+        description="Radians for each unit of what the sensor measures: one number, or one for each channel "
+        "and beam. May repeat. It gives the measurand and its spectrum.",
     )
     unit: str | None = Field(None, description="The name of the sensitivity's unit, such as Pa or nε.")
     include: Annotated[list[Extra], BeforeValidator(as_words)] = Field(
@@ -158,9 +175,9 @@ class DemodulateParameters(CalibrateParameters):
     previous_phase: Annotated[
         list[Number | None] | None,
         BeforeValidator(_for_each_channel),
-        CHANNELS,
+        ROWS,
         _either({"type": ["number", "null"]}),
-    ] = Field(None, description="The last reply's last_phase, in radians; one for each channel.")
+    ] = Field(None, description="The last reply's last_phase, in radians; one for each channel and beam.")
 
 
 class SpectrumParameters(DemodulateParameters):

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from harmophase.model.sources import MOST_BEAMS
 from harmophase.problems import HarmophaseError
 from harmophase_service.json_text import count_values
 from harmophase_service.refusals import over_limit
@@ -33,14 +34,16 @@ class LengthLimit:
 
 
 COEFFICIENTS = LengthLimit("max_coefficients", 3)
-CALIBRATIONS = LengthLimit("max_channels", 250)
+CALIBRATIONS = LengthLimit("max_channels", 400)
+"""A drive of 64 harmonics takes 250 values."""
 CHANNELS = LengthLimit("max_channels", 1)
+ROWS = LengthLimit("max_channels", MOST_BEAMS)
 GRID_POINTS = LengthLimit("max_grid_points", 5)
 
 
 def most_values_in_all(settings: "Settings") -> int:
     """In all the parameters of one call together, without its samples and grids."""
-    return sum(each.most(settings) for each in (COEFFICIENTS, CALIBRATIONS, CHANNELS, CHANNELS, CHANNELS))
+    return sum(each.most(settings) for each in (COEFFICIENTS, CALIBRATIONS, CHANNELS, ROWS, ROWS))
 
 
 def check_size(name: str, value: Any, holds: LengthLimit | None, settings: "Settings") -> None:

@@ -19,7 +19,14 @@ from harmophase_service.documents import demodulation_document
 from harmophase_service.encoding.binary import npz_chunks
 from harmophase_service.encoding.text import json_chunks
 from harmophase_service.jobs.booking import ML_DOES_NOT_FIT, samples_decide, without_ml
-from harmophase_service.jobs.memory import WORKING_BYTES, footprint
+from harmophase_service.jobs.memory import (
+    CONTEXT_PERIODS,
+    MOST_CONTEXT_SAMPLES,
+    WORKING_BYTES,
+    Footprint,
+    footprint,
+    is_rich,
+)
 from harmophase_service.jobs.selection import choose_channels
 from harmophase_service.jobs.signal import channel_names, engine_options, searches_period, with_period
 from harmophase_service.schemas.signal import DemodulateParameters, StreamParameters
@@ -27,8 +34,6 @@ from harmophase_service.settings import Settings
 from harmophase_service.web.capacity import Place
 from harmophase_service.web.observability import Metrics
 
-_CONTEXT_PERIODS, _MOST_CONTEXT_SAMPLES = 512, 2**20
-"""How far the checks of a stream look back."""
 _LEAST_PUSH = 2**18
 """A frame whose work would not fit is pushed in parts. Below this size, parts would save no memory."""
 _SAMPLE_COPIES = 3
@@ -82,14 +87,19 @@ class StreamSession:
 
     def _settle(self, known: DemodulateParameters, measured: Sequence[Calibration]) -> bool:
         """Stop assuming the worst. Returns whether `auto` must do without an `ml` that can never fit."""
-        self._needs, self._period_known = footprint(known, self._layout, self._settings, measured), True
+        self._needs, self._period_known = self._settled_needs(known, measured), True
         window = math.ceil(Decimator(self._needs.decimate).length * self._needs.shortest_step)
         least = self._needs.passing(window + _LEAST_PUSH, len(self._names))
         if known.algorithm != "auto" or not self._needs.ml_periods or self._fits(least):
             return False
         self._parameters, self._unsent_warnings = without_ml(self._parameters), (ML_DOES_NOT_FIT,)
-        self._needs = footprint(without_ml(known), self._layout, self._settings, measured)
+        self._needs = self._settled_needs(without_ml(known), measured)
         return True
+
+    def _settled_needs(self, known: DemodulateParameters, measured: Sequence[Calibration]) -> Footprint:
+        """The search is over, but a tracker goes on fitting all that it found."""
+        needs = footprint(known, self._layout, self._settings, measured)
+        return replace(needs, searches=known.calibrate == "track" and any(map(is_rich, measured)))
 
     def _fits(self, total: int) -> bool:
         return total <= self._settings.max_memory_bytes
@@ -103,7 +113,7 @@ class StreamSession:
     @property
     def _held(self) -> int:
         """Each channel's samples that wait for their window to fill, or that the checks look back on."""
-        context = min(_CONTEXT_PERIODS * self._needs.shortest_step, _MOST_CONTEXT_SAMPLES)
+        context = min(CONTEXT_PERIODS * self._needs.shortest_step, MOST_CONTEXT_SAMPLES)
         return self._demodulator.buffered + int(context)
 
     def _rows(self, data: bytes | bytearray, count: int = -1) -> SampleArray:
@@ -142,7 +152,7 @@ class StreamSession:
         copies = (
             _FRAME_COPIES * self._frame_bytes + _SAMPLE_COPIES * self._dtype.itemsize * at_once * channels
         )
-        work = needs.passing(at_once, channels) + needs.results(at_once * channels)
+        work = needs.whole(at_once, channels)
         early = 0 if self._settled else len(self._early) + count * self._channels * self._dtype.itemsize
         return WORKING_BYTES + work + copies + reply + early
 
@@ -187,11 +197,13 @@ class StreamSession:
             )
             warnings += (ResultWarning("partial_sample", message),)
         document = demodulation_document(
-            replace(result, calibrations=()) if self._calibration_sent else result,
+            result,
             self._names,
             warnings,
             with_time="time" in self._parameters.include,
             calibration_version=self._parameters.calibration_version,
+            beam=self._parameters.beam,
+            with_calibration=not self._calibration_sent,
         )
         self._calibration_sent |= "calibration" in document
         self._metrics.count_warnings(document["warnings"])

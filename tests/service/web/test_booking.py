@@ -76,7 +76,9 @@ def test_a_large_job_keeps_others_out_only_for_what_it_uses(monkeypatch):
     asked = job.parameters.parse(NOMINAL | {"calibrate": "once"}, settings)
     for samples, by_ml in ((PLAIN, False), (FAULTY, True)):
         bookings, recording = [], Selection.of(Recording.from_array(samples))
-        assert book_job(job, asked, recording, settings, bookings.append, drawn=False) == (asked, recording)
+        booked, seen = book_job(job, asked, recording, settings, bookings.append, drawn=False)
+        assert (booked, seen.channels, seen.warnings) == (asked, recording.channels, ())
+        assert seen.measured == (calibrate(samples, **NOMINAL),)
         assert (max(bookings) > 1500 * MIB) == (bookings[-1] > 1500 * MIB) == by_ml
 
 
