@@ -49,6 +49,8 @@ _MOST_SHARED_SAMPLES = 5 * 2**15
 _SHARED_PERIOD_SAMPLES, _SHARED_SAMPLES_PER_RADIAN = (64, 256), 16
 """A longer period is thinned to these samples, which grow with ψm. A nominal ψm may be half the true one."""
 _SHARED_BYTES_PER_SAMPLE, _SHARED_BYTES_PER_PERIOD = 1100, 900
+_SHARED_SEARCH_BYTES_PER_SAMPLE = 5 * 1024
+"""In place of the first, with a drive of many harmonics."""
 _BYTES_PER_CHANNEL = 12 * 1024
 """Its calibration and its warnings, as objects and in the reply."""
 _BYTES_PER_HARMONIC = 400
@@ -186,7 +188,10 @@ class Footprint:
         )
         total += max(fits, default=0)
         if self.shared_periods and channels > 1:
-            total += max(_shared_bytes(n_samples, channels, period) for period in self.shared_periods)
+            total += max(
+                _shared_bytes(n_samples, channels, period, searches=self.searches)
+                for period in self.shared_periods
+            )
         if self.referenced:
             total += _SURVEY_BYTES_PER_SAMPLE * min(n_samples, _MOST_SURVEYED_SAMPLES)
             total += (
@@ -202,11 +207,12 @@ def _ml_bytes(n_samples: int, period: float, psi_m: float, decimate: int, thread
     return min(threads * tile, n_samples) * (_ML_BYTES_PER_SAMPLE + _ML_BYTES_PER_PERIOD / period)
 
 
-def _shared_bytes(n_samples: int, channels: int, period: float) -> float:
+def _shared_bytes(n_samples: int, channels: int, period: float, *, searches: bool) -> float:
     """The fit of a shared modulation."""
     each = min(n_samples, max(_LEAST_SHARED_SAMPLES, _SHARED_PERIODS * period))
     fitted = min(min(channels, _SHARED_CHANNELS) * each, _MOST_SHARED_SAMPLES)
-    return fitted * (_SHARED_BYTES_PER_SAMPLE + _SHARED_BYTES_PER_PERIOD / period)
+    per_sample = _SHARED_SEARCH_BYTES_PER_SAMPLE if searches else _SHARED_BYTES_PER_SAMPLE
+    return fitted * (per_sample + _SHARED_BYTES_PER_PERIOD / period)
 
 
 def _thinned(period: float, psi_m: float) -> float:
