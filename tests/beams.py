@@ -116,3 +116,21 @@ KINDS = {
     "four carriers": lambda rng, **options: carriers(rng, 4, **options),
     "spur": spur,
 } | {name: lambda rng, wave=wave, **options: driven(rng, wave, **options) for name, wave in WAVES.items()}
+
+
+def known_pair(periods=120):
+    """Two depths under a distorted drive, with a spur; and their true calibration, as a document."""
+    first = Hardware(64.3, 2.6, 0.3, offset=1.2, drive={3: (0.05, 0.7)})
+    beams = [(1, first), (0.5, replace(first, psi_m=11.0))]
+    levels = {"psi_m": 2.6, "theta": 0.3, "samples_per_period": 64.3, "offset": 1.8, "amplitude": 1.0}
+    levels |= {"dark_offset": 0.0, "intensity_modulation": {"depth": 0.0, "phase": 0.0}}
+    document = levels | {
+        "version": 3,
+        "uncertainty": dict.fromkeys(levels, 0.0) | {"intensity_modulation": levels["intensity_modulation"]},
+        "residual": NOISE,
+        "bench": {"drive": [{"order": 3, "size": 0.05, "phase": 0.7}]},
+        "beams": [{"psi_m": 11.0, "theta": 0.3, "samples_per_period": 64.3, "amplitude": 0.5}],
+        "interference": [{"samples_per_period": 64.3 / 5.5, "amplitude": 0.05}],
+        "bandwidth": 0.25,
+    }
+    return mixed(np.random.default_rng(0), beams, periods, spur=(0.05, 5.5)), document

@@ -23,7 +23,7 @@ from harmophase.model import Beam, Bench, DetectorResponse, Harmonic, Spur
 from harmophase.modulation import IntensityModulation
 from harmophase.problems import HarmophaseError, ResultWarning
 from harmophase.spectra import Spectrum, spectrum
-from harmophase.synthesis import Synthesis, Tone, synthesize
+from harmophase.synthesis import MovingBeam, Synthesis, Tone, synthesize
 
 __all__ = [
     "AnalyticError",
@@ -40,6 +40,7 @@ __all__ = [
     "Harmonic",
     "HarmophaseError",
     "IntensityModulation",
+    "MovingBeam",
     "Recommendation",
     "ResultWarning",
     "SimulatedError",

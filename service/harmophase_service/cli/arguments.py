@@ -47,6 +47,8 @@ def _value(name: str, value: Any) -> Any:
         return _json_file(value)
     if name == "bench":
         return _bench_in(_json_file(value))
+    if name in ("beams", "interference"):
+        return _sources_in(_json_file(value), name)
     if name == "intensity_modulation":
         return _fields(value, "depth", "phase")
     if name in _GRIDS and ":" in value:
@@ -68,6 +70,13 @@ def _bench_in(document: Any) -> Any:
     """A bench's own document, or the bench of a saved calibration."""
     if isinstance(document, dict) and "version" in document:
         return Calibration.from_dict(document).bench.to_dict()
+    return document
+
+
+def _sources_in(document: Any, name: str) -> Any:
+    """A list of its own, or that of a saved calibration."""
+    if isinstance(document, dict) and "version" in document:
+        return Calibration.from_dict(document).to_dict().get(name, [])
     return document
 
 

@@ -120,6 +120,9 @@ _HELP = {
     "sensitivity": "Radians for each --unit of what the sensor measures: one number, or one for each "
     "channel, with commas between them or as a list in FILE.json.",
     "tones": "A sinusoid in the phase: AMPLITUDE,FREQUENCY[,PHASE] in radians and Hz. May repeat.",
+    "beams": "Further beams: a JSON list, or a file with one or with a calibration. Each has psi_m, and may "
+    "have theta, samples_per_period, amplitude, phi0, phase_rate, phase_acceleration and tones.",
+    "interference": "Sines with samples_per_period and amplitude: a JSON list, or a file as for --beams.",
     "intensity_modulation": "DEPTH[,PHASE] of the light's modulation at the carrier frequency.",
 }
 _LISTS = " Where a list is allowed, write 1,2,3 or the sweep START:STOP:COUNT."

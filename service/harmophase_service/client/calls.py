@@ -372,7 +372,7 @@ class Client:
         """As `harmophase.synthesize`: a test signal with a known phase.
 
         Returns:
-            The `samples`, and the true `phase` at each in radians.
+            The `samples`, and the true `phase` at each in radians. With `beams`, `beam_phases` too.
         """
         return self._design("synthesize", parameters, replies.SynthesizeReply)
 

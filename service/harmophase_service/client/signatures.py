@@ -10,8 +10,8 @@ from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from harmophase import Bench, Calibration, Coefficients, IntensityModulation, Tone
 from harmophase.demodulation.options import BeamChoice
+from harmophase import Beam, Bench, Calibration, Coefficients, IntensityModulation, MovingBeam, Spur, Tone
 from harmophase_service.schemas.base import Parameters
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -20,6 +20,8 @@ FILE_ONLY = ("dtype", "channels", "channel", "reference")
 _LIBRARY_TYPES = {
     "algorithm": str | Coefficients,
     "beam": BeamChoice,
+    "beams": Sequence[Beam | MovingBeam],
+    "interference": Sequence[Spur],
     "bench": Bench | None,
     "calibration": Calibration | Sequence[Calibration] | None,
     "intensity_modulation": IntensityModulation | None,

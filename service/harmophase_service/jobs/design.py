@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from harmophase.analysis import analytic_error, recommend, simulated_error, tolerance, weights
+from harmophase.model import Spur
 from harmophase.modulation import IntensityModulation
-from harmophase.synthesis import Tone, synthesize
+from harmophase.synthesis import MovingBeam, Tone, synthesize
 from harmophase_service.arrays import Array, evenly_spaced
 from harmophase_service.documents import plain
 from harmophase_service.outcome import Outcome
@@ -17,6 +18,7 @@ from harmophase_service.schemas.design import (
     SimulatedParameters,
     SynthesizeParameters,
     ToleranceParameters,
+    ToneParameters,
     WeightsParameters,
 )
 from harmophase_service.schemas.modulation import AlgorithmChoice
@@ -81,7 +83,11 @@ def run_weights(parameters: WeightsParameters, settings: Settings) -> Outcome:
 
 def run_synthesize(parameters: SynthesizeParameters, _: Settings) -> Outcome:
     keywords = {name: value for name, value in parameters if value is not None}
-    keywords["tones"] = [Tone(**dict(tone)) for tone in parameters.tones]
+    keywords["tones"] = _tones(parameters.tones)
+    keywords["beams"] = [
+        MovingBeam(**dict(each) | {"tones": _tones(each.tones)}) for each in parameters.beams
+    ]
+    keywords["interference"] = [Spur(**dict(each)) for each in parameters.interference]
     if parameters.intensity_modulation:
         keywords["intensity_modulation"] = IntensityModulation(**dict(parameters.intensity_modulation))
     result = synthesize(**keywords)
@@ -93,7 +99,14 @@ def run_synthesize(parameters: SynthesizeParameters, _: Settings) -> Outcome:
         time = evenly_spaced(parameters.start_index / rate, 1 / rate, len(result.samples))
         return {"time (s)": time, "samples": result.samples}
 
-    return Outcome(plain(result), "samples", table, result)
+    document = plain(result)
+    if result.beam_phases is None:
+        del document["beam_phases"]
+    return Outcome(document, "samples", table, result)
+
+
+def _tones(tones: list[ToneParameters]) -> list[Tone]:
+    return [Tone(**dict(tone)) for tone in tones]
 
 
 def grid_bytes(parameters: Gridded, _: None) -> int:
@@ -102,4 +115,4 @@ def grid_bytes(parameters: Gridded, _: None) -> int:
 
 def synthesis_bytes(parameters: SynthesizeParameters, _: None) -> int:
     filtered = parameters.bench is not None and not parameters.bench.response.is_flat
-    return 48 * parameters.n_samples + filtered * _FINE_GRID_BYTES
+    return (48 + 8 * len(parameters.beams)) * parameters.n_samples + filtered * _FINE_GRID_BYTES

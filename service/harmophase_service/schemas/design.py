@@ -9,6 +9,8 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 from harmophase.analysis import DEFAULT_FACTOR, DEFAULT_TRIALS
 from harmophase.analysis.export import MAX_BITS, MIN_BITS
 from harmophase.arrays import FloatArray
+from harmophase.model.drives import CLIP_LEVEL, DEFAULT_CORNER, DriveShape
+from harmophase.model.sources import MOST_BEAMS, MOST_SPURS
 from harmophase.problems import HarmophaseError
 from harmophase_service.refusals import over_limit
 from harmophase_service.schemas.base import Grid, Model, Number, Whole, from_json_text, settings_of, within
@@ -144,6 +146,28 @@ class ToneParameters(Model):
     phase: Number = Field(0, description="The sine's phase at sample 0, in radians.")
 
 
+class BeamParameters(Model):
+    """A further beam as a calibration lists it, and its own phase in the form of the first beam's."""
+
+    psi_m: Number = Field(description="Its modulation amplitude, in radians.")
+    theta: Number = Field(0, description="Its carrier's phase at sample 0, in radians.")
+    samples_per_period: Number | None = Field(None, description="Its N. Default: the first beam's.")
+    amplitude: Number = Field(1, description="Its Um, in the samples' unit.")
+    phi0: Number = Field(0, description="Its phase's constant part, in radians.")
+    phase_rate: Number = Field(0, description="Its phase's rate, in radians a sample.")
+    phase_acceleration: Number = Field(0, description="Its phase's acceleration, in radians a sample².")
+    tones: list[ToneParameters] = Field(
+        default_factory=list, max_length=_MAX_TONES, description=f"Up to {_MAX_TONES} sinusoids in its phase."
+    )
+
+
+class SpurParameters(Model):
+    """A sine that interferes at a frequency of its own."""
+
+    samples_per_period: Number = Field(description="The samples in one of its periods.")
+    amplitude: Number = Field(description="In the samples' unit.")
+
+
 class SynthesizeParameters(Disturbances):
     """A signal with a known phase: phi0 + phase_rate · i + phase_acceleration · i²/2 + tones."""
 
@@ -171,6 +195,28 @@ class SynthesizeParameters(Disturbances):
         0, description="The reading without light, in the samples' unit. It is part of offset."
     )
     bench: BenchField = Field(None, description=BENCH)
+    drive: DriveShape = Field(
+        "sine",
+        description=f"sine, triangle, sawtooth, or clipped: a sine cut off at {CLIP_LEVEL:g} of its peak. ψm "
+        "and θ are those of its fundamental.",
+    )
+    drive_corner: Number = Field(
+        DEFAULT_CORNER,
+        description="Two poles at this multiple of the modulation frequency round the drive's corners. "
+        f"Default {DEFAULT_CORNER:g}.",
+    )
+    beams: Annotated[
+        list[BeamParameters], Field(max_length=MOST_BEAMS - 1), BeforeValidator(from_json_text)
+    ] = Field(
+        default_factory=list,
+        description=f"Up to {MOST_BEAMS - 1} further beams, as a calibration's `beams`. Each may have its "
+        "own phi0, phase_rate, phase_acceleration and tones.",
+    )
+    interference: Annotated[
+        list[SpurParameters], Field(max_length=MOST_SPURS), BeforeValidator(from_json_text)
+    ] = Field(
+        default_factory=list, description=f"Up to {MOST_SPURS} sines, as a calibration's `interference`."
+    )
 
     @field_validator("n_samples")
     @classmethod

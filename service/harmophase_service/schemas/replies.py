@@ -310,6 +310,9 @@ class ToleranceReply(Analysed):
 class SynthesizeReply(Warned):
     samples: Samples = _about("The photodetector samples: floats, or ADC codes.")
     phase: Values = _about("The true phase at every sample, in radians.")
+    beam_phases: Channels | None = _about(
+        "With beams, one row for each beam's true phase: `phase`, and then theirs in the order given.", None
+    )
     samples_per_period: float = _about("N.")
     sample_rate: float | None = _about("In Hz, if known.")
 
