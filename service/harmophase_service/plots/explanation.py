@@ -10,6 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from harmophase.arrays import TURN, FloatArray
 from harmophase.drift import Drift
 from harmophase.likelihood import Likelihood
+from harmophase.likelihood.result import PhaseEstimate
 from harmophase.modulation import Modulation
 from harmophase_service.plots.marks import finite
 from harmophase_service.plots.stretch import ShownSamples
@@ -51,14 +52,24 @@ class Explanation:
         return values
 
 
-def explain(stretch: ShownSamples, modulation: Modulation, drift: Drift | None) -> Explanation | None:
-    """`None` if too few periods of the stretch have a phase."""
-    period, count, bench = modulation.samples_per_period, len(stretch.values), modulation.bench
-    instants = np.arange(period, count - period, period, dtype=np.float64)
+def solve(
+    stretch: ShownSamples, modulation: Modulation, drift: Drift | None
+) -> tuple[FloatArray, PhaseEstimate] | None:
+    """One instant a period, and the fit at each. `None` if there are too few."""
+    period = modulation.samples_per_period
+    instants = np.arange(period, len(stretch.values) - period, period, dtype=np.float64)
     if len(instants) < _FEWEST_PERIODS:
         return None
     scaled = replace(modulation, dark_offset=modulation.dark_offset / stretch.divisor)
-    found = Likelihood(scaled, drift=drift).solve(stretch.values, stretch.start, instants)
+    return instants, Likelihood(scaled, drift=drift).solve(stretch.values, stretch.start, instants)
+
+
+def explain(stretch: ShownSamples, modulation: Modulation, drift: Drift | None) -> Explanation | None:
+    """`None` if too few periods of the stretch have a phase."""
+    period, count, bench = modulation.samples_per_period, len(stretch.values), modulation.bench
+    if not (solved := solve(stretch, modulation, drift)):
+        return None
+    (instants, found), dark = solved, modulation.dark_offset / stretch.divisor
     if (known := np.isfinite(found.phase + found.offset + found.amplitude)).sum() < _FEWEST_PERIODS:
         return None
 
@@ -68,8 +79,8 @@ def explain(stretch: ShownSamples, modulation: Modulation, drift: Drift | None) 
     knots = instants[known]
     phase = make_interp_spline(knots, found.phase[known], _SPLINE_DEGREE)(time.clip(knots[0], knots[-1]))
     levels = [np.interp(time, knots, each[known]) for each in (found.offset, found.amplitude)]
-    lit = stretch.signal(modulation, drift, time, phase, *levels) - scaled.dark_offset
-    fine = scaled.dark_offset + bench.response.apply(lit, period * oversampling)
+    lit = stretch.signal(modulation, drift, time, phase, *levels) - dark
+    fine = dark + bench.response.apply(lit, period * oversampling)
 
     index, each_sample = time[::oversampling], np.s_[::oversampling]
     inner = (index >= _EDGE_PERIODS * period) & (index < count - _EDGE_PERIODS * period)

@@ -20,6 +20,7 @@ from harmophase_service.jobs.selection import Selection
 from harmophase_service.jobs.signal import channel_names, engine_options
 from harmophase_service.outcome import Outcome, Provenance
 from harmophase_service.plots import marks, style
+from harmophase_service.plots.beams import ShownBeams, draw_drives, draw_harmonics
 from harmophase_service.plots.explanation import Explanation, explain, without_bench
 from harmophase_service.plots.misfit import COLOURS, WITH, WITHOUT, draw_misfits
 from harmophase_service.plots.quadratures import Quadratures, quadratures
@@ -32,8 +33,8 @@ _CROWDED = 60
 """So many samples would hide the model, so they go behind it."""
 _MODEL_POINTS = 600
 _WIDEST_VIEW = 4.0
-_ROW_INCHES = (2.8, 1.9)
-"""Of the quadratures and the period, and of the misfit below them."""
+_ROW_INCHES = (2.8, 1.9, 1.9)
+"""Of the quadratures and the period, and of the misfit and the drive below them."""
 
 ModelCurve = Callable[[FloatArray], FloatArray]
 
@@ -108,21 +109,39 @@ class _ChannelFit:
         )
         # On a faulty bench or at a fast motion, a linear algorithm's error would pass for misfit.
         by_likelihood = self._is_usable and (has_terms or plan.by_likelihood)
-        self._full = explain(stretch, self._modulation, self._drift) if by_likelihood else None
+        separator = plan.separators[row] if plan.separators and self._is_usable else None
+        self._beams = (
+            ShownBeams(stretch, plan.calibrations[row], separator, self._drift) if separator else None
+        )
+        self._alone = self._beams.stretches[0] if self._beams else stretch
+        self._full = explain(self._alone, self._modulation, self._drift) if by_likelihood else None
         self._bare = (
             explain(stretch, without_bench(self._modulation), self._drift)
             if has_terms and self._full
             else None
         )
-        self.rows = 2 if self._bare else 1
+        self._further = plan.calibrations[row].beams if plan.calibrations else ()
+        self._shows_drive = self._is_usable and bool(bench.drive or self._further)
+        self.rows = 1 + bool(self._bare) + self._shows_drive
 
     def draw(self, sheet: Sheet, panels: Sequence[Axes], prefix: str) -> None:
         if not self._is_usable:
             sheet.notes.append(f"{prefix}There is no model to draw.")
             return
+        self._draw_fit(sheet, panels, prefix)
+        if self._beams:
+            sheet.notes.append(prefix + self._beams.note)
+        if self._shows_drive:
+            draw_drives(sheet, panels[-2], self._modulation, self._further)
+            if self._beams and self._further:
+                self._beams.draw_phases(panels[-1], self._modulation)
+            else:
+                draw_harmonics(panels[-1], self._modulation)
+
+    def _draw_fit(self, sheet: Sheet, panels: Sequence[Axes], prefix: str) -> None:
         circle, period, *misfit_panels = panels
         plan, full, bare = self._plan, self._full, self._bare
-        used = self._corrected(full) if full and bare else self._quadratures(self.stretch, self._modulation)
+        used = self._corrected(full) if full and bare else self._quadratures(self._alone, self._modulation)
         if not (amplitude := used.amplitude):
             sheet.notes.append(f"{prefix}The samples hold no fringe to draw.")
             return
@@ -140,7 +159,7 @@ class _ChannelFit:
                 "After calibration" if plan.calibrations else "As stated",
             )
             window = used.typical_window(full.misfit if full else None)
-            model = full.at if full else partial(used.model, window)
+            model = self._with_others(full.at if full else partial(used.model, window))
             _one_period(
                 sheet, period, used, used.period(window), self.stretch, {"Model": (model, style.BLUE)}
             )
@@ -149,7 +168,7 @@ class _ChannelFit:
         for name, found in ((WITHOUT, raw), (WITH, used)):
             _dots(sheet, circle, found, amplitude, COLOURS[name], name)
         explanations, index = {WITHOUT: bare, WITH: full}, used.period(used.typical_window(full.misfit))
-        models = {name: (each.at, COLOURS[name]) for name, each in explanations.items()}
+        models = {WITHOUT: (bare.at, COLOURS[WITHOUT]), WITH: (self._with_others(full.at), COLOURS[WITH])}
         _one_period(sheet, period, used, index, self.stretch, models)
         draw_misfits(misfit_panels[0], misfit_panels[1], explanations, self._modulation, index)
         misfit_panels[1].set_xlabel(period.get_xlabel())
@@ -157,6 +176,10 @@ class _ChannelFit:
         sheet.notes.append(
             f"{prefix}The bench's terms take the misfit from {sizes[0]} to {sizes[1]}\u00a0% of Um."
         )
+
+    def _with_others(self, strongest: ModelCurve) -> ModelCurve:
+        beams = self._beams
+        return (lambda time: strongest(time) + beams.others(time)) if beams else strongest
 
     def _corrected(self, full: Explanation) -> Quadratures:
         """Of the samples less all that the model puts down to the bench."""

@@ -57,7 +57,8 @@ WITHOUT, WITH = "Without the bench's terms", "With the bench's terms"
 )
 def test_the_benchs_terms_bring_the_dots_to_the_circle_and_the_model_to_the_samples(faults):
     sheet = sheet_of("calibrate", Hardware(**faults).record(periods=600))
-    circle, period, _, misfit = sheet.panels
+    circle, period, _, misfit, *drive = sheet.panels
+    assert len(drive) == 2 * ("drive" in faults)
     index, drawn = line(period, "Samples")
     off_circle, off_samples = {}, {}
     for name in (WITHOUT, WITH):
