@@ -30,13 +30,13 @@ lint: .venv/test-installed
 
 bench: .venv/bench-installed
 	$(call measure,speed startup scaling tracking "likelihood speed" "benches speed" "arrays speed" \
-		"side_by_side --recordings $(RECORDINGS)")
+		"beams speed" "side_by_side --recordings $(RECORDINGS)")
 
 accuracy: .venv/run-installed
 	$(call measure,"accuracy $(wildcard $(RECORDINGS)/eom_vibration.csv)" \
 		"benches $(wildcard $(RECORDINGS))" "limits $(wildcard $(RECORDINGS))" "likelihood accuracy" \
 		"reference $(wildcard $(RECORDINGS)/fibre_with_drive.csv)" algorithms "arrays accuracy" \
-		"field --recordings $(RECORDINGS)" campaign)
+		"beams accuracy" "field --recordings $(RECORDINGS)" campaign)
 
 corpus: .venv/run-installed
 	$(BIN)/python -m benchmarks.corpus --recordings $(RECORDINGS) --seeds $(SEEDS)
