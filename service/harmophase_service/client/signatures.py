@@ -10,8 +10,8 @@ from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from harmophase.demodulation.options import BeamChoice
 from harmophase import Beam, Bench, Calibration, Coefficients, IntensityModulation, MovingBeam, Spur, Tone
+from harmophase.demodulation.options import BeamChoice
 from harmophase_service.schemas.base import Parameters
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
