@@ -41,6 +41,20 @@ const EFFECTS = {
       "Check the bandwidth of the detector and of the digitiser's input, and choose DC coupling. A lower gain of " +
       "the detector, a lower drive frequency or a smaller ψm also helps.",
   },
+  other_beam: {
+    title: "The detector sees more than one beam",
+    size: (size) => `The others are ${size} of the strongest.`,
+    check:
+      "If they are sensors, set “Beam” to “All beams” to get each one's phase. If not, look for a reflection from " +
+      "a connector, a splice or a window: clean it, tilt it or angle-polish it.",
+  },
+  interference: {
+    title: "A sine interferes at a frequency of its own",
+    size: (size) => `It is ${size} of the fringe.`,
+    check:
+      "Switch the light off and see whether the sine is still in the signal. Look for a switching supply, or " +
+      "another instrument's clock or drive, at that frequency or one that aliases to it.",
+  },
 };
 
 function entry({ name, size, phase_error }) {

@@ -6,7 +6,7 @@ const MOST_RANGES = 20;
 const ARRAYS = ["phase", "uncertainty", "displacement", "measurand"];
 const DENSITIES = ["asd", "measurand_asd"];
 
-export const titleOf = (name) => `${/^\d+$/.test(name) ? "Channel " : ""}${name}`;
+export const titleOf = (name) => `${/^\d+( beam \d)?$/.test(name) ? "Channel " : ""}${name}`;
 
 /** A warning's message without the channel's index, which the service puts before it. */
 export const bareMessage = ({ message }) => message.replace(/^Channel \d+: /, "");
@@ -23,13 +23,16 @@ export function channelOf(report, channel) {
     Object.fromEntries(names.map((name) => [name, source[name] && rowOf(source[name], channel, report)]));
   const own = (value) => (Array.isArray(value) ? value[channel] : value);
   const { spectrum } = report;
-  const calibration = own(report.calibration);
+  const row = report.rows?.[channel];
+  // A channel's beams have one calibration.
+  const calibration = Array.isArray(report.calibration) ? report.calibration[row?.[0] ?? channel] : report.calibration;
   // An unusable channel has a stand-in, whose values are another channel's.
   const isStandIn = calibration?.warnings?.some(({ code }) => code === "channel_unusable");
   return {
     ...report,
     ...rows(report, ARRAYS),
     channels: [report.channels[channel]],
+    rows: row && [row],
     figures: {},
     phase_uncertainty: own(report.phase_uncertainty),
     sensitivity: own(report.sensitivity),
@@ -39,6 +42,11 @@ export function channelOf(report, channel) {
       .filter((warning) => warning.channel === channel)
       .map((warning) => ({ ...warning, message: bareMessage(warning) })),
   };
+}
+
+/** The query that asks for the one channel and beam of this report. */
+export function selectionOf({ channels: [name], rows }) {
+  return rows ? { channel: name.replace(/ beam \d$/, ""), beam: rows[0][1] } : { channel: name };
 }
 
 /** Such as "4 channels: 0 to 2, 7", from indices into `names`. */

@@ -23,6 +23,7 @@ export function findings(report, asked, { zoomTo, toDesign }) {
   return [
     warningsCard(notable(report), (item, ranges) => leadTo(item, placesOf(report, ranges), zoomTo)),
     element("div", { className: "summaries" }, ...cards),
+    calibration && sourcesCard(calibration, report.rows?.[0][1] ?? 0),
     calibration && benchCard(calibration, asked.model !== "basic", toDesign),
   ];
 }
@@ -75,7 +76,7 @@ function toneCard(report) {
 }
 
 function calibrationCard(calibration, title) {
-  const { uncertainty, predicted_error: predicted } = calibration;
+  const { uncertainty, predicted_error: predicted, amplitude_fluctuation: fluctuation, leak_error: leak } = calibration;
   const measured = (label, name, unit) => [
     label,
     measurement(calibration[name], uncertainty?.[name], unit),
@@ -88,22 +89,45 @@ function calibrationCard(calibration, title) {
     calibration.modulation_frequency && measured("Modulation", "modulation_frequency", "Hz"),
     ["Misfit", percent(calibration.residual, 2), "of the fringe"],
     Number.isFinite(predicted) && ["Error avoided", quantity(predicted, "rad", 2), "by calibrating"],
+    fluctuation > 0 && ["Fluctuation of Um", percent(fluctuation, 2), "RMS; fading does no harm"],
+    leak > 0 && ["Error if it is a leak", quantity(leak, "rad", 2), "RMS, from a second sensor"],
   ];
-  return card("calibration", title, figures(rows));
+  return card("calibration", calibration.beams?.length ? `${title}, beam 0` : title, figures(rows));
 }
 
-/** The plots' alternative texts. */
+/** All that falls on the detector, if that is more than one beam. `open` is the beam on show. */
+function sourcesCard(calibration, open) {
+  const { beams = [], interference = [], sample_rate: rate } = calibration;
+  if (!beams.length && !interference.length) return null;
+  const size = ({ amplitude }) => percent(amplitude / calibration.amplitude);
+  const pace = ({ samples_per_period: period }) => (rate ? quantity(rate / period, "Hz", 6) : `N ${number(period, 6)}`);
+  const rows = [calibration, ...beams].map((beam, index) => [
+    `Beam ${index}${index === open ? ", on show" : ""}`,
+    size(beam),
+    `ψm ${quantity(beam.psi_m, "rad", 4)}, ${pace(beam)}`,
+  ]);
+  rows.push(...interference.map((spur) => ["Interfering sine", size(spur), pace(spur)]));
+  return card("beams", "On the detector, as shares of beam 0", figures(rows));
+}
+
+/** The charts' alternative texts. */
 export function describePlots(fileName, report) {
-  const { spectrum, calibration } = report;
+  const { spectrum } = report;
   const name = quantityOf(report).name.toLowerCase();
   const tone = spectrum?.tone;
   const main = tone
     ? `The main tone is ${inItsUnit(report, tone.amplitude)} at ${frequencyOf(spectrum)}.`
     : spectrum ? "No tone stands out." : "";
-  const misfit = calibration ? ` The calibration's misfit is ${percent(calibration.residual, 2)}.` : "";
   return {
     phase: `The ${name} of ${fileName} against time. ${main}`,
     spectrum: `The ${name}'s spectral density against frequency. ${main}`,
+  };
+}
+
+/** Those of the service's figures. */
+export function describeFigures(calibration) {
+  const misfit = calibration ? ` The calibration's misfit is ${percent(calibration.residual, 2)}.` : "";
+  return {
     fit: `The quadratures against the unit circle, and one period's samples over the model.${misfit}`,
     drift: "The tracked ψm, θ and samples a period against time.",
   };

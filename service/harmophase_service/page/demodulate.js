@@ -1,11 +1,11 @@
 // The Demodulate view: from the form to the calls, and from their replies to the screen.
 
 import { fetchArrays, isAboutValues, Refusal } from "./api.js";
-import { channelOf, titleOf } from "./channels.js";
+import { channelOf, selectionOf, titleOf } from "./channels.js";
 import { Chart } from "./chart.js";
 import { CurlPanel } from "./curl.js";
 import { phaseChart, spectrumChart } from "./demodulate-charts.js";
-import { arrayFindings, describePlots, findings, notable } from "./demodulate-findings.js";
+import { arrayFindings, describeFigures, describePlots, findings, notable } from "./demodulate-findings.js";
 import { designFor } from "./design.js";
 import { byId, element, saveFile } from "./dom.js";
 import { EXAMPLE } from "./example.js";
@@ -50,7 +50,7 @@ const recording = new Recording(form, () => {
   runner.now();
 });
 /** The highest format of a calibration that this page reads. */
-const CALIBRATION_VERSION = 2;
+const CALIBRATION_VERSION = 3;
 /** The reply that is on show. The downloads are made from it. */
 let shown;
 /** The name of the channel that was opened last, which stays open when the inputs change. */
@@ -62,7 +62,8 @@ function showMode() {
   byId("stated").hidden = byId("stated").disabled = mode === "saved";
   byId("saved").hidden = mode !== "saved";
   form.elements.model.disabled = !CALIBRATING.includes(mode);
-  const { share } = form.elements;
+  const { share, beam } = form.elements;
+  beam.closest(".field").hidden = beam.disabled = mode === "off";
   share.closest(".field").hidden = share.disabled = !(CALIBRATING.includes(mode) && recording.takesAll);
 }
 
@@ -97,6 +98,7 @@ async function work(watcher) {
   const isArray = recording.takesAll && recording.contents.channels.length > (query.reference ? 2 : 1);
   const drift = query.calibrate === "track" || query.reference ? ["drift"] : [];
   const figures = isArray ? ["waterfall"] : ["phase", "spectrum", "fit", ...drift];
+  if (!isArray && query.beam === "all") figures.push("waterfall");
   const route = isArray && recording.contents.channels.length > MOST_SPECTRA ? "v1/demodulate" : "v1/report";
   const request = { ...files, route, query: { ...query, figures, calibration_version: CALIBRATION_VERSION } };
   const transfers = [fetchArrays(request, watcher), loadPlotly()];
@@ -108,7 +110,8 @@ async function work(watcher) {
   if (route !== "v1/report") report.warnings = report.warnings.filter(({ code }) => code !== "leftover_samples");
   shown = report;
   byId("save-calibration").hidden = !report.calibration;
-  if (isArray) return showArray(report, texts, request, watcher);
+  if (isArray || report.channels.length > 1) return showArray(report, texts, request, watcher);
+  delete report.figures.waterfall;
   showAlone(report, texts);
   return closingLine();
 }
@@ -147,9 +150,12 @@ function showArray(report, texts, request, watcher) {
     return closingLine();
   };
   showPlots("waterfall", "phase", "spectrum");
-  view.querySelector(".plots").append(ofChannel);
+  // The beams of one channel share its fit and its drift.
+  const common = ["fit", "drift"].filter((kind) => figures[kind]);
+  view.querySelector(".plots").append(ofChannel, ...common.map((kind) => plots[kind].figure));
+  showFigures(report);
   results.show(arrayFindings(report));
-  const alt = `The ${counted(names.length, "channel")} of ${recording.file.name} against time, as one image.`;
+  const alt = `The ${counted(names.length, report.rows ? "beam" : "channel")} of ${recording.file.name} against time, as one image.`;
   const warned = new Set(notable(report).map(({ channel }) => channel));
   plots.waterfall.offer(figures.waterfall, alt, names, warned, (channel) => runner.run((own) => open(channel, own)));
   const first = names.includes(opened) ? names.indexOf(opened) : uncertainties.findIndex(Number.isFinite);
@@ -158,7 +164,7 @@ function showArray(report, texts, request, watcher) {
 
 /** One channel's report with the spectrum that it has under its part of the array's calibration. */
 async function withSpectrum(own, { query: asked, file }, watcher) {
-  const query = { ...asked, channel: own.channels[0], ...(own.sensitivity && { sensitivity: own.sensitivity }) };
+  const query = { ...asked, ...selectionOf(own), ...(own.sensitivity && { sensitivity: own.sensitivity }) };
   const calibration = own.calibration && new Blob([JSON.stringify(own.calibration)]);
   for (const name of ["figures", "include", "share", ...(calibration ? IN_A_CALIBRATION : [])]) delete query[name];
   if (query.calibrate === "once") delete query.calibrate;
@@ -187,6 +193,11 @@ function showCharts(report, suffix) {
   if (spectrum?.refusal) plots.spectrum.show(spectrum);
   else if (!spectrum?.asd.some(Number.isFinite)) plots.spectrum.say("This channel has no spectrum.");
   else plots.spectrum.explore(spectrumChart(report, suffix), figures.spectrum, alt.spectrum);
+  showFigures(report);
+}
+
+function showFigures({ figures, calibration }) {
+  const alt = describeFigures(calibration);
   for (const kind of ["fit", "drift"]) if (figures[kind]) plots[kind].show(figures[kind], alt[kind]);
 }
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from tests.beams import known_pair
 from tests.service.page.workbench import RATE, as_text, numbers_in, read_phase, vibration
 from tests.signals import fringe, ramp, tone
 
@@ -229,3 +230,23 @@ def test_a_large_array_gets_only_the_open_channels_spectrum(bench, url):
     bench.wait()
     assert bench.figure("Amplitude, peak") == pytest.approx(1.5, abs=0.01)
     assert bench.routes()[-2:] == ["demodulate", "spectrum"]
+
+
+def test_each_beam_opens_like_a_channel(bench, url):
+    record, calibration = known_pair()
+    calibration |= {"amplitude_fluctuation": 0.04}
+    (saved := bench.folder / "saved.json").write_text(json.dumps(calibration))
+    bench.open(url)
+    bench.page.get_by_label("Load from a file").check()
+    bench.page.get_by_label("Calibration file").set_input_files(saved)
+    bench.field("beam").select_option("all")
+    bench.drop("pair.csv", as_text(record.samples))
+    bench.wait()
+    assert bench.plots() == ["waterfall", "phase", "spectrum", "fit"]
+    assert (bench.figure("Beam 0, on show"), bench.figure("Interfering sine")) == (100, 5)
+    assert (bench.figure("Fluctuation of Um"), bench.figure("Error if it is a leak")) == (4, 0.04)
+    bench.page.get_by_label("Open channel").select_option(index=1)
+    assert bench.figure("Beam 1, on show") == 50
+    index, phase, *_ = bench.chart("phase").read(0.5)
+    assert np.exp(1j * phase) == pytest.approx(np.exp(1j * record.phases[1](index)), abs=0.02)
+    assert json.loads(bench.download("Calibration (JSON)").read_text())["beams"] == calibration["beams"]
