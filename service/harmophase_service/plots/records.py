@@ -142,7 +142,9 @@ def drift(outcome: Outcome, source: Provenance) -> Sheet:
         detail = "Nothing followed the modulation's drift. Add calibrate=track or a reference."
         raise HarmophaseError("unsupported_plot", detail, "plot")
     sheet = Sheet("Drift of the modulation", about(outcome), rows=len(_DRIFTS), height=4.6, sharex=True)
-    labels = sheet.channels(outcome.document["channels"], MOST_OVERLAID)
+    # A channel's beams share one drift.
+    assert source.recording is not None
+    labels = sheet.channels([channel.name for channel in source.recording.channels], MOST_OVERLAID)
     scale, time_label = marks.time_scale(result.sample_rate, result.next_index)
     for row, (label, track, colour) in enumerate(zip(labels, result.drifts, style.COLOURS, strict=False)):
         if result.calibrations and not result.calibrations[row].is_usable:

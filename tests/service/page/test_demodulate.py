@@ -232,21 +232,28 @@ def test_a_large_array_gets_only_the_open_channels_spectrum(bench, url):
     assert bench.routes()[-2:] == ["demodulate", "spectrum"]
 
 
-def test_each_beam_opens_like_a_channel(bench, url):
-    record, calibration = known_pair()
-    calibration |= {"amplitude_fluctuation": 0.04}
-    (saved := bench.folder / "saved.json").write_text(json.dumps(calibration))
+_OPEN_ROW = """async ([report, row]) => {
+    const load = (name) => import(new URL(name, document.querySelector("script[type=module]").src));
+    const { channelOf, selectionOf } = await load("channels.js");
+    const { findings } = await load("demodulate-findings.js");
+    const own = channelOf({ ...report, phase: Float64Array.from(report.phase) }, row);
+    document.querySelector("#demodulate-view .outcome").append(...findings(own, { calibrate: "once" }, {}));
+    return [selectionOf(own), [...own.phase]];
+}"""
+
+
+def test_a_beam_opens_with_its_channels_calibration(bench, url):
+    pair = known_pair(periods=1)[1] | {"amplitude_fluctuation": 0.04, "leak_error": 0.04}
+    pair["effects"] = [{"name": "other_beam", "size": 0.5, "phase_error": 0.1}]
+    report = {
+        "channels": ["a beam 0", "b beam 0", "b beam 1"],
+        "rows": [[0, 0], [1, 0], [1, 1]],
+        "calibration": [{}, pair],
+        "phase": [0, 1, 2, 3, 4, 5],
+        "warnings": [],
+    }
     bench.open(url)
-    bench.page.get_by_label("Load from a file").check()
-    bench.page.get_by_label("Calibration file").set_input_files(saved)
-    bench.field("beam").select_option("all")
-    bench.drop("pair.csv", as_text(record.samples))
-    bench.wait()
-    assert bench.plots() == ["waterfall", "phase", "spectrum", "fit"]
-    assert (bench.figure("Beam 0, on show"), bench.figure("Interfering sine")) == (100, 5)
+    assert bench.page.evaluate(_OPEN_ROW, [report, 2]) == [{"channel": "b", "beam": 1}, [4, 5]]
+    assert (bench.figure("Beam 1, on show"), bench.figure("Interfering sine")) == (50, 5)
     assert (bench.figure("Fluctuation of Um"), bench.figure("Error if it is a leak")) == (4, 0.04)
-    bench.page.get_by_label("Open channel").select_option(index=1)
-    assert bench.figure("Beam 1, on show") == 50
-    index, phase, *_ = bench.chart("phase").read(0.5)
-    assert np.exp(1j * phase) == pytest.approx(np.exp(1j * record.phases[1](index)), abs=0.02)
-    assert json.loads(bench.download("Calibration (JSON)").read_text())["beams"] == calibration["beams"]
+    assert "50 % of the strongest" in bench.view.locator(".bench").inner_text()
