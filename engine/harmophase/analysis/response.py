@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from harmophase.analysis.setting import Setting
 from harmophase.arrays import TURN, FloatArray, wrap
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
-from harmophase.model import IDEAL_BENCH
+from harmophase.model import IDEAL_BENCH, Bench
 from harmophase.model.harmonics import phasor
 from harmophase.modulation import Modulation
 
@@ -125,18 +125,10 @@ class LinearGain:
 
     def _ramps(self, psi_m: float, theta: float, rates: FloatArray) -> tuple[Chebyshev, Chebyshev]:
         """P and M against a ramp's rate, as the mean over the windows' lags."""
-        lags, bench = self._lags(), linear_part(self.modulation.bench)
-        windows, _ = Setting(self.scheme, theta, DEFAULT_GUARDS, lags, bench, True).design(np.array([psi_m]))
-        regular = np.isfinite(windows.noise)
-
-        @cache
-        def bracket(rate: float) -> tuple[complex, complex]:
-            found = respond(windows, motion=Motion(rate))
-            return (found.direct[regular].mean(), found.mirror[regular].mean()) if regular.any() else (1, 0)
-
-        reach = self.scheme.length / 2
-        direct = _series(lambda rate: bracket(rate)[0], rates, reach)
-        return direct, _series(lambda rate: bracket(rate)[1], rates, reach)
+        lags, bench = tuple(self._lags().tolist()), linear_part(self.modulation.bench)
+        # A round limit lets tones of different frequencies share one series.
+        fastest = math.ldexp(1, math.frexp(float(np.abs(rates).max()))[1])
+        return _ramps(self.scheme, psi_m, theta, lags, bench, fastest)
 
     def _lags(self) -> FloatArray:
         """Quantiles of the lags that occur. Near a whole N, a short record sees only a few of all."""
@@ -155,6 +147,23 @@ class LinearGain:
             return [(self.modulation.psi_m, float(wrap(self.modulation.theta)))]
         psi_m, theta = self.drift.at(np.linspace(*self.span, _DRIFT_KNOTS))
         return list(zip(psi_m.tolist(), wrap(theta).tolist(), strict=True))
+
+
+@lru_cache(maxsize=32)
+def _ramps(
+    scheme: Scheme, psi_m: float, theta: float, lags: tuple[float, ...], bench: Bench, fastest: float
+) -> tuple[Chebyshev, Chebyshev]:
+    """The channels of an array have the same."""
+    windows, _ = Setting(scheme, theta, DEFAULT_GUARDS, np.array(lags), bench, True).design(np.array([psi_m]))
+    regular, rates, reach = np.isfinite(windows.noise), np.array([fastest]), scheme.length / 2
+
+    @cache
+    def bracket(rate: float) -> tuple[complex, complex]:
+        found = respond(windows, motion=Motion(rate))
+        return (found.direct[regular].mean(), found.mirror[regular].mean()) if regular.any() else (1, 0)
+
+    direct = _series(lambda rate: bracket(rate)[0], rates, reach)
+    return direct, _series(lambda rate: bracket(rate)[1], rates, reach)
 
 
 def _series(transform: Callable[[float], Any], rates: FloatArray, reach: float) -> Chebyshev:

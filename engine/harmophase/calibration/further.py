@@ -167,11 +167,7 @@ class _Run:
             gains = [best.fit.variance - each.fit.variance for each in trials]
             trial = trials[0] if gains[0] >= _SINE_FIRST * max(gains) else trials[-1]
             log.info("With %s: %s.", describe_sources(trial.fit), trial)
-            if (
-                not trial.fit.variance < best.fit.variance
-                or _has_twins(trial.fit.model)
-                or _has_echo(trial.fit)
-            ):
+            if not trial.fit.variance < best.fit.variance or _has_twins(trial.fit.model) or _has_echo(trial):
                 break
             best = trial
         if best.misfit > _MOST_LEFT * first.misfit:
@@ -209,11 +205,18 @@ def _courses(found: Fit) -> ComplexArray:
     return np.array([phasor(phase), *(x + 1j * y for x, y in zip(parts[::2], parts[1::2], strict=True))])
 
 
-def _has_echo(found: Fit) -> bool:
-    """Whether a source moves as a harmonic of the fringe or a distortion would, in step with the phase."""
-    own, *others = _courses(found)
-    multiples = np.array([own**order for order in range(-_ECHO_ORDERS, _ECHO_ORDERS + 1) if order])
-    return bool((np.abs(np.corrcoef(others, multiples)[: len(others), len(others) :]) > _IN_STEP).any())
+def _has_echo(solution: Solution) -> bool:
+    """Whether a source moves in step with the phase, as a harmonic of the fringe or a distortion would.
+
+    Smooth phases can do so by chance, so a fit that leaves next to nothing is believed all the same.
+    """
+    (own, *others), model = _courses(solution.fit), solution.fit.model
+    for term, course in zip(model.sources, others, strict=True):
+        nearest = max(round(abs(model.values[model.places[term].start])), 1)
+        orders = np.array([nearest] if term.family is DEPTH else range(1, _ECHO_ORDERS + 1))
+        if (np.abs(np.corrcoef(course, own ** np.append(orders, -orders)[:, None])[0, 1:]) > _IN_STEP).any():
+            return not solution.leaves_less_than(_CLEAN)
+    return False
 
 
 def _in_a_row(stretches: Stretches, values: FloatArray) -> FloatArray:

@@ -18,6 +18,7 @@ from harmophase.calibration.doubts import is_distorted
 from harmophase.calibration.measure import request_from
 from harmophase.calibration.result import UNUSABLE
 from harmophase.checks import finite
+from harmophase.demodulation.channel import usual_threads
 from harmophase.demodulation.decimation import Decimator
 from harmophase.demodulation.framing import Framing
 from harmophase.demodulation.grid import WindowGrid
@@ -95,7 +96,13 @@ class Plan:
             wanted = [row for row in places if self.by_row.usable[row]]
             if wanted and self.separators and (separator := self.separators[channel]):
                 beams = [self.rows[row][1] for row in wanted]
-                rows[wanted] = separator(channels[channel], start, beams, kernels[wanted[0]].drift)
+                rows[wanted] = separator(
+                    channels[channel],
+                    start,
+                    beams,
+                    kernels[wanted[0]].drift,
+                    self.request.threads or usual_threads(),
+                )
         return rows
 
     @cached_property

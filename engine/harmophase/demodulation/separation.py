@@ -16,6 +16,7 @@ from harmophase.arrays import TURN, FloatArray, SampleArray, wrap
 from harmophase.calibration import Calibration
 from harmophase.calibration.beams import model_of
 from harmophase.calibration.reduction import without_sources
+from harmophase.demodulation.channel import in_order
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
 from harmophase.likelihood.cells import FULL_BAND, Cells, quadrature_bands
@@ -72,21 +73,22 @@ class Separator:
         count = round(_TRIAL_PERIODS * self._period / self._cells.length) * self._cells.length
         noise, beams = np.random.default_rng(0).standard_normal(count), range(len(self._places))
         rows = self._tile(noise[None], 0, beams, None, is_signal=False)
-        alone = self._alone(self._carrier(0, count, None)[2], np.ones((1, count)))
+        ideal, known = self._carrier(0, count, None)[2], np.ones((1, count))
         powers = [
-            sum(np.square(each).sum() for each in alone.values(alone.tracks(row[None]))[:2])
+            float(np.square(self._alone([ideal.real, -ideal.imag], known, row[None])).sum())
             for row in (noise, *rows)
         ]
         return [max(math.sqrt(each / powers[0]), 1.0) for each in powers[1:]]
 
     def __call__(
-        self, samples: SampleArray, start: int, beams: Sequence[int], drift: Drift | None
+        self, samples: SampleArray, start: int, beams: Sequence[int], drift: Drift | None, threads: int
     ) -> FloatArray:
         """Beams × samples, from one channel's that begin at this record index. A gap stays one."""
         cell, margin, offset = self._cells.length, self.margin, self._calibration.offset
         size = max(_TILE_SAMPLES // cell * cell, _MARGINS_PER_TILE * margin)
         rows, unit = np.empty((len(beams), len(samples))), self._calibration.amplitude
-        for first in range(0, len(samples), size):
+
+        def fill(first: int) -> None:
             checkpoint()
             low, high = max(first - margin, 0), min(first + size + margin, len(samples))
             # Cells lie at fixed indices of the record, so that no result depends on how that is split.
@@ -97,6 +99,9 @@ class Separator:
             found = self._tile(values[None], start + low - before, beams, drift)
             kept = rows[:, first : first + size]
             kept[:] = found[:, before + first - low :][:, : kept.shape[1]] * unit + offset
+
+        firsts = range(0, len(samples), size)
+        list(in_order(fill, firsts, min(threads, len(firsts))))
         return rows
 
     def _carrier(self, start: int, count: int, drift: Drift | None) -> tuple[Signal, Signal, Signal]:
@@ -120,10 +125,10 @@ class Separator:
             )
         return turn, psi_m, phasor(psi_m * turn.imag)
 
-    def _alone(self, pattern: Signal, known: Signal) -> QuadratureFit:
-        return QuadratureFit(
-            self._cells, [pattern.real * known, pattern.imag * -known], [FULL_BAND.phase] * 2, known
-        )
+    def _alone(self, slopes: Sequence[Signal], known: Signal, samples: Signal) -> list[Signal]:
+        """X and Y of one beam in the full band, from samples that are no larger than noise."""
+        fit = QuadratureFit(self._cells, slopes, [FULL_BAND.phase] * 2, known, np.float32)
+        return fit.values(fit.tracks(samples)[:2])
 
     def _tile(
         self,
@@ -165,22 +170,23 @@ class Separator:
             template = terms.fringes(bench, angle, size).template - terms.gain * np.cos(angle + terms.shift)
             rest -= self._detected(size * template) * known
             tracks = fit.values(fit.tracks(rest))
-        parts = list(map(np.multiply, tracks, fit.slopes))
-        rows = np.empty((len(beams), count))
+        others = sum(map(np.multiply, tracks[2:-1], fit.slopes[2:-1]))
+        rows, shown = np.empty((len(beams), count)), [ideal.real * known, ideal.imag * -known]
+        is_narrow = self._bands[0] < FULL_BAND.phase
         if any(beams):
-            residual, shown = rest - sum(parts), self._alone(ideal, known)
-            elsewhere = residual - sum(
-                map(np.multiply, shown.values(shown.tracks(residual))[:2], shown.slopes)
-            )
+            residual = rest - others - sum(tracks[each] * fit.slopes[each] for each in (0, 1, -1))
+            # What moves too fast for a narrow fit is still in the residual, and is each beam's own.
+            faster = self._alone(shown, known, residual) if is_narrow else []
+            common = residual + tracks[-1] - sum(map(np.multiply, faster, shown))
         for row, beam in zip(rows, beams, strict=True):
             if not beam:
-                row[:] = values - sum(parts[2:-1])
+                np.subtract(values[0], np.ravel(others), out=row)
                 continue
-            # What moves too fast for the joint fit is still in the residual.
             pair = slice(2 * self._places[beam], 2 * self._places[beam] + 2)
-            faster = QuadratureFit(self._cells, fit.slopes[pair], [FULL_BAND.phase] * 2, known)
-            x, y = map(np.add, tracks[pair], faster.values(faster.tracks(residual)))
-            row[:] = elsewhere + tracks[-1] + x * ideal.real - y * ideal.imag
+            x, y = tracks[pair]
+            if is_narrow:
+                x, y = map(np.add, (x, y), self._alone(slopes[pair], known, residual))
+            row[:] = common + x * shown[0] + y * shown[1]
         return rows if is_known.all() else np.where(is_known, rows, np.nan)
 
     def _detected(self, signal: Signal) -> Signal:

@@ -44,12 +44,14 @@ def is_ramp(values: Values) -> bool:
         return False
     head = _since(head, head[0])
     steps = np.diff(head)
+    if np.count_nonzero(steps < 0) > 0.01 * len(steps):
+        return False
     # Strides long enough to span the repeats of coarse stamps.
     stride = min(4 * len(steps) // max(int(np.count_nonzero(steps)), 1) - 3, max(len(steps) // 4, 1))
     strides = np.diff(head[::stride])
     pace = np.median(strides)
     steady = np.abs(strides - pace) <= 0.51 * pace
-    return bool(pace > 0 and np.mean(steps < 0) <= 0.01 and np.mean(steady) >= 0.75)
+    return bool(pace > 0 and np.mean(steady) >= 0.75)
 
 
 def is_envelope(stamps: Values, signal: Values) -> bool:

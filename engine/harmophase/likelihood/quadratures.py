@@ -1,6 +1,7 @@
 """The linear fit of several sources at once: with their patterns known, the samples are linear in each Z."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,20 +17,28 @@ _RIDGE = 1e-6
 class QuadratureFit:
     """Of X and Y for each source, whose `slopes` come in pairs, and of an offset whose slope is `base`."""
 
-    def __init__(self, cells: Cells, slopes: Sequence[Signal], bands: Sequence[float], base: Signal) -> None:
-        self.slopes, splines = [*slopes, base], (*[PHASE] * len(slopes), LEVEL)
-        self._space = track_space(splines, cells.spacing, np.dtype(np.float64))
+    def __init__(
+        self,
+        cells: Cells,
+        slopes: Sequence[Signal],
+        bands: Sequence[float],
+        base: Signal,
+        dtype: Any = np.float64,
+    ) -> None:
+        """In float32 the fit is twice as quick, and misses about a thousandth of what it fits."""
+        self.slopes = [each.astype(dtype, copy=False) for each in (*slopes, base)]
+        splines = (*[PHASE] * len(slopes), LEVEL)
+        self._space = track_space(splines, cells.spacing, np.dtype(dtype))
         penalties, shape = [], (len(base), base.shape[1] // cells.length)
         for spline, band in zip(splines, [*bands, FULL_BAND.levels], strict=True):
             # A pattern's mean square is about a half, wherever the samples begin.
             information = np.full(shape, cells.length * (0.5 if spline is PHASE else 1.0))
             penalties.append(Penalty(cells.stiffness(spline, band) * information, _RIDGE * information))
-        self.slopes = [each.astype(np.float64) for each in self.slopes]
         self._cholesky = TrackEquations(self._space, self.slopes).factor(penalties)
 
     def tracks(self, samples: Signal) -> list[FloatArray]:
         """The coefficients, with the offset's last."""
-        side = self._space.project(self.slopes, samples.astype(np.float64, copy=False))
+        side = self._space.project(self.slopes, samples.astype(self._space.dtype, copy=False))
         return self._space.split(self._cholesky.backward(self._cholesky.forward(side)))
 
     def values(self, tracks: Sequence[FloatArray]) -> list[Signal]:
