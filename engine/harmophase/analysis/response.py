@@ -14,7 +14,7 @@ from harmophase.algorithms.window import linear_part
 from harmophase.analysis.exact import respond
 from harmophase.analysis.inputs import Motion
 from harmophase.analysis.setting import Setting
-from harmophase.arrays import TURN, FloatArray, wrap
+from harmophase.arrays import TURN, ComplexArray, FloatArray, wrap
 from harmophase.drift import Drift
 from harmophase.interruption import checkpoint
 from harmophase.model import IDEAL_BENCH, Bench
@@ -94,9 +94,14 @@ class LinearGain:
 
     def __call__(self, frequency: FloatArray, phase: FloatArray) -> FloatArray:
         working_point, rate = phasor(-2 * phase).mean(), TURN * frequency
-        each_knot = [self._ramps(psi_m, theta, rate) for psi_m, theta in self._knots()]
-        direct, mirror = (sum(each[1:], each[0]) / len(each) for each in zip(*each_knot, strict=True))
-        ahead, behind = (direct(each) - (mirror(each) * working_point).conj() for each in (rate, -rate))
+        both, lags, bench = (
+            np.array([rate, -rate]),
+            (*self._lags().tolist(),),
+            linear_part(self.modulation.bench),
+        )
+        each_knot = [_at_rates(self.scheme, *knot, lags, bench, both.tobytes()) for knot in self._knots()]
+        direct, mirror = np.mean(each_knot, axis=0).reshape(2, *both.shape)
+        ahead, behind = direct - (mirror * working_point).conj()
         gain: FloatArray = np.abs(ahead + behind.conj()) / 2
         return gain
 
@@ -107,7 +112,8 @@ class LinearGain:
         highest = math.ceil(IDEAL_BENCH.bandwidth(amplitude * (1 + _LARGEST_COMPRESSION))) + 2
         orders = np.arange(-highest, highest + 1, dtype=np.float64)
         angles, rates = np.arange(4 * highest) * (TURN / (4 * highest)), TURN * frequency * orders
-        direct, mirror = (each(rates) for each in self._ramps(*self._knots()[0], rates))
+        lags, bench = (*self._lags().tolist(),), linear_part(self.modulation.bench)
+        direct, mirror = _at_rates(self.scheme, *self._knots()[0], lags, bench, rates.tobytes())
         turns = phasor(-2 * centres[:: -(-len(centres) // _CENTRES), None])
         lines = phasor(np.outer(orders, angles))
 
@@ -122,13 +128,6 @@ class LinearGain:
             change = np.clip(small / gain(size) - 1, -_LARGEST_COMPRESSION, _LARGEST_COMPRESSION)
             size = amplitude * (1 + float(change))
         return size
-
-    def _ramps(self, psi_m: float, theta: float, rates: FloatArray) -> tuple[Chebyshev, Chebyshev]:
-        """P and M against a ramp's rate, as the mean over the windows' lags."""
-        lags, bench = tuple(self._lags().tolist()), linear_part(self.modulation.bench)
-        # A round limit lets tones of different frequencies share one series.
-        fastest = math.ldexp(1, math.frexp(float(np.abs(rates).max()))[1])
-        return _ramps(self.scheme, psi_m, theta, lags, bench, fastest)
 
     def _lags(self) -> FloatArray:
         """Quantiles of the lags that occur. Near a whole N, a short record sees only a few of all."""
@@ -149,11 +148,23 @@ class LinearGain:
         return list(zip(psi_m.tolist(), wrap(theta).tolist(), strict=True))
 
 
+@lru_cache(maxsize=8)
+def _at_rates(
+    scheme: Scheme, psi_m: float, theta: float, lags: tuple[float, ...], bench: Bench, rates: bytes
+) -> ComplexArray:
+    """P and M at these rates. The channels of an array ask for the same ones, which are bytes so as to be a
+    key."""
+    values = np.frombuffer(rates)
+    # A round limit lets tones of different frequencies share one series.
+    fastest = math.ldexp(1, math.frexp(float(np.abs(values).max()))[1])
+    return np.array([each(values) for each in _ramps(scheme, psi_m, theta, lags, bench, fastest)])
+
+
 @lru_cache(maxsize=32)
 def _ramps(
     scheme: Scheme, psi_m: float, theta: float, lags: tuple[float, ...], bench: Bench, fastest: float
 ) -> tuple[Chebyshev, Chebyshev]:
-    """The channels of an array have the same."""
+    """P and M against a ramp's rate, as the mean over the windows' lags."""
     windows, _ = Setting(scheme, theta, DEFAULT_GUARDS, np.array(lags), bench, True).design(np.array([psi_m]))
     regular, rates, reach = np.isfinite(windows.noise), np.array([fastest]), scheme.length / 2
 

@@ -44,6 +44,8 @@ _SAME_SHIFTS, _SAME_SIGMAS, _SAME_PERIOD = 0.1, 3.0, 0.01
 """Solutions are one within these radians plus these standard errors and the misfit, and this share of N."""
 _CLOSE_SECOND = (1.5, 0.02)
 """An alias within this factor of the solution's distance from the nominal values, plus these radians."""
+_LARGE_MISFIT = 0.02
+"""Of the carrier's power: that of a beam of about an eighth of Um."""
 _SUBHARMONIC = 1.5
 _FARTHEST = 2.2
 """Beyond this factor from the nominal period, a modulation is not the user's carrier."""
@@ -74,25 +76,28 @@ def _pruned(record: Record, solution: Solution, request: CalibrationRequest) -> 
     findings = prune(record, solution, request)
     while request.fit_bench:
         last = findings.solution
-        # A beam that stands still passes for crosstalk in several harmonics, which then hides it.
-        may_hide = (
-            any(each.order > 1 for each in last.fit.model.bench.crosstalk) and not last.fit.model.sources
-        )
-        starts = [solution] * may_hide + [last] * has_misfit(last)
-        if not (
-            richer := next(
-                filter(None, (with_further_sources(record, each, request.nominal) for each in starts)), None
-            )
-        ):
+        richer = (with_further_sources(record, each, request.nominal) for each in _starts(solution, last))
+        if not (found := next(filter(None, richer), None)):
             break
-        if (richer := widened(record, richer)).high - richer.low < last.high - last.low:
+        if (found := widened(record, found)).high - found.low < last.high - last.low:
             break
-        trial = prune(record, richer, request)
+        trial = prune(record, found, request)
         inflation = trial.solution.fit.spectrum.inflation
         if score(trial.solution.fit, inflation) >= score(last.fit, inflation):
             break
         findings = trial
     return findings
+
+
+def _starts(unpruned: Solution, pruned: Solution) -> list[Solution]:
+    """From which to look for sources. Terms that imitate a beam hide it: the fringe's harmonics a strong one,
+    and those of the crosstalk one that stands still."""
+    model = pruned.fit.model
+    bare = replace(unpruned.fit.estimate, model=unpruned.fit.model.with_terms(unpruned.fit.model.sources))
+    anew = [replace(unpruned, fit=replace(unpruned.fit, estimate=bare))] * (not model.sources)
+    if anew and model.bench.fringe and pruned.misfit_share > _LARGE_MISFIT:
+        return anew
+    return anew * any(each.order > 1 for each in model.bench.crosstalk) + [pruned] * has_misfit(pruned)
 
 
 def _contenders(record: Record, request: CalibrationRequest) -> list[Solution]:

@@ -81,7 +81,7 @@ class Separator:
         return [max(math.sqrt(each / powers[0]), 1.0) for each in powers[1:]]
 
     def __call__(
-        self, samples: SampleArray, start: int, beams: Sequence[int], drift: Drift | None, threads: int
+        self, samples: SampleArray, start: int, beams: Sequence[int], drift: Drift | None, threads: int = 1
     ) -> FloatArray:
         """Beams × samples, from one channel's that begin at this record index. A gap stays one."""
         cell, margin, offset = self._cells.length, self.margin, self._calibration.offset
