@@ -88,7 +88,7 @@ def with_further_sources(record: Record, solution: Solution, nominal: Nominal) -
     run = _Run(
         record, nominal, found.model.period, (solution.low + solution.high) // 2, solution.origin, unknowns
     )
-    return run.pursue(found.model, found.residual, math.inf)
+    return run.pursue(found.model, found.residual, math.inf, MOST_SPURS)
 
 
 def several_beams(search: Search, enough: float) -> Solution | None:
@@ -116,7 +116,8 @@ def several_beams(search: Search, enough: float) -> Solution | None:
     )
     shared = (PSI, THETA, OFFSET, AMPLITUDE, LIGHT_SIN, LIGHT_COS, *[RATE] * (not nominal.period_is_exact))
     run = _Run(record, nominal, candidate.period, origin, origin, Unknowns(_NARROW, shared))
-    if not (found := run.pursue(SignalModel(values), _ROUGH, enough)) or found.leaves_less_than(_CLEAN):
+    # With sines to fill the gaps between them, beams could describe any signal of their band.
+    if not (found := run.pursue(SignalModel(values), _ROUGH, enough, 0)) or found.leaves_less_than(_CLEAN):
         return found
     courses = _courses(found.fit)
     moves = np.abs(courses.mean(axis=1)) ** 2 < _SWEPT * np.square(np.abs(courses)).mean(axis=1)
@@ -152,7 +153,7 @@ class _Run:
         found = fit(stretches, estimate, self._unknowns, inflation=_INFLATION, steps=_STEPS, enough=_ENOUGH)
         return Solution(found, self._origin, self._low, self._high)
 
-    def pursue(self, model: SignalModel, misfit: float, enough: float) -> Solution | None:
+    def pursue(self, model: SignalModel, misfit: float, enough: float, most_spurs: int) -> Solution | None:
         """Matching pursuit: add the likeliest source and fit all again, and in the end drop what does not
         pay."""
         if not len(self._stretches):
@@ -162,7 +163,11 @@ class _Run:
             return None
         # What is left after that may be the bench's, whose terms are far cheaper than a source.
         while best.misfit > _MOST_LEFT * first.misfit or best.fit.unexplained > enough:
-            if not (trials := [self._fitted(each, best.fit.residual) for each in _with_likeliest(best)]):
+            if not (
+                trials := [
+                    self._fitted(each, best.fit.residual) for each in _with_likeliest(best, most_spurs)
+                ]
+            ):
                 break
             gains = [best.fit.variance - each.fit.variance for each in trials]
             trial = trials[0] if gains[0] >= _SINE_FIRST * max(gains) else trials[-1]
@@ -227,7 +232,7 @@ def _in_a_row(stretches: Stretches, values: FloatArray) -> FloatArray:
     return row.reshape(-1)
 
 
-def _with_likeliest(solution: Solution) -> list[SignalModel]:
+def _with_likeliest(solution: Solution, most_spurs: int) -> list[SignalModel]:
     """With the likeliest sine, and with the likeliest beam, as far as they are promising."""
     found, model, stretches = solution.fit, solution.fit.model, solution.fit.stretches
     residual = _in_a_row(
@@ -244,7 +249,7 @@ def _with_likeliest(solution: Solution) -> list[SignalModel]:
         ]
     log.debug("A misfit of %.3g shows %s.", solution.misfit, [sine, *beams])
     beams = sorted(beams, key=lambda each: each.power)[-1:]
-    is_tried = spurs < MOST_SPURS and all(sine.power > _SINE_TRIED * each.power for each in beams)
+    is_tried = spurs < most_spurs and all(sine.power > _SINE_TRIED * each.power for each in beams)
     promising = (each for each in [sine] * is_tried + beams if each.power > _PROMISING * solution.misfit)
     return [_with_sighted(model, each, stretches) for each in promising]
 

@@ -101,7 +101,10 @@ def fit_pilots(
     if not leaves_less_than(_CLEAN) and has_two_levels(record.excerpt(place, _GLANCE, 1).values):
         raise refusals.two_levels()
     if with_beams and not leaves_less_than(CONVINCING):
+        usual = found.copy()
         fit_rounds(search.shaped())
+        # So many harmonics fit a good part of anything.
+        found[:] = [each for each in found if each in usual or each.leaves_less_than(CONVINCING)]
     if with_beams and not leaves_less_than(CONVINCING):
         beams = several_beams(search, CONVINCING)
         if beams and beams.leaves_less_than(CONVINCING):

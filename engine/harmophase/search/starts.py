@@ -203,12 +203,14 @@ class Candidate:
             or_zero(values - or_zero(values).mean()), self._carrier, self.period / self.excerpt.stride
         )
 
-    def elliptic(self) -> list[Start]:
+    def elliptic(self, highest: int = _USUAL_ORDERS) -> list[Start]:
+        """With the drive's harmonics up to this order, unless the high ones are too small to matter."""
         found = fit_ellipse(self.excerpt.values, self._carrier, self.period / self.excerpt.stride)
-        if found is None:
+        if found is None or (
+            highest > _USUAL_ORDERS and np.linalg.norm(found.shift[_USUAL_ORDERS:highest]) < _SHAPED
+        ):
             return []
-        is_shaped = np.linalg.norm(found.shift[_USUAL_ORDERS:_SHAPED_ORDERS]) > _SHAPED
-        psi_m, theta, drive = _shape(found.shift, _SHAPED_ORDERS if is_shaped else _USUAL_ORDERS)
+        psi_m, theta, drive = _shape(found.shift, highest)
         at = LocalMinimum(0.0, psi_m, theta, found.offset, found.intensity * cmath.rect(1, -theta))
         return self._start(at, "the ellipse", drive)
 
@@ -277,7 +279,7 @@ class Search:
         """For a drive that is no sine. It still has a part that the scan sees."""
         for candidate, seen in self.scans[:_SHAPED_CANDIDATES]:
             if seen.power > _LEAST_SCANNED * np.nanvar(candidate.excerpt.values):
-                yield [each for each in candidate.elliptic() if len(each.drive) >= _USUAL_ORDERS]
+                yield candidate.elliptic(_SHAPED_ORDERS)
 
     def at_period(self, period: float) -> list[Start]:
         if not MIN_SAMPLES_PER_PERIOD <= period <= self.record.length / refusals.MIN_PERIODS:

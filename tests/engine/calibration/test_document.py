@@ -46,7 +46,7 @@ def test_a_measured_calibration_survives_its_file(stated, tmp_path):
 
 def test_a_newer_version_is_refused():
     with pytest.raises(HarmophaseError, match="Upgrade") as refusal:
-        Calibration.from_dict(DOCUMENT | {"version": 3})
+        Calibration.from_dict(DOCUMENT | {"version": 4})
     assert (refusal.value.code, refusal.value.parameter) == ("unsupported_calibration_version", "calibration")
 
 
