@@ -101,8 +101,8 @@ def fit_pilots(
     if not leaves_less_than(_CLEAN) and has_two_levels(record.excerpt(place, _GLANCE, 1).values):
         raise refusals.two_levels()
     if with_beams and not leaves_less_than(CONVINCING):
-        usual = found.copy()
-        fit_rounds(search.shaped())
+        usual = sorted(found, key=lambda each: each.fit.unexplained)
+        fit_rounds(search.shaped(each.period / order for each in usual[:2] for order in (1, 2)))
         # So many harmonics fit a good part of anything.
         found[:] = [each for each in found if each in usual or each.leaves_less_than(CONVINCING)]
     if with_beams and not leaves_less_than(CONVINCING):

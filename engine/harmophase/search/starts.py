@@ -4,7 +4,7 @@ import cmath
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -275,11 +275,15 @@ class Search:
         related = [replace(each, period=each.period * factor) for each in best[:1] for factor in factors]
         return ranked(best + [each for each in related if MIN_SAMPLES_PER_PERIOD <= each.period <= longest])
 
-    def shaped(self) -> Iterator[list[Start]]:
-        """For a drive that is no sine. It still has a part that the scan sees."""
-        for candidate, seen in self.scans[:_SHAPED_CANDIDATES]:
-            if seen.power > _LEAST_SCANNED * np.nanvar(candidate.excerpt.values):
-                yield candidate.elliptic(_SHAPED_ORDERS)
+    def shaped(self, periods: Iterable[float]) -> Iterator[list[Start]]:
+        """For a drive that is no sine. A sine explains a part of it, in the scan or in fits of these
+        periods."""
+        scans = self.scans[:_SHAPED_CANDIDATES]
+        seen = [each for each, beam in scans if beam.power > _LEAST_SCANNED * np.nanvar(each.excerpt.values)]
+        fitted = [replace(each, period=period) for each in seen[:1] for period in periods]
+        return (
+            each.elliptic(_SHAPED_ORDERS) for each in seen + fitted if each.period >= MIN_SAMPLES_PER_PERIOD
+        )
 
     def at_period(self, period: float) -> list[Start]:
         if not MIN_SAMPLES_PER_PERIOD <= period <= self.record.length / refusals.MIN_PERIODS:
