@@ -163,11 +163,8 @@ class _Run:
             return None
         # What is left after that may be the bench's, whose terms are far cheaper than a source.
         while best.misfit > _MOST_LEFT * first.misfit or best.fit.unexplained > enough:
-            if not (
-                trials := [
-                    self._fitted(each, best.fit.residual) for each in _with_likeliest(best, most_spurs)
-                ]
-            ):
+            trials = [self._fitted(each, best.fit.residual) for each in _with_likeliest(best, most_spurs)]
+            if not trials:
                 break
             gains = [best.fit.variance - each.fit.variance for each in trials]
             trial = trials[0] if gains[0] >= _SINE_FIRST * max(gains) else trials[-1]
@@ -219,7 +216,9 @@ def _has_echo(solution: Solution) -> bool:
     for term, course in zip(model.sources, others, strict=True):
         nearest = max(round(abs(model.values[model.places[term].start])), 1)
         orders = np.array([nearest] if term.family is DEPTH else range(1, _ECHO_ORDERS + 1))
-        if (np.abs(np.corrcoef(course, own ** np.append(orders, -orders)[:, None])[0, 1:]) > _IN_STEP).any():
+        with np.errstate(invalid="ignore", divide="ignore"):
+            correlations = np.corrcoef(course, own ** np.append(orders, -orders)[:, None])[0, 1:]
+        if (np.abs(correlations) > _IN_STEP).any():
             return not solution.leaves_less_than(_CLEAN)
     return False
 

@@ -30,6 +30,8 @@ _ORDERS_AHEAD = 2
 _LEAST_GAIN, _MISFIT_GAIN = 0.002, 0.12
 """The share of the noise, and of a misfit that no terms remove, that a term must explain however long the
 record. Such a misfit does not average out, and any term imitates a little of it."""
+_ALIASED = 0.25
+"""Of the carrier's frequency."""
 _UNRESOLVED = 0.003
 """The share of a term's evidence that is left, at most, where other terms can stand in for it."""
 _COMMON_ORDERS = 3
@@ -63,7 +65,9 @@ def offered_terms(model: SignalModel) -> set[Term]:
         limit = max(round(model.values[PSI]), 1) if family is CROSSTALK else math.inf
         ahead = highest if family is DRIVE and highest > _COMMON_ORDERS + 1 else _ORDERS_AHEAD
         offered |= {Term(family, order) for order in family.orders if order <= min(highest + ahead, limit)}
-    return offered
+    # The drive's harmonic next to the sample rate aliases into the phase's band, and would fit its motion.
+    nearest = round(model.period)
+    return offered - ({Term(DRIVE, nearest)} if abs(model.period - nearest) < _ALIASED else set())
 
 
 def restored(equations: FloatArray, values: FloatArray) -> FloatArray:

@@ -1,6 +1,7 @@
 """The plain fit's Jacobian against finite differences, and `ml` against the plain fit."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,8 +17,10 @@ from harmophase.model.parameters import (
     AC_COUPLING,
     AMPLITUDE,
     BASIC,
+    CARRIER,
     CROSSTALK,
     DARK,
+    DEPTH,
     DRIVE,
     FAMILIES,
     FRINGE,
@@ -28,6 +31,7 @@ from harmophase.model.parameters import (
     PSI,
     PSI_RATE,
     RATE,
+    SPUR,
     THETA,
     Term,
 )
@@ -111,6 +115,27 @@ def test_the_jacobian_equals_finite_differences(families, period):
         check(parameter.name, linear.columns[place], with_constant_moved, place, step)
     for track, name in enumerate(Tracks._fields):
         check(f"the track {name}", linear.slopes[track], with_track_moved, track, STEP)
+
+
+def test_the_jacobian_with_further_sources_equals_finite_differences():
+    stretches, estimate = operating_point((DRIVE, HIGHER_LIGHT), 32.37)
+    model = (
+        estimate.model.with_source(DEPTH, (2.3, 0.2))
+        .with_source(CARRIER, (2.1, 0.5, 0.27))
+        .with_source(SPUR, (0.8,))
+    )
+    quadratures = np.random.default_rng(1).normal(0, 0.3, (6, *estimate.tracks.phase.shape))
+    estimate = replace(estimate, model=model, quadratures=tuple(quadratures))
+    linear, step = linearise(stretches, estimate, range(len(model.values))), STEP / 100
+    moves = [partial(with_constant_moved, estimate, place) for place in range(len(model.values))]
+    moves += [
+        lambda step, unit=unit: replace(estimate, quadratures=tuple(quadratures + step * unit[:, None, None]))
+        for unit in np.eye(6)
+    ]
+    for found, moved in zip([*linear.columns[:-1], *linear.slopes[3:]], moves, strict=True):
+        before, after = (linearise(stretches, moved(each), []).columns[-1] for each in (-step, step))
+        slope = (before - after) / (2 * step)
+        np.testing.assert_allclose(found, slope, rtol=0, atol=1e-5 * np.abs(slope).max())
 
 
 def test_ml_gives_the_plain_fits_tracks_on_a_living_record():
