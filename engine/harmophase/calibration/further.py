@@ -3,6 +3,7 @@
 import cmath
 import logging
 import math
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -15,6 +16,7 @@ from harmophase.likelihood.equations import Unknowns
 from harmophase.likelihood.fit import Fit, fit, start
 from harmophase.likelihood.linearisation import carrier_on, filter_margin, linearise
 from harmophase.likelihood.score import PHASE_BANDS, score
+from harmophase.likelihood.selection import with_supported_terms
 from harmophase.likelihood.stretches import Layout, Stretches
 from harmophase.model import SignalModel
 from harmophase.model.harmonics import phasor
@@ -66,6 +68,8 @@ _ECHO_ORDERS, _IN_STEP = 5, 0.9
 _SWEPT, _CLEAN = 0.7, 1e-3
 """A few beams can imitate any waveform that repeats. So one must move, with a mean Z that holds less than the
 first share of its power, unless they leave less than the second share unexplained."""
+_BESIDE_WEAKEST = 0.04
+"""Of the weakest source's power: the most variance that may be left in the end."""
 _STEPS, _ENOUGH, _INFLATION, _ROUGH = 8, 0.01, 4.0, 0.4
 _NARROW = Bandwidths(PHASE_BANDS[1], 0.0, PHASE_BANDS[1])
 """With wider ones, one beam could follow a part of another that is not found yet."""
@@ -75,6 +79,13 @@ def has_misfit(solution: Solution) -> bool:
     found = solution.fit
     least = _LEAST_MISFIT[bool(found.unknowns.bandwidths.levels)] * float(found.model.values[AMPLITUDE])
     return solution.misfit > max(_NOTICEABLE * found.variance, least**2)
+
+
+def is_established(solution: Solution) -> bool:
+    """Whether its sources stand far above what is left. A rough signal passes in part for beams, and the
+    jumps of its fringes leave a residual as white as noise."""
+    weakest = float(solution.fit.amplitudes.min()) ** 2 / 2
+    return solution.fit.unexplained < _CLEAN or solution.fit.variance < _BESIDE_WEAKEST * weakest
 
 
 def with_further_sources(record: Record, solution: Solution, nominal: Nominal) -> Solution | None:
@@ -117,11 +128,17 @@ def several_beams(search: Search, enough: float) -> Solution | None:
     shared = (PSI, THETA, OFFSET, AMPLITUDE, LIGHT_SIN, LIGHT_COS, *[RATE] * (not nominal.period_is_exact))
     run = _Run(record, nominal, candidate.period, origin, origin, Unknowns(_NARROW, shared))
     # With sines to fill the gaps between them, beams could describe any signal of their band.
-    if not (found := run.pursue(SignalModel(values), _ROUGH, enough, 0)) or found.leaves_less_than(_CLEAN):
+    if not ((found := run.pursue(SignalModel(values), _ROUGH, enough, 0)) and found.leaves_less_than(enough)):
+        return None
+    if found.leaves_less_than(_CLEAN):
         return found
     courses = _courses(found.fit)
     moves = np.abs(courses.mean(axis=1)) ** 2 < _SWEPT * np.square(np.abs(courses)).mean(axis=1)
-    return found if moves.any() and not found.is_locked else None
+    if found.is_locked or not moves.any():
+        return None
+    if not is_established(found):
+        found = replace(found, fit=with_supported_terms(found.fit)[0][0])
+    return found if is_established(found) else None
 
 
 class _Run:

@@ -105,10 +105,8 @@ def fit_pilots(
         fit_rounds(search.shaped(each.period / order for each in usual[:2] for order in (1, 2)))
         # So many harmonics fit a good part of anything.
         found[:] = [each for each in found if each in usual or each.leaves_less_than(CONVINCING)]
-    if with_beams and not leaves_less_than(CONVINCING):
-        beams = several_beams(search, CONVINCING)
-        if beams and beams.leaves_less_than(CONVINCING):
-            return [beams], True
+    if with_beams and not leaves_less_than(CONVINCING) and (beams := several_beams(search, CONVINCING)):
+        return [beams], True
     if not leaves_less_than(MOST_MISFIT):
         fit_rounds(search.last_resort())
     best = min(found, key=lambda each: each.fit.sound_variance, default=None)

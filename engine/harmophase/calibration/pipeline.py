@@ -12,7 +12,7 @@ import numpy as np
 
 from harmophase.calibration.doubts import Findings
 from harmophase.calibration.evidence import is_only_pickup, require_carrier, require_determined
-from harmophase.calibration.further import has_misfit, with_further_sources
+from harmophase.calibration.further import has_misfit, is_established, with_further_sources
 from harmophase.calibration.pilot import CONVINCING, fit_pilots
 from harmophase.calibration.pruning import prune
 from harmophase.calibration.report import CalibrationRequest, report
@@ -73,7 +73,7 @@ def measure(
 
 def _pruned(record: Record, solution: Solution, request: CalibrationRequest) -> Findings:
     """What the bench's terms cannot explain may be a faint beam or a sine, and they are then chosen again."""
-    findings = prune(record, solution, request)
+    established = findings = prune(record, solution, request)
     while request.fit_bench:
         last = findings.solution
         richer = (with_further_sources(record, each, request.nominal) for each in _starts(solution, last))
@@ -85,8 +85,8 @@ def _pruned(record: Record, solution: Solution, request: CalibrationRequest) -> 
         inflation = trial.solution.fit.spectrum.inflation
         if score(trial.solution.fit, inflation) >= score(last.fit, inflation):
             break
-        findings = trial
-    return findings
+        findings, established = trial, trial if is_established(trial.solution) else established
+    return established
 
 
 def _starts(unpruned: Solution, pruned: Solution) -> list[Solution]:
