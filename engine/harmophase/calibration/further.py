@@ -60,6 +60,8 @@ _PROMISING = 0.15
 """The share of that misfit which a source must seem to explain. Of three equal beams, one shows about 0.3."""
 _MOST_LEFT = 0.2
 """The share of it that the sources may leave. Any rough signal has a part that looks like a beam."""
+_MOST_NOISE = 0.5
+"""Times the variance that they explain: the most that they may leave, white or not."""
 _SINE_TRIED, _SINE_FIRST = 0.5, 0.97
 """A shallow beam can imitate a sine. So a sine is fitted too if it seems to explain the first share of what a
 beam does, and is taken if it gains the second."""
@@ -70,6 +72,8 @@ _SWEPT, _CLEAN = 0.7, 1e-3
 first share of its power, unless they leave less than the second share unexplained."""
 _BESIDE_WEAKEST = 0.04
 """Of the weakest source's power: the most variance that may be left in the end."""
+_OWN_MOTION = 0.5
+"""The share of a source's variance that no function of the strongest beam's phase may explain."""
 _STEPS, _ENOUGH, _INFLATION, _ROUGH = 8, 0.01, 4.0, 0.4
 _NARROW = Bandwidths(PHASE_BANDS[1], 0.0, PHASE_BANDS[1])
 """With wider ones, one beam could follow a part of another that is not found yet."""
@@ -85,7 +89,17 @@ def is_established(solution: Solution) -> bool:
     """Whether its sources stand far above what is left. A rough signal passes in part for beams, and the
     jumps of its fringes leave a residual as white as noise."""
     weakest = float(solution.fit.amplitudes.min()) ** 2 / 2
-    return solution.fit.unexplained < _CLEAN or solution.fit.variance < _BESIDE_WEAKEST * weakest
+    if solution.fit.unexplained < _CLEAN:
+        return True
+    # Such a signal has only one phase, so what passes for a source is some function of that.
+    own, *others = _courses(solution.fit)
+    functions, courses = own[:, None] ** np.arange(-_ECHO_ORDERS, _ECHO_ORDERS + 1), np.transpose(others)
+    left = courses - functions @ np.linalg.lstsq(functions, courses)[0]
+    log.info(
+        "Of each source's motion, %s is its own.",
+        np.round(shares := left.var(axis=0) / courses.var(axis=0), 2),
+    )
+    return bool(solution.fit.variance < _BESIDE_WEAKEST * weakest and shares.min() > _OWN_MOTION)
 
 
 def with_further_sources(record: Record, solution: Solution, nominal: Nominal) -> Solution | None:
@@ -186,10 +200,17 @@ class _Run:
             gains = [best.fit.variance - each.fit.variance for each in trials]
             trial = trials[0] if gains[0] >= _SINE_FIRST * max(gains) else trials[-1]
             log.info("With %s: %s.", describe_sources(trial.fit), trial)
-            if not trial.fit.variance < best.fit.variance or _has_twins(trial.fit.model) or _has_echo(trial):
+            if (
+                not max(gains) > _PROMISING * best.fit.variance
+                or _has_twins(trial.fit.model)
+                or _has_echo(trial)
+            ):
                 break
             best = trial
-        if best.misfit > _MOST_LEFT * first.misfit:
+        if (
+            best.misfit > _MOST_LEFT * first.misfit
+            or best.fit.variance > (first.fit.variance - best.fit.variance) * _MOST_NOISE
+        ):
             return None
         if (led := _led_by_strongest(best.fit, keeps_carrier=self._keeps_carrier)) is not best.fit.model:
             best = self._fitted(led, best.fit.residual)
