@@ -53,6 +53,8 @@ log = logging.getLogger(__name__)
 
 _PERIODS, _PERIOD_SAMPLES = 32, 128
 """A stretch of the search has so many periods, each of at most so many samples."""
+_FEWEST_STRETCHES = 3
+"""In fewer, no source can show a motion or a frequency of its own."""
 _NOTICEABLE, _LEAST_MISFIT = 0.3, (1e-4, 3e-3)
 """The share of the variance that must not be white before anything is sought, and its RMS ÷ Um in steady and
 in living light. Hum that the light's modulation does not scale leaves up to the second."""
@@ -187,7 +189,7 @@ class _Run:
     def pursue(self, model: SignalModel, misfit: float, enough: float, most_spurs: int) -> Solution | None:
         """Matching pursuit: add the likeliest source and fit all again, and in the end drop what does not
         pay."""
-        if not len(self._stretches):
+        if len(self._stretches) < _FEWEST_STRETCHES:
             return None
         first = best = self._fitted(model, misfit)
         if first.misfit < _NOTICEABLE * first.fit.variance:

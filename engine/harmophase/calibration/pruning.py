@@ -55,6 +55,9 @@ def prune(record: Record, solution: Solution, request: CalibrationRequest) -> Fi
         raise refusals.unexplained(request.nominal.period, BLIND_PSI_M)
     if not request.fit_bench:
         return Findings(final, final.fit.residual * math.sqrt(proposal.explained), (), 0.0)
+    if not found.model.faults:
+        # The proposal's terms did not keep their promise, so its doubts about them are void.
+        proposal = replace(proposal, unresolved=frozenset(), latitude=0.0)
     unresolved = tuple(sorted({term.family.effect for term in proposal.unresolved}))
     return Findings(final, 0.0, unresolved, proposal.latitude)
 

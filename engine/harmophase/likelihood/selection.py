@@ -24,6 +24,8 @@ from harmophase.likelihood.terms import (
     with_best_terms,
 )
 from harmophase.model.parameters import (
+    CROSSTALK,
+    HIGHER_LIGHT,
     PSI,
     SPUR,
     THETA,
@@ -33,6 +35,11 @@ from harmophase.model.parameters import (
 log = logging.getLogger(__name__)
 
 DRIFTING = (PSI, THETA)
+_IMITATING, _USUAL_ORDER, _WHITE = (HIGHER_LIGHT, CROSSTALK), 2, 0.5
+"""Hardware seldom has these beyond that order. Several of them that leave so white a residual suggest a
+detector's response."""
+_USUAL_DETECTOR = (0.1, 0.01)
+"""A pole at ten times the carrier's frequency, and a corner at a hundredth of it."""
 _ROUNDS = 8
 _OTHER_SAMPLES = 0.05
 """The first fit has the stretches' ends too, which can change its score by this much."""
@@ -158,14 +165,30 @@ def with_supported_terms(found: Fit) -> list[tuple[Fit, Proposal]]:
         # Most benches are plain, and the fit that follows in any case will do.
         return [(replace(found, unknowns=proposal.unknowns, estimate=proposal.estimate), proposal)]
     ranked = _descended(first, found, proposal)
-    if FIRST_POLE in ranked[0][1].unresolved:
+    best, unresolved = ranked[0][0], ranked[0][1].unresolved
+    imitations = sum(term.order > _USUAL_ORDER and term.family in _IMITATING for term in best.model.faults)
+    is_exact = best.spectrum.white_share > _WHITE and not best.model.bench.response.low_pass
+    if FIRST_POLE in unresolved or (is_exact and imitations >= _USUAL_ORDER):
         # Harmonics can imitate a low-pass, and no single step leads from those to it.
-        both = (
-            ranked[:-1] + _descended(first, found, propose(found, with_terms=True, with_low_pass=True))[:-1]
-        )
+        anew = propose(found, with_terms=True, with_low_pass=True)
+        if not anew.estimate.model.bench.response.low_pass:
+            anew = _with_usual_detector(best)
+        both = ranked[:-1] + _descended(first, found, anew)[:-1]
         inflation = min(each.spectrum.inflation for each, _ in ranked)
         ranked[:-1] = sorted(both, key=lambda each: score(each[0], inflation))
     return ranked
+
+
+def _with_usual_detector(found: Fit) -> Proposal:
+    """With a pole and AC coupling in place of the harmonics that may have imitated them."""
+    usual = {
+        term for term in found.model.terms if term.order <= _USUAL_ORDER or term.family not in _IMITATING
+    }
+    model = found.model.with_terms({*usual, FIRST_POLE, COUPLING})
+    model.values[model.places[FIRST_POLE]], model.values[model.places[COUPLING]] = _USUAL_DETECTOR
+    return Proposal(
+        replace(found.estimate, model=model), _with_bands(found.unknowns, levels=FULL_BAND.levels), 0.0
+    )
 
 
 def _descended(first: Fit, found: Fit, proposal: Proposal) -> list[tuple[Fit, Proposal]]:

@@ -23,6 +23,8 @@ from harmophase.numerics.splines import Signal
 
 _GOOD_FIT, _USUAL_MISFITS = 0.1, 4.0
 """No rate is sought where a still phase leaves this share of the power, and so many usual misfits."""
+_FEWEST_SAMPLES, _ALWAYS_FILLED = 4, 0.7
+"""A local fit needs so many samples, or this share of its window."""
 _LEAST_FILLED = 0.4
 """In a gap, a window with a smaller share of its samples takes its values from the nearest full one."""
 _STRIDES = (3, 1, 1)
@@ -147,7 +149,9 @@ class Starter:
         if known is not None and terms.pickup is not None:
             samples, terms = samples - known * terms.pickup, replace(terms, pickup=None)
         fits = _LocalFits(cells, samples, terms, argument, hold)
-        filled = fits.base_power > _LEAST_FILLED
+        # At the fewest samples a period, the half window at an end cannot fix three unknowns.
+        share = _FEWEST_SAMPLES * float(cells.window @ cells.window) * cells.spacing
+        filled = fits.base_power > min(max(_LEAST_FILLED, share), _ALWAYS_FILLED)
         nearest, reference = _nearest(filled), np.zeros(filled.shape)
         candidates = filled
         least_share = 0.0 if self.is_faint else _LEAST_SHARE_IF_SHALLOW if self.is_shallow else _LEAST_SHARE
