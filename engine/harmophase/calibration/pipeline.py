@@ -97,7 +97,10 @@ def _starts(unpruned: Solution, pruned: Solution) -> list[Solution]:
     anew = [replace(unpruned, fit=replace(unpruned.fit, estimate=bare))] * (not model.sources)
     if anew and model.bench.fringe and pruned.misfit_share > _LARGE_MISFIT:
         return anew
-    return anew * any(each.order > 1 for each in model.bench.crosstalk) + [pruned] * has_misfit(pruned)
+    orders = [each.order for each in model.bench.crosstalk]
+    if not has_misfit(pruned):
+        return anew * (len(orders) > 2)
+    return anew * (max(orders, default=0) > 1) + [pruned]
 
 
 def _contenders(record: Record, request: CalibrationRequest) -> list[Solution]:
