@@ -110,11 +110,16 @@ def fit_pilots(
     if not leaves_less_than(MOST_MISFIT):
         fit_rounds(search.last_resort())
     best = min(found, key=lambda each: each.fit.sound_variance, default=None)
-    if best and not best.sweeps and not nominal.period:
+    if best and not nominal.period and (not best.sweeps or _is_barely_convincing(best)):
         # A still phase near a crest has only even harmonics, as a carrier of twice the frequency has.
         for factor in (2, 1 / 2):
             fit_all(search.at_period(factor * best.period))
     return found, min(shares) < _RHYTHMIC
+
+
+def _is_barely_convincing(solution: Solution) -> bool:
+    """As half of the true period can be, while the phase is near a crest."""
+    return not solution.fit.model.terms and CONVINCING / 2 < solution.fit.unexplained < CONVINCING
 
 
 def _fit_pilot(record: Record, nominal: Nominal, given: Start, *, is_wanted: bool) -> Solution:
