@@ -105,7 +105,9 @@ def fit_pilots(
         fit_rounds(search.shaped(each.period / order for each in usual[:2] for order in (1, 2)))
         # So many harmonics fit a good part of anything.
         found[:] = [each for each in found if each in usual or each.leaves_less_than(CONVINCING)]
-    if with_beams and not leaves_less_than(CONVINCING) and (beams := several_beams(search, CONVINCING)):
+    # A fit that is good but follows too few stretches lacks only a fading light, which beams would imitate.
+    is_poor = all(each.fit.unexplained > CONVINCING for each in found)
+    if with_beams and is_poor and (beams := several_beams(search, CONVINCING)):
         return [beams], True
     if not leaves_less_than(MOST_MISFIT):
         fit_rounds(search.last_resort())
@@ -119,7 +121,8 @@ def fit_pilots(
 
 def _is_barely_convincing(solution: Solution) -> bool:
     """As half of the true period can be, while the phase is near a crest."""
-    return not solution.fit.model.terms and CONVINCING / 2 < solution.fit.unexplained < CONVINCING
+    is_barely = solution.leaves_less_than(CONVINCING) and solution.fit.unexplained > CONVINCING / 2
+    return is_barely and not solution.fit.model.terms
 
 
 def _fit_pilot(record: Record, nominal: Nominal, given: Start, *, is_wanted: bool) -> Solution:
